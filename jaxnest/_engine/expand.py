@@ -1,0 +1,236 @@
+"""Expands a tile of nodes into all their descendants, in tiles of fixed shape.
+
+A node's children come in blocks of equal size. The blocks of all the nodes of a tile are laid
+end to end, and that line is walked a tile at a time, so only the last tile is padded and a
+node larger than a tile simply spans several. A tile of children is a grid: one column for
+each block, one row for each child in it.
+
+Child `i` of a node has the key `(high, low + i)`, where `(high, low)` is a hash of the node's
+key. It depends on nothing else, so tile sizes change speed and rounding, never the draws, and
+the backward pass can replay them. Memory is one tile for each depth.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnest._engine import sums, threefry
+from jaxnest._engine.backend import (
+    PyTree,
+    fenced,
+    opaque_true,
+    split_floats,
+    varying,
+    written,
+    zeros,
+)
+from jaxnest._engine.lanes import PerLane, lanewise, map_lanes, split_lanes
+from jaxnest._engine.packing import Line, Tile, locate
+from jaxnest._engine.threefry import Words
+
+# No sampler counts this high, so a node's own key is free to go to the user's simulator.
+_BRANCH_COUNTER = np.uint32(0xFFFFFFFF)
+
+
+class Layer(Protocol):
+    """What the nodes at one depth do. Arrays have the lanes last."""
+
+    @property
+    def block(self) -> int:
+        """The number of children in a block."""
+
+    def sample(self, key: Array, parent: PyTree) -> PyTree:
+        """The state of one node."""
+
+    def branch(self, bits: Words) -> tuple[Array, PyTree]:
+        """Each node's number of blocks, at least 1, and whatever `finish` needs to know."""
+
+    def collect(self, state: PyTree, total: PyTree, index: Array) -> PyTree:
+        """What block `index` of a node adds to it, given the total of its children's values."""
+
+    def finish(
+        self, state: PyTree, choice: PyTree, halves: PyTree, live: Array
+    ) -> tuple[PyTree, PyTree]:
+        """The nodes' values, and a report on the live ones that can be added to others.
+
+        `halves` is a pair: the sums over alternate blocks, in either order. At the last
+        depth, it and `choice` are None.
+        """
+
+
+class Nodes(NamedTuple):
+    """A grid of nodes, row by row. The masked columns come last and repeat column 0."""
+
+    keys: Words  # (rows * columns,)
+    parents: PyTree
+    live: Array  # (columns,)
+
+
+class _Brood(NamedTuple):
+    """Where the children of some nodes are, with the nodes in column order."""
+
+    line: Line
+    seeds: Words  # the child at `position` in `row` has key (high, low + position * block + row)
+
+
+@dataclasses.dataclass(frozen=True)
+class Expansion:
+    """The layers from some depth down, and the number of blocks in each one's tiles."""
+
+    layers: Sequence[Layer]
+    widths: Sequence[int]
+    reversible: bool = False  # differentiable in reverse mode, and not in forward mode
+
+    def __call__(self, nodes: Nodes) -> tuple[PyTree, list[PyTree]]:
+        """The values of `nodes`, and a report for each depth."""
+        layer = self.layers[0]
+        rows = nodes.keys.low.size // nodes.live.size
+        live = jnp.tile(nodes.live, rows)
+        state = lanewise(layer.sample, PerLane(nodes.keys), nodes.parents)
+        true = opaque_true(nodes.keys.low)
+        own, rebuild = split_lanes(state)
+        state = rebuild(written(true, own))
+        if len(self.layers) == 1:
+            value, report = layer.finish(state, None, None, live)
+            return value, [report]
+
+        # Column order puts the masked nodes, which get no children, at the end of the line.
+        bits = threefry.derive(nodes.keys, _BRANCH_COUNTER, threefry.ZERO)
+        counts, choice = fenced(true, layer.branch, bits)
+        counts, high, low = (_transpose(x, rows) for x in (jnp.where(live, counts, 0), *bits))
+        line = Line.of(counts)
+        seeds = Words(high, low - line.starts.astype(np.uint32) * np.uint32(layer.block))
+
+        walk = self._reversible_walk if self.reversible else self._walk
+        totals, reports = walk(map_lanes(lambda x: _transpose(x, rows), state), _Brood(line, seeds))
+        halves = [
+            jax.tree.map(functools.partial(_half, side, nodes.live), totals) for side in (0, 1)
+        ]
+        value, report = layer.finish(state, choice, written(true, halves), live)
+        return value, [report, *reports]
+
+    def _tile(self, state: PyTree, brood: _Brood, tile: Tile) -> tuple[PyTree, list[PyTree]]:
+        """What each block of a tile adds to its owner."""
+        layer = self.layers[0]
+        owner = tile.first + tile.owner
+
+        true = opaque_true(brood.seeds.low)
+        own, rebuild = split_lanes(state)
+
+        def gather(own: PyTree, seeds: Words, owner: Array) -> PyTree:
+            return jax.tree.map(lambda x: sums.take(x, owner), (own, seeds))
+
+        def spread(own: PyTree, seeds: Words) -> PyTree:
+            low = seeds.low + tile.position.astype(np.uint32) * np.uint32(layer.block)
+            low = low[None] + lax.iota(np.uint32, layer.block)[:, None]
+            own, high = jax.tree.map(lambda x: _repeat(x, layer.block), (own, seeds.high))
+            return own, Words(high, low.reshape(-1))
+
+        own, seeds = fenced(true, gather, own, brood.seeds, owner)
+        parents, keys = spread(own, seeds) if layer.block == 1 else fenced(true, spread, own, seeds)
+        owners, parents = rebuild(own), rebuild(parents)
+        below = dataclasses.replace(self, layers=self.layers[1:], widths=self.widths[1:])
+        values, reports = below(Nodes(keys, parents, tile.live))
+        index = tile.position - sums.take(brood.line.starts, owner)
+        return layer.collect(owners, sums.sum_rows(values, layer.block, true), index), reports
+
+    def _walk(self, state: PyTree, brood: _Brood) -> tuple[PyTree, list[PyTree]]:
+        """The sums over each node's alternate blocks, in lanes `2k` and `2k + 1` for node `k`."""
+        width = self.widths[0]
+        forward = dataclasses.replace(self, reversible=False)
+        # Traced once and called twice: tracing it twice would double the work at each depth.
+        visit = jax.jit(lambda *args: forward._tile(*args), inline=True)
+
+        def step(tile: Tile, carry: PyTree) -> PyTree:
+            totals, reports = carry
+            added, new_reports = visit(state, brood, tile)
+            # Summing a tile first keeps a large node accurate.
+            added = sums.sum_halves(added, tile.slot, tile.live)
+            at = 2 * tile.first
+            old = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at, 2 * width, -1), totals)
+            totals = jax.tree.map(
+                lambda x, new: lax.dynamic_update_slice_in_dim(x, new, at, x.ndim - 1),
+                totals,
+                sums.add(old, added),
+            )
+            return totals, jax.tree.map(jnp.add, reports, new_reports)
+
+        size = 2 * brood.line.ends.size
+        start = varying(np.int32(0), opaque_true(brood.seeds.low))
+        example = locate(brood.line, start, start, width)
+        added, reports = zeros(jax.eval_shape(visit, state, brood, example))
+        totals = jax.tree.map(
+            lambda x: jnp.zeros((*x.shape[:-1], size + 2 * width), x.dtype), added
+        )
+        totals, reports = _over_tiles(brood, width, step, (sums.nothing(totals), reports))
+        return jax.tree.map(lambda x: x[..., :size], totals), reports
+
+    def _reversible_walk(self, state: PyTree, brood: _Brood) -> tuple[PyTree, list[PyTree]]:
+        """`_walk`, with a backward pass that replays each tile instead of storing it."""
+
+        def forward(state: PyTree, brood: _Brood) -> tuple[PyTree, PyTree]:
+            totals, reports = self._walk(state, brood)
+            return (totals, reports), (state, brood, totals)
+
+        def backward(saved: PyTree, cotangents: PyTree) -> tuple[PyTree, None]:
+            state, brood, totals = saved
+            floats, with_floats = split_floats(state)
+
+            def step(tile: Tile, pulled: list[Array]) -> list[Array]:
+                slot = 2 * tile.first + tile.slot
+                final, weights = jax.tree.map(lambda x: sums.take(x, slot), (totals, cotangents[0]))
+
+                def added(floats: list[Array]) -> list[Array]:
+                    blocks, _ = self._tile(with_floats(floats), brood, tile)
+                    return sums.linear_leaves(sums.rescale(blocks, lambda _, top: top, final))
+
+                weights = sums.linear_leaves(sums.where(tile.live, weights, sums.nothing(weights)))
+                return jax.tree.map(jnp.add, pulled, jax.vjp(added, floats)[1](weights)[0])
+
+            pulled = _over_tiles(brood, self.widths[0], step, zeros(floats))
+            return with_floats(pulled, others=False), None
+
+        walk = jax.custom_vjp(lambda state, brood: self._walk(state, brood))
+        walk.defvjp(forward, backward)
+        return walk(state, brood)
+
+
+def _over_tiles(brood: _Brood, width: int, step: Callable[..., Any], carry: PyTree) -> PyTree:
+    """Folds `step` over the tiles of the line."""
+
+    def turn(loop: PyTree) -> PyTree:
+        number, first, carry = loop
+        tile = locate(brood.line, number * width, first, width)
+        return number + 1, tile.following, step(tile, carry)
+
+    # Count in ones: jaxlib 0.10 can skip a loop with a larger stride and constant bounds.
+    turns = (brood.line.ends[-1] + width - 1) // width
+    begin = varying((np.int32(0), np.int32(0), carry), opaque_true(brood.seeds.low))
+    return lax.while_loop(lambda loop: loop[0] < turns, turn, begin)[2]
+
+
+def _half(side: int, live: Array, totals: Array) -> Array:
+    """One of the two sums of each node, back in row order, with masked columns filled in."""
+    grid = totals[..., side::2].reshape(
+        *totals.shape[:-1], live.size, totals.shape[-1] // 2 // live.size
+    )
+    grid = jnp.swapaxes(grid, -1, -2)
+    grid = jnp.where(lax.broadcast_to_rank(live, grid.ndim), grid, grid[..., :1])
+    return grid.reshape(*totals.shape[:-1], totals.shape[-1] // 2)
+
+
+def _transpose(array: Array, rows: int) -> Array:
+    grid = array.reshape(*array.shape[:-1], rows, array.shape[-1] // rows)
+    return jnp.swapaxes(grid, -1, -2).reshape(array.shape)
+
+
+def _repeat(array: Array, rows: int) -> Array:
+    *shape, columns = array.shape
+    grid = jnp.broadcast_to(array[..., None, :], (*shape, rows, columns))
+    return grid.reshape(*shape, rows * columns)

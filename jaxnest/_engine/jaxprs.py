@@ -1,0 +1,81 @@
+"""Small operations on jaxprs that work alike on every supported JAX version."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+
+def assemble(
+    like: Jaxpr, inputs: Sequence[Any], outputs: Sequence[Any], eqns: Sequence[JaxprEqn]
+) -> ClosedJaxpr:
+    """A jaxpr without constants, made from parts of `like`."""
+    effects = frozenset(effect for eqn in eqns for effect in eqn.effects)
+    return ClosedJaxpr(Jaxpr((), inputs, outputs, eqns, effects, like.debug_info), ())
+
+
+def inner_jaxprs(value: Any) -> Iterator[Jaxpr]:
+    """The jaxprs in an equation's parameter."""
+    if isinstance(value, ClosedJaxpr):
+        yield value.jaxpr
+    elif isinstance(value, Jaxpr):
+        yield value
+    elif isinstance(value, tuple | list):
+        for item in value:
+            yield from inner_jaxprs(item)
+
+
+def scan_carries(eqn: JaxprEqn) -> tuple[int, int]:
+    """The position of a scan's first carry among its inputs, and the number of carries."""
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        # The parameters that hold these counts differ by version; the ranks do not.
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    body = eqn.params["jaxpr"].jaxpr
+    size = unstacked(eqn.outvars, body.outvars)
+    return unstacked(eqn.invars, body.invars) - size, size
+
+
+def trace_dependence(jaxpr: Jaxpr, marked: Sequence[bool]) -> tuple[list[bool], int]:
+    """Which outputs may depend on the marked inputs, and the largest such array on the way."""
+    reached, _, largest = _follow(jaxpr, marked)
+    return _marks(jaxpr.outvars, reached), largest
+
+
+def varying_eqns(jaxpr: Jaxpr, marked: Sequence[bool]) -> list[tuple[JaxprEqn, list[bool]]]:
+    """The equations that may depend on the marked inputs, each with its own marked inputs."""
+    return _follow(jaxpr, marked)[1]
+
+
+def _marks(atoms: Sequence[Any], reached: set[Any]) -> list[bool]:
+    return [not isinstance(atom, Literal) and atom in reached for atom in atoms]
+
+
+def _follow(jaxpr: Jaxpr, marked: Sequence[bool]) -> tuple[set[Any], list[Any], int]:
+    reached = {var for var, mark in zip(jaxpr.invars, marked, strict=True) if mark}
+    eqns, largest = [], 0
+    for eqn in jaxpr.eqns:
+        inputs = _marks(eqn.invars, reached)
+        if not any(inputs):
+            continue
+        eqns.append((eqn, inputs))
+        outputs = [True] * len(eqn.outvars)
+        for inner in inner_jaxprs(list(eqn.params.values())):
+            if eqn.primitive.name == "jit":
+                outputs, size = trace_dependence(inner, inputs)
+            else:
+                _, size = trace_dependence(inner, [True] * len(inner.invars))
+            largest = max(largest, size)
+        reached.update(var for var, mark in zip(eqn.outvars, outputs, strict=True) if mark)
+    sizes = (math.prod(getattr(var.aval, "shape", ())) for var in reached)
+    return reached, eqns, max(largest, *sizes, 0)
+
+
+def primitive_names(jaxpr: Jaxpr) -> Iterator[str]:
+    """The names of the operations in a jaxpr, at any depth."""
+    for eqn in jaxpr.eqns:
+        yield eqn.primitive.name
+        for inner in inner_jaxprs(list(eqn.params.values())):
+            yield from primitive_names(inner)

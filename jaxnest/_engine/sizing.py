@@ -1,0 +1,71 @@
+"""Chooses the size of the tiles at each depth."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jaxnest._engine.backend import on_cpu
+
+MAX_CAP = 2**22
+_MAX_LINE = 2**28  # expected blocks under one tile; positions on the line are int32
+
+
+class Budget(NamedTuple):
+    """What a kind of device wants from a tile."""
+
+    lanes: int  # enough to hide the cost of starting a kernel
+    elements: int  # of the largest array; a cache on the CPU, memory elsewhere
+    turns: int  # tiles of children for each tile of parents; half a tile is padding
+
+
+CPU = Budget(lanes=2**16, elements=2**18, turns=4)
+ACCELERATOR = Budget(lanes=2**19, elements=2**25, turns=3)
+
+
+def root_class(n: int) -> int:
+    """A stand-in for `n` that gives tiles as good. All large `n` share their compiled code."""
+    return n if n < 16 * (CPU if on_cpu() else ACCELERATOR).lanes else 2**40
+
+
+def tile_widths(
+    n: int,
+    cap: int | None,
+    footprints: Sequence[int],
+    blocks: Sequence[int],
+    mean_blocks: Sequence[float],
+) -> list[int]:
+    """The lanes in a tile of roots, then the blocks in a tile under each depth.
+
+    Args:
+        n: The number of roots.
+        cap: The most lanes in a tile, or None to fit the device. A tile holds at least a block.
+        footprints: The largest array of one node, at each depth.
+        blocks: The children in a block, at each depth but the last.
+        mean_blocks: The mean number of blocks of a node, likewise.
+    """
+    budget = CPU if on_cpu() else ACCELERATOR
+    limits = [
+        cap
+        or min(
+            budget.lanes, max(1, budget.elements // max(size, 1), min(32, 2**22 // max(size, 1)))
+        )
+        for size in footprints
+    ]
+    for depth, mean in enumerate(mean_blocks):
+        limits[depth] = max(1, min(limits[depth], int(_MAX_LINE / mean)))
+
+    lanes = _round_up(math.ceil(n / math.ceil(n / limits[0])), limits[0])
+    widths = [lanes]
+    for limit, block, mean in zip(limits[1:], blocks, mean_blocks, strict=True):
+        most = max(1, limit // block)
+        expected = lanes * mean
+        # Small tiles waste fewer lanes, until their fixed cost outweighs that.
+        floor = min(expected / 2, most / 8)
+        widths.append(_round_up(math.ceil(max(expected / budget.turns, floor, 4)), most))
+        lanes = widths[-1] * block
+    return widths
+
+
+def _round_up(width: int, limit: int) -> int:
+    """To whole vectors, where that costs little."""
+    return min(limit, width if width < 128 else -(-width // 16) * 16)

@@ -1,0 +1,84 @@
+"""Threefry-2x32 keys as two separate words, with an unrolled hash that vectorises.
+
+The bits are those of `jax.random` (Salmon et al. 2011, 20 rounds). JAX stacks the words in
+pairs and rolls the rounds into a loop on the CPU, which is several times slower there.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxnest._engine.backend import fenced, opaque_true
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+ZERO = np.uint32(0)
+
+
+class Words(NamedTuple):
+    """An array of keys, or of 64 random bits."""
+
+    high: Array
+    low: Array
+
+    @staticmethod
+    def of(key: Array) -> "Words":
+        """The words of an array of typed threefry keys."""
+        data = jax.random.key_data(key)
+        return Words(data[..., 0], data[..., 1])
+
+    def typed(self) -> Array:
+        """The same keys in the form that `jax.random` takes."""
+        return jax.random.wrap_key_data(jnp.stack(self, axis=-1), impl="threefry2x32")
+
+
+def is_threefry(dtype: object) -> bool:
+    """Whether `dtype` is that of a typed threefry key."""
+    return str(dtype) == "key<fry>"
+
+
+@jax.jit
+def _rounds(key: Words, high: ArrayLike, low: ArrayLike) -> Words:
+    k0, k1, x0, x1 = jnp.broadcast_arrays(*key, high, low)
+    schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
+    x0, x1 = x0 + k0, x1 + k1
+    for group in range(5):
+        for distance in _ROTATIONS[group % 2]:
+            x0 = x0 + x1
+            x1 = x0 ^ ((x1 << np.uint32(distance)) | (x1 >> np.uint32(32 - distance)))
+        x0 = x0 + schedule[(group + 1) % 3]
+        x1 = x1 + schedule[(group + 2) % 3] + np.uint32(group + 1)
+    return Words(x0, x1)
+
+
+def derive(key: Words, high: ArrayLike, low: ArrayLike) -> Words:
+    """The hash of a 64-bit counter under each key. Shapes broadcast."""
+    return fenced(opaque_true(key.low), _rounds, key, high, low)
+
+
+def split(key: Words, shape: tuple[int, ...]) -> Words:
+    """`jax.random.split` for keys of shape `(..., lanes)`; gives `(..., *shape, lanes)`."""
+    return fenced(opaque_true(key.low), lambda key: _count(key, shape), key)
+
+
+def bits(key: Words, width: int, shape: tuple[int, ...]) -> Array:
+    """`jax.random.bits` for keys of shape `(..., lanes)`; gives `(..., *shape, lanes)`."""
+
+    def draw(key: Words) -> Array:
+        high, low = _count(key, shape)
+        if width == 64:
+            return (high.astype(np.uint64) << np.uint64(32)) | low.astype(np.uint64)
+        return (high ^ low).astype(f"uint{width}")
+
+    return fenced(opaque_true(key.low), draw, key)
+
+
+def _count(key: Words, shape: tuple[int, ...]) -> Words:
+    new_axes = range(key.low.ndim - 1, key.low.ndim - 1 + len(shape))
+    key = Words(*(lax.expand_dims(word, new_axes) for word in key))
+    return _rounds(key, ZERO, lax.iota(np.uint32, math.prod(shape)).reshape(*shape, 1))
