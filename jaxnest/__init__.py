@@ -1,0 +1,24 @@
+"""Unbiased nested expectations in JAX."""
+
+from jaxnest._methods.estimate import Estimate, merge
+from jaxnest._methods.gradient import gradient
+from jaxnest._methods.method import READ, NestedMC
+from jaxnest._methods.problem import Nested, Stage
+from jaxnest._methods.sampling import estimate, replicate
+
+from jaxnest import models  # isort: skip
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "READ",
+    "Estimate",
+    "Nested",
+    "NestedMC",
+    "Stage",
+    "estimate",
+    "gradient",
+    "merge",
+    "models",
+    "replicate",
+]

@@ -1,0 +1,100 @@
+"""The law of a node's level, and the ranges of rates that the theory allows."""
+
+import dataclasses
+import functools
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnest._engine.threefry import Words
+
+MAX_LEVEL = 28
+MAX_BASE = 2**12
+
+# MUSE, section 3.1, measures this as the best rate for `max`. For a smooth outer stage it is
+# also just inside the range where the fourth moment is finite, so the standard error is sound.
+PRACTICAL_RATE = 0.6
+
+
+@dataclasses.dataclass(frozen=True)
+class Law:
+    """A node at level `l` has `base * 2^l` children.
+
+    `head[l]` is the chance to go on from level `l` to the next. Past the head it is `1 - rate`.
+    """
+
+    rate: float
+    base: int = 1
+    head: tuple[float, ...] = ()
+
+    @property
+    def top(self) -> int:
+        """The largest level. A node that reaches it is reported."""
+        return min(MAX_LEVEL, 32 - math.ceil(math.log2(self.base)))
+
+    @functools.cached_property
+    def survival(self) -> np.ndarray:
+        """`P(level >= l)` for `l = 0..top`, rounded as `draw` compares them."""
+        onward = [*self.head, *[1 - self.rate] * self.top][: self.top]
+        return np.cumprod([1.0, *onward]).astype(np.float32).astype(np.float64)
+
+    @property
+    def probabilities(self) -> np.ndarray:
+        """`P(level = l)` for `l = 0..top`."""
+        return self.survival - np.append(self.survival[1:], 0.0)
+
+    @property
+    def mean_blocks(self) -> float:
+        """`E[2^level]`, with the geometric tail summed to infinity as in the paper."""
+        reach = np.cumprod([1.0, *self.head])
+        within = sum(2**l * (reach[l] - reach[l + 1]) for l in range(len(self.head)))
+        return float(within + reach[-1] * 2 ** len(self.head) * self.rate / (2 * self.rate - 1))
+
+    def draw(self, bits: Words) -> Array:
+        """A level from 64 random bits. A float32 uniform has 23, and would cut the tail."""
+        uniform = bits.high.astype(np.float32) + bits.low.astype(np.float32) * np.float32(2.0**-32)
+        level = jnp.zeros_like(bits.high, np.int32)
+        for chance in self.survival[1:]:
+            level += (uniform < np.float32(chance * 2.0**32 if chance < 1 else np.inf)).astype(
+                np.int32
+            )
+        return level
+
+
+def smooth_limit(depth: int) -> float:
+    """The largest rate of READ's Theorem 2.2, for a stage with a bounded second derivative."""
+    return 1 - 2 ** -(1 / (1 - 2.0 ** -(depth + 1)))
+
+
+def lipschitz_limit(depth: int, delta: float) -> float:
+    """The largest rate of READ's Theorem 2.4, which gives a finite moment of order `2 - delta`."""
+    t = 2.0**depth
+    return 1 - 2 ** -((4 * t - 3 * delta) / (8 * t - 3 * delta) * (2 * t - delta) / (t - delta))
+
+
+def variance_limit(smooth: bool) -> float:
+    """The rate from which a stage's corrections have an infinite variance.
+
+    Their second moments fall like `2^(-2 l)` for a smooth stage, and like `2^(-3 l / 2)` for a
+    kink that the inner mean crosses with a bounded density (MUSE, Assumption 4).
+    """
+    return 1 - 2 ** -(2 if smooth else 1.5)
+
+
+def default_rate(depth: int, smooth: bool) -> float:
+    """Near the top of Theorem 2.2's range, or the practical rate of the MUSE paper."""
+    if not smooth:
+        return PRACTICAL_RATE
+    return min(PRACTICAL_RATE, max(0.5 + 0.97 * (smooth_limit(depth) - 0.5), 0.5 + 1e-12))
+
+
+def default_bases(depth: int) -> list[int]:
+    """The base at each depth. Their product is a replicate's least cost, so deep ones shrink."""
+    return [4 if depth == 1 else 3 if depth <= 4 else 2] * depth
+
+
+def default_head(rate: float) -> tuple[float, ...]:
+    """A chance to leave level 0 that spends about two fifths of the work on corrections."""
+    return (round(min(1 - rate, max(0.05, (2 * rate - 1) / (3 * rate))), 4),)

@@ -1,0 +1,152 @@
+"""A problem, traced into a hashable program and a flat list of arrays."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxnest._engine.backend import PyTree, is_varying, true_like, varying, zeros
+from jaxnest._engine.traced import Traced, trace
+from jaxnest._methods.lowering import Lowered, as_arrays, lower
+from jaxnest._methods.problem import Nested
+
+Places = tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a result's pytree is laid out in a vector."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+
+    @staticmethod
+    def of(tree: PyTree) -> "Layout":
+        """The layout of one result."""
+        leaves, structure = jax.tree.flatten(tree)
+        dtype = np.result_type(*(leaf.dtype for leaf in leaves))
+        return Layout(structure, tuple(leaf.shape for leaf in leaves), dtype)
+
+    @property
+    def size(self) -> int:
+        """The length of the vector."""
+        return sum(map(math.prod, self.shapes))
+
+    def unravel(self, vector: Any) -> PyTree:
+        """The pytree of a vector. Leading axes are kept."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            piece = vector[..., start : start + math.prod(shape)]
+            leaves.append(piece.reshape((*vector.shape[:-1], *shape))[()])
+            start += math.prod(shape)
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """The lowered stages of a problem, with `init` and all closed-over arrays as arguments.
+
+    Two programs are equal if they compute the same function of their arguments.
+    """
+
+    samples: tuple[tuple[Traced, Places], ...]  # each with the arguments that it closes over
+    values: tuple[tuple[Traced, Places], ...]
+    init: range
+    layout: Layout
+
+    def stages(self) -> list[Lowered]:
+        """Stages whose states are `(arguments, state)`; see `root`."""
+        return [
+            Lowered(functools.partial(_sample, *sample), functools.partial(_value, *value))
+            for sample, value in zip(self.samples, self.values, strict=True)
+        ]
+
+    def root(self, arguments: Sequence[PyTree]) -> PyTree:
+        """The parent of the first stage."""
+        return list(arguments), [arguments[i] for i in self.init]
+
+    @property
+    def functions(self) -> list[Traced]:
+        """Every traced function."""
+        return [function for function, _ in (*self.samples, *self.values)]
+
+
+def _sample(fn: Traced, closed_over: Places, key: Array, parent: PyTree) -> PyTree:
+    arguments, state = parent
+    return arguments, fn([arguments[i] for i in closed_over], key, state)
+
+
+def _value(fn: Traced, closed_over: Places, node: PyTree, inner: PyTree, count: Array) -> PyTree:
+    arguments, state = node
+    return fn([arguments[i] for i in closed_over], state, inner, count)
+
+
+def stage_out(key: Array, problem: Nested) -> tuple[Program, Array, list[Array]]:
+    """Traces a problem. Returns its program, and the key and arguments to call it with."""
+    init = jax.tree.map(_strongly_typed, as_arrays("init", problem.init))
+    true = true_like((key, init))
+    program, arguments = _trace_stages(lower(problem), *varying((key, init), true))
+    # Inside shard_map a trace records which devices each value varies over. Every draw varies
+    # over all the axes that anything does, and closures show theirs only once traced.
+    wider = true_like((true, arguments))
+    if is_varying(wider) and jax.typeof(wider) != jax.typeof(true):
+        true = wider
+        program, arguments = _trace_stages(lower(problem), *varying((key, init), true))
+    return program, varying(key, true), arguments
+
+
+def _strongly_typed(array: Array) -> Array:
+    """So that a Python float and an array of the same dtype share their compiled code."""
+    return lax.convert_element_type(array, array.dtype) if jax.typeof(array).weak_type else array
+
+
+def _trace_stages(stages: list[Lowered], key: Array, init: PyTree) -> tuple[Program, list[Array]]:
+    arguments = jax.tree.leaves(init)
+    init_range = range(len(arguments))
+    places: dict[
+        int, tuple[int, Any]
+    ] = {}  # an array that several stages close over is passed once
+    samples: list[tuple[Traced, Places]] = []
+    values: list[tuple[Traced, Places]] = []
+
+    def record(into: list[Any], name: str, fn: Any, *args: PyTree) -> PyTree:
+        with _blamed_on(name):
+            traced, closed_over = trace(fn, *args)
+        for array in closed_over:
+            if id(array) not in places:
+                places[id(array)] = len(arguments), array
+                arguments.append(array if isinstance(array, Array) else np.asarray(array))
+        into.append((traced, tuple(places[id(array)][0] for array in closed_over)))
+        return traced(closed_over, *args)
+
+    def chain(key: Array, init: PyTree) -> PyTree:
+        true = true_like(key)
+        states, inner = [(init, None)], None
+        for index, stage in enumerate(stages):
+            states.append(record(samples, f"stage {index}: sample", stage.sample, key, states[-1]))
+        for index, stage in reversed(list(enumerate(stages))):
+            count = varying(np.float32(1), true)
+            value = record(
+                values, f"stage {index}: value", stage.value, states[index + 1], inner, count
+            )
+            inner = varying(zeros(value), true)
+        return inner
+
+    layout = Layout.of(jax.make_jaxpr(chain, return_shape=True)(key, init)[1])
+    return Program(tuple(samples), tuple(reversed(values)), init_range, layout), arguments
+
+
+@contextlib.contextmanager
+def _blamed_on(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"jaxnest was tracing {name}.")
+        raise

@@ -1,0 +1,132 @@
+"""`replicate` and `estimate`, and how they behave under JAX's transformations."""
+
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap, sequential_vmap
+
+from jaxnest._engine.backend import PyTree
+from jaxnest._engine.derivative import Active, differentiable
+from jaxnest._methods import kernels
+from jaxnest._methods.checks import as_count, as_key
+from jaxnest._methods.estimate import Estimate, Origin, from_summary
+from jaxnest._methods.kernels import Job
+from jaxnest._methods.method import Method, scheme_for
+from jaxnest._methods.problem import Nested
+from jaxnest._methods.program import stage_out
+
+MAX_N = 2**31 - 1
+
+
+def prepare(key: Array, problem: Nested, method: Method | None) -> tuple[Job, Array, list[Array]]:
+    """Checks and traces a call. Returns its job, key and arguments."""
+    key = as_key(key)
+    scheme = scheme_for(problem, method)
+    program, key, arguments = stage_out(key, problem)
+    return Job(program, scheme), key, arguments
+
+
+def replicate(key: Array, problem: Nested, *, method: Method | None = None) -> PyTree:
+    """One draw of the estimator, whose mean is the nested expectation.
+
+    It works under `jit`, `grad`, `jvp`, `scan`, `pmap` and `shard_map`. Under `vmap` all the
+    draws share packed tiles, and each gets the value that it would have alone.
+
+    A draw has no room for a report. A NaN reaches it unless a stage's `value` removes it, and a
+    node at the largest level gives NaN. `estimate` counts both.
+
+    Args:
+        key: A typed or legacy JAX key.
+        problem: The nested expectation.
+        method: By default the problem's own, or `READ()`.
+
+    Returns:
+        A pytree like the first stage's value.
+    """
+    job, key, arguments = prepare(key, problem, method)
+
+    def compute(active: Active, inputs: Sequence[Array]) -> tuple[Array, Array, None]:
+        packed = _packed(job.differentiating(active), (False,) * len(arguments))
+        values, jacobians = packed(inputs[0][None], list(inputs[1:]))
+        return values[0], jacobians[0], None
+
+    return job.program.layout.unravel(_with_derivative(compute, key, arguments)[0])
+
+
+def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = None) -> Estimate:
+    """The mean of `n` replicates, with its standard error, in memory that does not grow with `n`.
+
+    It works under `jit`, `vmap`, `scan`, `pmap` and `shard_map`. Derivatives of `.mean`, through
+    `init` and through closures, are unbiased; the other fields count as constants.
+
+    Args:
+        key: A typed or legacy JAX key. Replicate `i` uses `jax.random.split(key, n)[i]`.
+        problem: The nested expectation.
+        n: The number of replicates, below 2^31. `run` has no such limit.
+        method: By default the problem's own, or `READ()`.
+
+    Example:
+        >>> import jax, jaxnest as jn
+        >>> result = jn.estimate(jax.random.key(0), jn.models.sine(), 1_000_000)
+        >>> print(f"{result.mean:.1f}", result.reliable)
+        0.6 True
+    """
+    n = as_count("n", n, most=MAX_N)
+    job, key, arguments = prepare(key, problem, method)
+
+    def compute(active: Active, inputs: Sequence[Array]) -> tuple[Array, Array, PyTree]:
+        # One estimate fills its tiles, so a batch of them runs in turn, in the memory of one.
+        @sequential_vmap
+        def summarise(key: Array, arguments: list[Array]) -> PyTree:
+            return kernels.summarise(job.differentiating(active), key, arguments, n)
+
+        summary, jacobian = summarise(inputs[0], list(inputs[1:]))
+        return summary.mean, jacobian, summary
+
+    mean, summary = _with_derivative(compute, key, arguments)
+    return from_summary(summary._replace(mean=mean), origin_of(job, problem))
+
+
+def origin_of(job: Job, problem: Nested) -> Origin:
+    """What the estimates of a job should know."""
+    sizes = job.scheme.sizes
+    bias = f"Nested Monte Carlo with inner sizes {list(sizes)} is biased." if sizes else ""
+    return Origin(job.program.layout, job.scheme, problem.advice, problem.bias or bias)
+
+
+def _with_derivative(
+    compute: Callable[..., PyTree], key: Array, arguments: list[Array]
+) -> tuple[Array, PyTree]:
+    """`compute(active arguments, [key, *arguments])`, made differentiable."""
+    inputs = [key, *map(jnp.asarray, arguments)]
+    return differentiable(
+        lambda active, inputs: compute(tuple(i - 1 for i in active), inputs), inputs
+    )
+
+
+def _packed(job: Job, own: tuple[bool, ...]) -> Callable[..., tuple[Array, Array]]:
+    """`kernels.draw`, with each `vmap` folded into its one axis of keys."""
+
+    @custom_vmap
+    def draw(keys: Array, arguments: list[Array]) -> tuple[Array, Array]:
+        return kernels.draw(job, own, keys, arguments)
+
+    @draw.def_vmap
+    def _(size: int, batched: PyTree, keys: Array, arguments: list[Array]) -> PyTree:
+        n = keys.shape[-1]
+
+        def fold(x: Array, new_axis: bool, old_axis: bool) -> Array:
+            if not (new_axis or old_axis):
+                return x
+            x = x if new_axis else x[None]
+            x = x if old_axis else x[:, None]
+            return jnp.broadcast_to(x, (size, n, *x.shape[2:])).reshape(size * n, *x.shape[2:])
+
+        wider = tuple(a or b for a, b in zip(own, batched[1], strict=True))
+        results = _packed(job, wider)(
+            fold(keys, batched[0], True), list(map(fold, arguments, batched[1], own))
+        )
+        return tuple(x.reshape(size, n, *x.shape[1:]) for x in results), (True, True)
+
+    return draw

@@ -1,0 +1,27 @@
+import os
+
+import hypothesis
+import jax
+import pytest
+
+# Most of the suite's time would be compilation. These two settings make it four times faster,
+# and the code five times slower, so tests that draw a lot are marked `optimised`.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = (
+        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    )
+jax.config.update("jax_disable_most_optimizations", True)
+
+os.environ["MPLBACKEND"] = "Agg"
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+hypothesis.settings.register_profile(
+    "quick", max_examples=30, deadline=None, derandomize=True, database=None
+)
+hypothesis.settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _optimisation(request):
+    jax.config.update("jax_disable_most_optimizations", "optimised" not in request.keywords)
