@@ -6,7 +6,7 @@ from jaxnest._methods.method import READ, NestedMC
 from jaxnest._methods.problem import Nested, Stage
 from jaxnest._methods.sampling import estimate, replicate
 
-from jaxnest import models  # isort: skip
+from jaxnest import design, models  # isort: skip
 
 __version__ = "0.1.0"
 
@@ -16,6 +16,7 @@ __all__ = [
     "Nested",
     "NestedMC",
     "Stage",
+    "design",
     "estimate",
     "gradient",
     "merge",

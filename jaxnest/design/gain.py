@@ -1,0 +1,277 @@
+"""Expected information gain as a nested expectation.
+
+The gain is `E[log p(y | theta) - log p(y)]`, and `p(y)` is an inner mean of importance weights.
+The outer theta joins that mean, as in prior contrastive estimation (Foster et al. 2020). This
+leaves the limit unchanged and bounds each term, so the multilevel differences of Goda, Hironaka,
+Kitade and Foster (2022) stay small. Weights are taken relative to the outer likelihood, in logs.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnest._engine.backend import PyTree, is_concrete
+from jaxnest._methods.checks import check_choice
+from jaxnest._methods.estimate import Estimate
+from jaxnest._methods.gradient import gradient
+from jaxnest._methods.lowering import as_arrays, score_factor, tangent_only
+from jaxnest._methods.method import READ, Method, NestedMC
+from jaxnest._methods.problem import Nested, Stage
+from jaxnest._methods.sampling import estimate
+from jaxnest.design import proposals
+from jaxnest.design.experiment import Experiment, log_likelihood, log_prior
+from jaxnest.design.pathwise import is_pathwise
+from jaxnest.design.proposals import Mixture, ProposalChoice
+
+Bound = Literal["lower", "upper"] | None
+
+_BASELINE_DRAWS = 32
+_ADVICE = (
+    "For information gain: NaN means that log_likelihood was NaN, or called a simulated outcome "
+    "impossible. Slow or heavy-tailed corrections mean that the gain is too large for the "
+    'proposal: give log_prior or a Proposal, or bracket it with bound="lower" and bound="upper".'
+)
+
+
+class _Outer(NamedTuple):
+    theta: PyTree
+    y: PyTree
+    log_likelihood: Array
+    share: Array | None  # of the prior in the proposal
+    fitted: PyTree
+    log_weight: Array  # of the outer theta, as an inner draw
+
+
+def problem(
+    experiment: Experiment,
+    design: PyTree,
+    *,
+    proposal: ProposalChoice = None,
+    bound: Bound = None,
+    method: Method | None = None,
+) -> Nested:
+    """The expected information gain as a `Nested`, for `run`, `tune` and `diagnose`.
+
+    The arguments are those of `eig`.
+    """
+    return problems(experiment, proposal, bound, method)(design)
+
+
+def eig(
+    key: Array,
+    experiment: Experiment,
+    design: PyTree,
+    n: int,
+    *,
+    proposal: ProposalChoice = None,
+    bound: Bound = None,
+    method: Method | None = None,
+) -> Estimate:
+    """The expected information gain of a design, in nats. `jax.grad` of `.mean` is unbiased.
+
+    It works under `jit` and `vmap`. There an impossible outcome gives NaN and an unreliable
+    result, since nothing can be raised.
+
+    Args:
+        key: A JAX key.
+        experiment: The model.
+        design: A pytree, such as measurement times or the weights of a policy.
+        n: The number of simulated experiments.
+        proposal: `"prior"`, `"laplace"` or a `Proposal`. The default is Laplace's if the
+            experiment has a `log_prior` that is a density. The prior serves up to about 4 nats.
+        bound: For gains too large to estimate without bias: `"lower"` is the contrastive bound,
+            and `"upper"` is nested Monte Carlo.
+        method: A `READ`, perhaps from `tune`. For a bound, `NestedMC(inner draws)`, by default
+            1,024. `NestedMC` alone gives the upper bound.
+
+    Example:
+        >>> import jax, jaxnest as jn
+        >>> gain = jn.design.eig(jax.random.key(0), jn.models.log_normals(), 1.048, 100_000)
+        >>> print(f"{gain.mean:.1f}")
+        0.5
+    """
+    nested = problem(experiment, design, proposal=proposal, bound=bound, method=method)
+    return _checked(estimate(key, nested, n), key, experiment, design, n)
+
+
+def eig_gradient(
+    key: Array,
+    experiment: Experiment,
+    design: PyTree,
+    n: int,
+    *,
+    proposal: ProposalChoice = None,
+    bound: Bound = None,
+    method: Method | None = None,
+) -> Estimate:
+    """The gradient of `eig(...).mean` with respect to the design, with its standard error."""
+    nested = gradient(problems(experiment, proposal, bound, method), design)
+    return _checked(estimate(key, nested, n), key, experiment, design, n)
+
+
+def _checked(
+    result: Estimate, key: Array, experiment: Experiment, design: PyTree, n: int
+) -> Estimate:
+    if is_concrete(result) and result.nonfinite > 0:
+        refuse_impossible_outcomes(key, experiment, design, n)
+    return result
+
+
+def refuse_impossible_outcomes(key: Array, experiment: Experiment, design: PyTree, n: int) -> None:
+    """Replays the outer draws of an estimate, and raises if the likelihood rules one out."""
+
+    def impossible(key: Array, _: None) -> Array:
+        theta, y = _simulated(experiment, key, as_arrays("design", design))
+        return log_likelihood(experiment, y, theta, design) == -jnp.inf
+
+    share = estimate(key, Nested([Stage(impossible, lambda flag: flag)]), n).mean
+    if share > 0:
+        raise ValueError(
+            f"log_likelihood is -inf for {float(share):.2%} of the outcomes at the very theta that "
+            "simulated them, so it calls them impossible. simulate and log_likelihood must "
+            "describe the same model. If the density only underflows, compute it in log space."
+        )
+
+
+def _simulated(experiment: Experiment, key: Array, design: PyTree) -> tuple[PyTree, PyTree]:
+    prior_key, outcome_key = jax.random.split(key)
+    theta = as_arrays("The result of prior", experiment.prior(prior_key))
+    return theta, as_arrays(
+        "The result of simulate", experiment.simulate(outcome_key, theta, design)
+    )
+
+
+def problems(
+    experiment: Experiment, proposal: ProposalChoice, bound: Bound, method: Method | None
+) -> Callable[[PyTree], Nested]:
+    """The function from a design to its problem."""
+    if not isinstance(experiment, Experiment):
+        raise TypeError(f"experiment must be an Experiment, got {type(experiment).__name__}.")
+    check_choice("bound", bound, (None, "lower", "upper"))
+    if isinstance(method, NestedMC):
+        bound = bound or "upper"
+    elif bound and method is not None:
+        raise ValueError("A bound has a fixed number of inner draws. Use method=NestedMC(draws).")
+    # The contrastive form is a lower bound only if the outer theta is one draw among equals.
+    mixture = proposals.choose(experiment, proposal, blind=bound == "lower")
+    if method is None:
+        fitted = mixture is not None and experiment.nuisance is None
+        method = NestedMC(1024) if bound else READ(base=8 if fitted else 32, head=[[0.2]])
+
+    def at(design: PyTree) -> Nested:
+        gain = _Gain(experiment, as_arrays("design", design), mixture, bound)
+        outer = Stage(gain.outer, gain.value, average="log", counted=True)
+        bias = f"This is the {bound} bound on the gain, not the gain." if bound else ""
+        stages = [outer, Stage(gain.inner, lambda log_weights: log_weights)]
+        return Nested(stages, method=method, advice=_ADVICE, bias=bias)
+
+    return at
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Gain:
+    """The two stages."""
+
+    experiment: Experiment
+    design: PyTree
+    mixture: Mixture | None
+    bound: Bound
+
+    def outer(self, key: Array, _: None) -> _Outer:
+        theta, y = _simulated(self.experiment, key, self.design)
+        if self._by_score(theta):
+            y = lax.stop_gradient(y)
+        own = log_likelihood(self.experiment, y, theta, self.design)
+        if self.mixture is None:
+            return _Outer(theta, y, own, None, None, jnp.zeros_like(own))
+        # The limit is the same for every proposal, so its dependence on the design can be ignored.
+        share, fitted = lax.stop_gradient(
+            self.mixture.fit(*lax.stop_gradient((y, theta, self.design)))
+        )
+        return _Outer(theta, y, own, share, fitted, self._log_weight(theta, share, fitted))
+
+    def inner(self, key: Array, outer: _Outer) -> list[Array]:
+        """Log weights whose means estimate `p(y)` and, with nuisance, `p(y | target)`."""
+        log_weights = []
+        if self.experiment.nuisance is not None:
+            key, nuisance_key = jax.random.split(key)
+            log_weights.append(
+                self._log_ratio(self.experiment.nuisance(nuisance_key, outer.theta), outer)
+            )
+        if self.mixture is None:
+            return [self._log_ratio(self.experiment.prior(key), outer), *log_weights]
+
+        coin_key, prior_key, proposal_key = jax.random.split(key, 3)
+        theta = _where(
+            jax.random.uniform(coin_key) < outer.share,
+            self.experiment.prior(prior_key),
+            self.mixture.sample(proposal_key, outer.fitted),
+        )
+        log_weight = self._log_weight(theta, outer.share, outer.fitted)
+        theta = _where(log_weight == -jnp.inf, outer.theta, theta)  # outside the support
+        return [log_weight + self._log_ratio(theta, outer), *log_weights]
+
+    def value(self, outer: _Outer, log_means: list[Array], count: Array) -> Array:
+        def contrastive(log_mean: Array, own: Array) -> Array:
+            # log((exp(own) + count exp(log_mean)) / (count + 1)), exact near a gain of zero.
+            top = lax.stop_gradient(jnp.maximum(log_mean, own))
+            return top + jnp.log(
+                (jnp.exp(own - top) + count * jnp.exp(log_mean - top)) / (count + 1)
+            )
+
+        evidence, *given_target = log_means
+        gain = -(evidence if self.bound == "upper" else contrastive(evidence, outer.log_weight))
+        for log_mean in given_target:
+            gain += (
+                log_mean if self.bound == "lower" else contrastive(log_mean, jnp.zeros_like(gain))
+            )
+        if self._by_score(outer.theta):
+            gain += tangent_only(
+                (gain - self._baseline()) * (score_factor(outer.log_likelihood) - 1)
+            )
+        return gain
+
+    def _by_score(self, theta: PyTree) -> bool:
+        if self.experiment.gradient != "auto":
+            return self.experiment.gradient == "score"
+        return not is_pathwise(self.experiment.simulate, jax.random.key(0), theta, self.design)
+
+    def _log_weight(self, theta: PyTree, share: Array, fitted: PyTree) -> Array:
+        """The log of the prior's density over the mixture's."""
+        assert self.mixture is not None
+        log_p = log_prior(self.experiment, theta)
+        log_q = self.mixture.log_prob(theta, fitted)
+        inside = log_p > -jnp.inf  # false for NaN, as from the log of a negative number
+        excess = jnp.where(inside, log_q, 0) - jnp.where(inside, log_p, 0)
+        log_weight = -jnp.logaddexp(jnp.log(share), jnp.log1p(-share) + excess)
+        return jnp.where(share == 1, 0, jnp.where(inside, log_weight, -jnp.inf))
+
+    def _log_ratio(self, theta: PyTree, outer: _Outer) -> Array:
+        """The log of the likelihood of `theta` over that of the outer theta."""
+        value = lax.stop_gradient(log_likelihood(self.experiment, outer.y, theta, self.design))
+        # At a likelihood of zero the derivative is often NaN, and a weight of zero would not
+        # remove it. So the derivative is taken at a theta that is known to be possible.
+        safe = _where(value == -jnp.inf, outer.theta, theta)
+        slope = tangent_only(log_likelihood(self.experiment, outer.y, safe, self.design))
+        return value + slope - outer.log_likelihood
+
+    def _baseline(self) -> Array:
+        """A rough gain from a few fixed draws, which are independent of the replicates."""
+        design = lax.stop_gradient(self.design)
+        keys = jax.random.split(jax.random.key(0x6A09E667), _BASELINE_DRAWS)
+        thetas, ys = jax.vmap(lambda key: _simulated(self.experiment, key, design))(keys)
+        row = jax.vmap(
+            lambda y, theta: log_likelihood(self.experiment, y, theta, design), (None, 0)
+        )
+        table = jax.vmap(row, (0, None))(ys, thetas)
+        gain = (jnp.diagonal(table) - jax.nn.logsumexp(table, 1)).mean() + math.log(_BASELINE_DRAWS)
+        return lax.stop_gradient(jnp.where(jnp.isfinite(gain), gain, 0))
+
+
+def _where(condition: Array, a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)

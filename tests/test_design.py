@@ -1,0 +1,227 @@
+"""Information gain and its gradient, against closed forms and quadrature."""
+
+import dataclasses
+import logging
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import KEY, assert_close, assert_estimates, assert_misses, normal
+from jax.scipy import stats
+from scipy import integrate, special
+
+import jaxnest as jn
+from jaxnest.design import Experiment, Proposal, eig, eig_gradient, pathwise, proposals
+
+
+def test_linear_gaussian_from_a_ten_thousandth_to_twenty_nats():
+    model = jn.models.linear_gaussian(4)
+    x = np.random.default_rng(0).normal(size=(6, 4)).astype(np.float32)
+    for scale, nats in ((0.00336, 1e-4), (0.4, 1), (85, 20)):
+        gain, slope = jax.value_and_grad(model.gain)(scale * x)
+        assert 0.7 * nats < gain < 1.3 * nats
+        result = eig(KEY, model, scale * x, 20_000)
+        assert_estimates(result, gain, min(0.02, 0.012 * gain**0.5))
+        assert result.reliable
+        # Along the design itself, whose derivative is not lost in the noise at any scale.
+        along = eig_gradient(KEY, _scaled(model, jnp.asarray(scale * x)), 1.0, 20_000)
+        assert_estimates(along, (slope * scale * x).sum(), max(0.07 * gain**0.5, 0.2 * (nats > 9)))
+
+
+def _scaled(model, x):
+    return Experiment(
+        model.prior,
+        lambda key, theta, c: model.simulate(key, theta, c * x),
+        lambda y, theta, c: model.log_likelihood(y, theta, c * x),
+        model.log_prior,
+    )
+
+
+@pytest.mark.optimised
+def test_two_thousand_observations():
+    model = jn.models.linear_gaussian(2)
+    x = jnp.asarray(np.random.default_rng(0).normal(size=(2000, 2)))
+
+    def gain(c):
+        result = eig(KEY, model, c * x, 2000)
+        return result.mean, result
+
+    slope, result = jax.grad(gain, has_aux=True)(1.0)
+    assert_estimates(result, model.gain(x), 0.05)
+    assert abs(slope - jax.grad(lambda c: model.gain(c * x))(1.0)) < 0.3
+
+
+def test_pharmacokinetics_and_its_bounds():
+    model = jn.models.pharmacokinetics()
+    assert_estimates(eig(KEY, model, model.start, 20_000), 3.771, 0.015, truth_error=0.002)
+    options = {"proposal": "prior", "method": jn.NestedMC(32)}
+    lower, upper = (
+        eig(KEY, model, model.start, 2000, bound=b, **options) for b in ("lower", "upper")
+    )
+    assert lower.interval()[1] < np.log(33) < 3.771 < upper.interval()[0]
+    assert not lower.unbiased
+    assert_misses(upper, 3.771)
+
+
+def test_death_process_with_jax_binomial():
+    def simulate(key, theta, waits):
+        chances, (a, b) = -jnp.expm1(-jnp.exp(theta) * waits), jax.random.split(key)
+        first = jax.random.binomial(a, 10, chances[0])
+        return jnp.stack([first, jax.random.binomial(b, 10 - first, chances[1])])
+
+    model = dataclasses.replace(jn.models.death_process(), simulate=simulate, log_prior=None)
+
+    def gain(waits):
+        result = eig(KEY, model, waits, 30_000)
+        return result.mean, result
+
+    slope, result = jax.grad(gain, has_aux=True)(jnp.ones(2))
+    assert_estimates(result, 0.923187, 0.01)
+    assert abs(slope - np.array([-0.10101, 0.05411])).max() < 0.04
+
+
+def test_death_process_gradient_with_its_error():
+    model = jn.models.death_process()
+    result = eig_gradient(KEY, model, model.start, 100_000)
+    assert_estimates(result, np.array([-0.10101, 0.05411]), 0.008)
+
+
+def _noisy(key, theta, x):
+    return theta * x + normal(key)
+
+
+def _policy(key, theta, x):
+    def step(y, key):
+        return jnp.tanh(x * y) + jax.random.uniform(key), y
+
+    return jax.lax.scan(step, theta, jax.random.split(key, 3))[1]
+
+
+@pytest.mark.parametrize(
+    ("simulate", "smooth"),
+    [
+        (_noisy, True),
+        (_policy, True),
+        (lambda key, t, x: jnp.where(x > t, jnp.abs(x), t) + jax.random.laplace(key), True),
+        (lambda key, t, x: jax.random.bernoulli(key, t) * x + normal(key), True),
+        (lambda key, t, x: jax.random.gamma(key, x), True),
+        (lambda key, t, x: jax.random.binomial(key, 5, x), False),
+        (lambda key, t, x: jax.random.poisson(key, x).astype(float), False),
+        (lambda key, t, x: jax.random.bernoulli(key, x).astype(float), False),
+        (lambda key, t, x: jax.random.categorical(key, jnp.stack([t, x])) + normal(key), False),
+        (lambda key, t, x: jnp.round(_noisy(key, t, x)), False),
+        (lambda key, t, x: jnp.maximum(_noisy(key, t, x), 0), False),
+        (lambda key, t, x: {"a": _noisy(key, t, x), "b": jnp.sign(_policy(key, t, x))}, False),
+    ],
+)
+def test_the_pathwise_gradient_is_used_only_where_it_is_valid(simulate, smooth):
+    assert pathwise.is_pathwise(simulate, KEY, 0.5, 0.5) == smooth
+
+
+def _normal_likelihood(y, theta, x):
+    return stats.norm.logpdf(y, theta * x)
+
+
+def _gain_by_quadrature(density, mean):
+    """Of y = mean(theta) + N(0, 1)."""
+    theta, y = np.linspace(-8, 8, 4000), np.linspace(-40, 40, 2001)
+    weights = density(theta) / density(theta).sum()
+    marginal = np.exp(-((y[:, None] - mean(theta)[None]) ** 2) / 2) @ weights / (2 * np.pi) ** 0.5
+    return integrate.trapezoid(special.entr(marginal), y) - np.log(2 * np.pi * np.e) / 2
+
+
+def test_laplace_on_a_bounded_prior_with_two_modes():
+    model = Experiment(
+        lambda key: jax.random.uniform(key, minval=-1, maxval=1),
+        lambda key, theta, x: _noisy(key, theta**2, x),
+        lambda y, theta, x: _normal_likelihood(y, theta**2, x) + 0 * jnp.sqrt(1 - theta**2),
+        lambda theta: stats.uniform.logpdf(theta, -1, 2),
+    )
+    truth = _gain_by_quadrature(lambda t: 1.0 * (abs(t) < 1), lambda t: 8 * t**2)
+    assert_estimates(eig(KEY, model, 8.0, 50_000, proposal="laplace"), truth, 0.01)
+
+
+def test_a_poor_proposal_of_the_users_costs_only_variance():
+    model = Experiment(normal, _noisy, _normal_likelihood, stats.norm.logpdf)
+    poor = Proposal(
+        lambda key, y, x: jax.random.exponential(key),
+        lambda theta, y, x: stats.expon.logpdf(theta),
+        defensive=0.5,
+    )
+    gains = jax.vmap(lambda x: eig(KEY, model, x, 30_000, proposal=poor))(jnp.array([0.5, 1.0]))
+    assert_estimates(gains, np.log([1.25, 2]) / 2, 0.02)
+
+
+@pytest.mark.parametrize(
+    ("prior", "log_prior"),
+    [
+        (normal, lambda theta: -(theta**2) / 2),
+        (jax.random.exponential, lambda theta: -theta),
+        (lambda key: jax.random.bernoulli(key) * 1.0, lambda theta: jnp.log(0.5) + 0 * theta),
+    ],
+    ids=["not normalised", "finite outside its support", "discrete"],
+)
+def test_a_log_prior_that_is_no_density_is_not_used(prior, log_prior, caplog):
+    model = Experiment(prior, _noisy, _normal_likelihood, log_prior)
+    with caplog.at_level(logging.WARNING):
+        assert proposals.choose(model, None, blind=False) is None
+    assert "log_prior is not the density" in caplog.text
+    with pytest.raises(ValueError, match="normalised"):
+        eig(KEY, model, 1.0, 10, proposal="laplace")
+
+
+def test_nuisance_parameters_in_pytrees():
+    def prior(key):
+        return dict(zip("ab", normal(key, (2,)), strict=True))
+
+    model = Experiment(
+        prior,
+        lambda key, t, d: {"y": d["x"] * t["a"] + t["b"] + normal(key)},
+        lambda y, t, d: stats.norm.logpdf(y["y"], d["x"] * t["a"] + t["b"]),
+        nuisance=lambda key, theta: theta | {"b": normal(key)},
+    )
+
+    def gain(design):
+        result = eig(KEY, model, design, 30_000)
+        return result.mean, result
+
+    slope, result = jax.grad(gain, has_aux=True)({"x": 2.0})
+    assert_estimates(result, np.log(3) / 2, 0.01)
+    assert_close(slope, {"x": 1 / 3}, 0.02)
+
+
+def test_inner_draws_with_zero_likelihood():
+    # A detector that cannot fire for half the thetas. The log's own derivative there is NaN.
+    def chance(theta, x):
+        return x * (theta > 0)
+
+    def log_likelihood(y, theta, x):
+        return jnp.log(jnp.where(y, chance(theta, x), 1 - chance(theta, x)))
+
+    def truth(x):
+        return sum(
+            jax.scipy.special.entr(jnp.array([x / 2, 1 - x / 2, x, 1 - x]))
+            * np.array([1, 1, -0.5, -0.5])
+        )
+
+    model = Experiment(
+        normal, lambda key, t, x: jax.random.bernoulli(key, chance(t, x)), log_likelihood
+    )
+    assert_estimates(eig_gradient(KEY, model, 0.7, 30_000), jax.grad(truth)(0.7), 0.01)
+
+
+def test_bad_experiments():
+    with pytest.raises(ValueError, match=r"log_likelihood must return a scalar, got shape \(2,\)"):
+        eig(KEY, Experiment(normal, _noisy, _normal_likelihood), jnp.ones(2), 10)
+    with pytest.raises(TypeError, match=r"simulate must take \(key, theta, design\)"):
+        Experiment(normal, lambda key, theta: theta, _normal_likelihood)
+    model = Experiment(
+        normal, _noisy, lambda y, theta, x: stats.uniform.logpdf(y, theta * x - 2, 4)
+    )
+    with pytest.raises(ValueError, match="calls them impossible"):
+        eig(KEY, model, 1.0, 1000)
+    with pytest.raises(ValueError, match="log_prior"):
+        eig(KEY, model, 1.0, 10, proposal="laplace")
+    with pytest.raises(ValueError, match="NestedMC"):
+        eig(KEY, model, 1.0, 10, bound="lower", method=jn.READ())
