@@ -1,12 +1,15 @@
 """Unbiased nested expectations in JAX."""
 
+from jaxnest._methods.diagnostics import Diagnostics, diagnose
 from jaxnest._methods.estimate import Estimate, merge
 from jaxnest._methods.gradient import gradient
 from jaxnest._methods.method import READ, NestedMC
 from jaxnest._methods.problem import Nested, Stage
 from jaxnest._methods.sampling import estimate, replicate
+from jaxnest._running.run import run
+from jaxnest._running.tuning import tune
 
-from jaxnest import design, models  # isort: skip
+from jaxnest import design, models, plots  # isort: skip
 
 __version__ = "0.1.0"
 
@@ -17,6 +20,11 @@ __all__ = [
     "NestedMC",
     "Stage",
     "design",
+    "Diagnostics",
+    "diagnose",
+    "plots",
+    "run",
+    "tune",
     "estimate",
     "gradient",
     "merge",

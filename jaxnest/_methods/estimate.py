@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import textwrap
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal
 
 import jax
@@ -44,12 +45,14 @@ class Estimate:
         stderr: Its standard error, with the same structure.
         n: The number of replicates.
         cost: The total number of last-stage draws.
+        history: From `run`, the estimate as it grew: an `Estimate` with a leading axis.
     """
 
     mean: PyTree
     stderr: PyTree
     n: Any
     cost: Any
+    history: "Estimate | None" = None
     _summary: Summary | None = None
     _doubted: tuple[Any, ...] = ()  # faults found by other means than the summary
     _origin: Origin = dataclasses.field(default=Origin(), metadata={"static": True})
@@ -200,13 +203,38 @@ def from_summary(summary: Summary, origin: Origin) -> Estimate:
         )
         mean, stderr = map(origin.layout.unravel, (summary.mean, error))
     doubted = (np.True_,) * len(origin.doubts)
-    return Estimate(mean, stderr, summary.n, summary.reports[-1].nodes, summary, doubted, origin)
+    return Estimate(
+        mean, stderr, summary.n, summary.reports[-1].nodes, None, summary, doubted, origin
+    )
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def _mean_and_error(mean: Array, spread: Array, n: Array, layout: Layout) -> tuple[PyTree, PyTree]:
     error = jnp.where(n > 1, spread * lax.rsqrt((n - 1).astype(spread.dtype)), jnp.inf)
     return layout.unravel(mean), layout.unravel(error)
+
+
+def assembled(
+    mean: PyTree,
+    stderr: PyTree,
+    n: Any,
+    cost: Any,
+    *,
+    bias: str,
+    doubts: Mapping[str, Any] | Iterable[str],
+) -> Estimate:
+    """An estimate that is no mean of replicates. `doubts` are reasons, each perhaps with a flag."""
+    flags = doubts if isinstance(doubts, Mapping) else dict.fromkeys(doubts, True)
+    return Estimate(
+        mean,
+        stderr,
+        n,
+        cost,
+        None,
+        None,
+        tuple(flags.values()),
+        Origin(bias=bias, doubts=tuple(flags)),
+    )
 
 
 def merge(*estimates: Estimate) -> Estimate:

@@ -17,6 +17,12 @@ from jaxnest._methods.problem import Nested, check_problem
 
 _MAX_HEAD = 12
 _MAX_SIZE = 2**28
+_FORMS: dict[str, type[layers.SingleTerm] | None] = {
+    "default": layers.BaseAndCorrection,
+    "published": layers.SingleTerm,
+    "independent": layers.IndependentBase,
+    "nested": None,
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +51,20 @@ class Scheme:
                 for stage, law in zip(stages[:-1], self.laws, strict=True)
             ]
         return [*inner, layers.Leaf(stages[-1])]
+
+    def record(self) -> dict[str, Any]:
+        """The choices that decide the draws, as JSON. Checkpoints store this."""
+        form = next(name for name, layer in _FORMS.items() if layer is self.layer)
+        laws = [{"rate": law.rate, "base": law.base, "head": list(law.head)} for law in self.laws]
+        return {"form": form, "laws": laws, "sizes": list(self.sizes)}
+
+    @staticmethod
+    def from_record(record: dict[str, Any], like: "Scheme") -> "Scheme":
+        """`like`, with the recorded choices."""
+        laws = tuple(Law(law["rate"], law["base"], tuple(law["head"])) for law in record["laws"])
+        return dataclasses.replace(
+            like, layer=_FORMS[record["form"]], laws=laws, sizes=tuple(record["sizes"])
+        )
 
     @property
     def mean_children(self) -> list[float]:
@@ -138,7 +158,7 @@ class READ(Method):
 
     def _scheme(self, problem: Nested) -> Scheme:
         depth = problem.depth
-        smooth = tuple(stage.smooth for stage in problem.stages[:-1])
+        smooth = _smooth(problem)
         defaults = [levels.default_rate(d, smooth[d]) for d in range(depth)]
         rates = _per_depth("rates", self.rates, defaults)
         bases = _per_depth("base", self.base, levels.default_bases(depth))
@@ -190,7 +210,13 @@ class NestedMC(Method):
         object.__setattr__(self, "sizes", sizes)
 
     def _scheme(self, problem: Nested) -> Scheme:
-        return Scheme(None, (), _per_depth("sizes", self.sizes, [1] * problem.depth), (), self.cap)
+        return Scheme(
+            None,
+            (),
+            _per_depth("sizes", self.sizes, [1] * problem.depth),
+            _smooth(problem),
+            self.cap,
+        )
 
 
 def method_for(problem: Nested, method: Method | None) -> Method:
@@ -205,6 +231,10 @@ def method_for(problem: Nested, method: Method | None) -> Method:
 def scheme_for(problem: Nested, method: Method | None) -> Scheme:
     """The scheme that a call uses."""
     return method_for(problem, method)._scheme(problem)
+
+
+def _smooth(problem: Nested) -> tuple[bool, ...]:
+    return tuple(stage.smooth for stage in problem.stages[:-1])
 
 
 def _each(value: Any, check: Any) -> Any:

@@ -1,0 +1,110 @@
+"""Saves and loads a run. `docs/scaling.md` describes the format."""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import os
+import pathlib
+import tempfile
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxnest._methods.layers import Report
+from jaxnest._methods.summary import Summary
+
+FORMAT, VERSION = "jaxnest-run", 1
+
+
+class Progress(NamedTuple):
+    """What a run has finished."""
+
+    summary: Summary | None = None
+    history: tuple[tuple[int, np.ndarray, np.ndarray], ...] = ()  # (n, mean, spread)
+
+    @property
+    def n(self) -> int:
+        """The number of replicates."""
+        return 0 if self.summary is None else int(self.summary.n)
+
+
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    """A run, and what identifies it."""
+
+    key: list[int]
+    requested: dict[str, Any] | None  # the method that was passed to `run`
+    method: dict[str, Any]  # the one in use, with every default filled in
+    largest_chunk: int
+    problem: dict[str, Any]
+    progress: Progress
+
+
+def refusal(path: pathlib.Path, why: str) -> ValueError:
+    """The error for a checkpoint that cannot be used."""
+    return ValueError(
+        f"The checkpoint {path} {why}. It was left untouched. Use another path, or delete it to start again."
+    )
+
+
+def save(path: pathlib.Path, checkpoint: Checkpoint) -> None:
+    """Replaces the file in one step, so that a kill leaves the old checkpoint or the new."""
+    summary, history = checkpoint.progress
+    state = vars(checkpoint) | {"progress": {"history": history, "summary": _fields(summary)}}
+    body = json.dumps(state, default=lambda array: array.tolist())
+    header = json.dumps({"format": FORMAT, "version": VERSION, "sha256": _checksum(body)})
+    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f"{path.name}.", suffix=".tmp")
+    try:
+        with os.fdopen(descriptor, "w", encoding="ascii", newline="\n") as file:
+            file.write(f"{header}\n{body}\n")
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    finally:
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(temporary)
+
+
+def load(path: pathlib.Path) -> Checkpoint | None:
+    """The checkpoint at `path`, or None if there is no file."""
+    if not path.parent.is_dir() or path.is_dir():
+        raise ValueError(f"checkpoint must name a file in a folder that exists, got {path}.")
+    if not path.exists():
+        return None
+    try:
+        first, body = path.read_text("ascii").splitlines()
+        header = json.loads(first)
+        name, version, checksum = header["format"], header["version"], header["sha256"]
+    except (ValueError, KeyError, TypeError):
+        raise refusal(path, "is damaged, or is not a jaxnest checkpoint") from None
+    if name != FORMAT:
+        raise refusal(path, "is not a jaxnest checkpoint")
+    if version != VERSION:
+        raise refusal(path, f"has format version {version}, which needs a newer jaxnest")
+    if checksum != _checksum(body):
+        raise refusal(path, "is damaged: its checksum does not match")
+    state = json.loads(body)
+    stored = state.pop("progress")
+    history = tuple((n, np.array(mean), np.array(spread)) for n, mean, spread in stored["history"])
+    return Checkpoint(**state, progress=Progress(_summary(stored["summary"]), history))
+
+
+def _checksum(body: str) -> str:
+    return hashlib.sha256(body.encode()).hexdigest()
+
+
+def _fields(summary: Summary | None) -> dict[str, Any] | None:
+    if summary is None:
+        return None
+    return summary._asdict() | {"reports": [report._asdict() for report in summary.reports]}
+
+
+def _summary(fields: dict[str, Any] | None) -> Summary | None:
+    def arrays(record: dict[str, Any]) -> dict[str, Any]:
+        return {name: None if x is None else np.array(x)[()] for name, x in record.items()}
+
+    if fields is None:
+        return None
+    reports = [Report(**arrays(report)) for report in fields.pop("reports")]
+    return Summary(**arrays(fields), reports=reports)

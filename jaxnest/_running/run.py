@@ -1,0 +1,250 @@
+"""The host loop: chunks of replicates until a tolerance or a budget is reached."""
+
+import dataclasses
+import logging
+import math
+import os
+import pathlib
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest._engine.backend import is_concrete
+from jaxnest._methods.estimate import Estimate, format_with_error, from_summary
+from jaxnest._methods.kernels import Job
+from jaxnest._methods.method import Method, Scheme
+from jaxnest._methods.problem import Nested
+from jaxnest._methods.sampling import origin_of, prepare
+from jaxnest._methods.summary import Summary, pool
+from jaxnest._running import checkpoint as store
+from jaxnest._running import schedule
+from jaxnest._running.checkpoint import Checkpoint, Progress
+from jaxnest._running.devices import Workers, check_hosts_agree
+from jaxnest._running.fingerprint import fingerprint, same_problem
+from jaxnest._running.progress import progress_bar
+from jaxnest._running.stopping_rule import Goal
+from jaxnest._running.tuning import pilot_key, tune_levels
+from jaxnest._running.workload import Workload
+
+_TUNE_FROM_SECONDS = 30.0  # of modelled work; a shorter run would not repay the compilation
+_SAVE_EVERY_SECONDS = 2.0
+_PROBE = 256
+
+
+def run(
+    key: Array,
+    problem: Nested,
+    *,
+    atol: float | None = None,
+    rtol: float | None = None,
+    max_seconds: float | None = None,
+    max_n: int | None = None,
+    level: float = 0.95,
+    method: Method | None = None,
+    devices: Sequence[Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Estimate:
+    """Estimates to a tolerance or a budget, on all cores, local devices and hosts.
+
+    It stops when the interval's half-width is at most `max(atol, rtol |mean|)` in every
+    component, or when a budget is spent. Without a budget it gives up as soon as the tolerance
+    is seen to need over ten minutes. Then, and after Ctrl-C, it returns what it has, with
+    `converged` false and a message. For a key, the result does not depend on the number of
+    devices or hosts, up to rounding, unless time ends the run.
+
+    Args:
+        key: A JAX key. Under `jax.distributed`, every host makes the same call.
+        problem: The nested expectation.
+        atol: The absolute tolerance.
+        rtol: The relative tolerance.
+        max_seconds: The sampling time, which leaves out compilation and tuning. The batches
+            under way are finished, since dropping slow ones would bias the result.
+        max_n: The number of replicates.
+        level: The confidence level that the tolerance refers to.
+        method: By default the problem's own, tuned if the run is long enough to repay that.
+        devices: The local devices to use. By default, all.
+        checkpoint: A file that is saved every few seconds, and resumed from if it exists. The
+            tolerance and the budget may change between calls.
+        progress: Whether to show a bar. By default, only in a terminal or a notebook.
+
+    Returns:
+        An estimate in NumPy float64, with its `history`.
+
+    Example:
+        >>> import jax, jaxnest as jn
+        >>> result = jn.run(jax.random.key(0), jn.models.sine(), atol=1e-3)
+        >>> print(f"{result.mean:.2f}", result.converged)
+        0.61 True
+    """
+    goal = Goal(atol, rtol, max_seconds, max_n, level)
+    job, key, arguments = prepare(key, problem, method)
+    if not is_concrete((key, arguments)):
+        raise TypeError("run loops on the host, so it cannot be traced. Use estimate or gradient.")
+    path = None if checkpoint is None else pathlib.Path(checkpoint)
+    saved = None if path is None else store.load(path)
+    words = np.asarray(jax.random.key_data(key))
+    requested = None if method is None else job.scheme.record()
+    workload = Workload.of(job, key, arguments)
+
+    def workers_for(job: Job, largest: int, key: Array = key) -> Workers:
+        return Workers(job, key, arguments, largest, devices)
+
+    if path and saved:
+        job = _resumed(path, saved, words, requested, job)
+    elif (
+        method is None
+        and _modelled_seconds(goal, job, workload, lambda *a: workers_for(*a, pilot_key(key)))
+        > _TUNE_FROM_SECONDS
+    ):
+        job, _, _ = prepare(key, problem, tune_levels(key, problem))
+    pace = workload.seconds(job)
+    largest = saved.largest_chunk if saved else schedule.largest_chunk(pace)
+    workers = workers_for(job, largest)
+
+    identity = fingerprint(job, arguments, workers.summarise(min(_PROBE, largest))) if path else {}
+    if path and saved and not same_problem(saved.problem, identity):
+        raise store.refusal(path, "is of another problem")
+    state = Checkpoint(
+        words.tolist(),
+        requested,
+        job.scheme.record(),
+        largest,
+        identity,
+        saved.progress if saved else Progress(),
+    )
+    check_hosts_agree(
+        "their key, method or checkpoint", np.uint32([*words, largest, state.progress.n % 2**32])
+    )
+
+    def save(done: Progress) -> None:
+        if path and jax.process_index() == 0:
+            store.save(path, dataclasses.replace(state, progress=done))
+
+    save(state.progress)  # so that an unwritable path fails now
+    done, shortfall = _loop(workers, goal, state.progress, largest, pace, save, progress)
+    assert done.summary is not None
+    result = from_summary(
+        done.summary, dataclasses.replace(origin_of(job, problem), shortfall=shortfall)
+    )
+    for message in filter(None, [shortfall, *result.reasons[:1]]):
+        logging.getLogger("jaxnest").warning(message)
+    return dataclasses.replace(result, history=_history(done, job))
+
+
+def _resumed(
+    path: pathlib.Path, saved: Checkpoint, words: np.ndarray, requested: Any, job: Job
+) -> Job:
+    """The job with the checkpoint's method, which the defaults of a later release cannot change."""
+    if saved.key != words.tolist():
+        raise store.refusal(path, "was made with another key")
+    if saved.problem["depth"] != len(job.program.samples) - 1:
+        raise store.refusal(path, "is of another problem")
+    if requested not in (saved.requested, saved.method):
+        raise store.refusal(path, f"was made with another method, {saved.method}")
+    return Job(job.program, Scheme.from_record(saved.method, job.scheme))
+
+
+def _modelled_seconds(
+    goal: Goal, job: Job, workload: Workload, workers_for: Callable[..., Workers]
+) -> float:
+    """The length of the run if it is not tuned. 0 if it is going to give up."""
+    pace = workload.seconds(job)
+    seconds = min(goal.max_seconds or math.inf, (goal.max_n or math.inf) * pace)
+    if not job.scheme.laws:
+        return 0
+    if goal.has_tolerance and seconds > _TUNE_FROM_SECONDS:
+        largest = schedule.largest_chunk(pace)
+        seconds = min(
+            seconds, goal.draws_for_width(workers_for(job, largest).summarise(largest)) * pace
+        )
+    return seconds if goal.has_budget or seconds < 1e6 else 0
+
+
+def _loop(
+    workers: Workers,
+    goal: Goal,
+    done: Progress,
+    largest: int,
+    pace: float,
+    save: Callable[[Progress], None],
+    show: bool | None,
+) -> tuple[Progress, str]:
+    """Returns what was finished, and why that falls short, if it does."""
+    start, saved_at = done.n, time.monotonic()
+
+    def speed() -> float:
+        return (done.n - start) / workers.seconds if workers.seconds else 0.0
+
+    def is_over() -> bool:
+        if done.summary is None:
+            return False
+        if not np.isfinite(done.summary.spread).all():
+            return True
+        warmed_up = workers.seconds > 1 and done.n - start > 8 * largest
+        return done.n >= goal.draws_needed(done.summary, pace) or (
+            warmed_up and goal.is_hopeless(done.summary, speed())
+        )
+
+    chunks = schedule.chunks(start, start if is_over() else goal.max_n or math.inf, largest)
+    try:
+        with (
+            progress_bar(show, unit="draw", unit_scale=True, initial=start) as bar,
+            workers.stream(chunks, goal.seconds) as summaries,
+        ):
+            for summary in summaries:
+                done = _extended(done, summary)  # one assignment, so Ctrl-C cannot split it
+                _show(bar, done, goal, pace, speed())
+                if is_over():
+                    break
+                if time.monotonic() - saved_at > _SAVE_EVERY_SECONDS:
+                    save(done)
+                    saved_at = time.monotonic()
+    except KeyboardInterrupt:
+        if done.summary is None:
+            raise
+        return (
+            done,
+            f"The run was interrupted. This is the result of its first {done.n:,} replicates.",
+        )
+    finally:
+        save(done)
+
+    assert done.summary is not None
+    needed = goal.draws_needed(done.summary, pace)
+    finite = np.isfinite(done.summary.spread).all()
+    reached = finite and (not goal.has_tolerance or done.n >= needed)
+    return done, "" if reached else goal.shortfall(done.summary, needed, speed())
+
+
+def _extended(done: Progress, chunk: Summary) -> Progress:
+    summary = chunk if done.summary is None else pool(done.summary, chunk)
+    # The last point is always the latest. The others are at least 2% apart, so they stay few.
+    crowded = len(done.history) > 1 and done.history[-1][0] < 1.02 * done.history[-2][0]
+    kept = done.history[:-1] if crowded else done.history
+    return Progress(summary, (*kept, (int(summary.n), summary.mean, summary.spread)))
+
+
+def _show(bar: Any, done: Progress, goal: Goal, pace: float, speed: float) -> None:
+    if bar.disable or done.summary is None:
+        return
+    by_time = (
+        done.n + speed * max(goal.seconds - bar.format_dict["elapsed"], 0) if speed else math.inf
+    )
+    total = min(goal.draws_needed(done.summary, pace), goal.max_n or math.inf, by_time)
+    bar.total = max(int(total), done.n) if math.isfinite(total) else None
+    shown = format_with_error(done.summary.mean[0], done.summary.spread[0] / math.sqrt(done.n))
+    bar.set_postfix_str(shown + ", ..." * (done.summary.mean.size > 1), refresh=False)
+    bar.update(done.n - bar.n)
+
+
+def _history(done: Progress, job: Job) -> Estimate:
+    n, mean, spread = map(np.array, zip(*done.history, strict=True))
+    stderr = spread / np.sqrt(np.maximum(n - 1, 1))[:, None]
+    assert done.summary is not None
+    cost = n * (done.summary.reports[-1].nodes / done.n)
+    return Estimate(job.program.layout.unravel(mean), job.program.layout.unravel(stderr), n, cost)

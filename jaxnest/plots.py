@@ -1,0 +1,157 @@
+"""Figures. They need matplotlib, the `plot` extra. Each function returns its figure."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxnest._methods.checks import optional_import
+from jaxnest._methods.diagnostics import Diagnostics
+from jaxnest._methods.estimate import Estimate
+from jaxnest.design import Optimum
+
+__all__ = ["design_history", "levels", "ranking", "running_estimate", "value_curve"]
+
+Figure = Any
+
+_MAX_LINES = 32
+
+
+def _panels(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, np.ndarray]:
+    pyplot = optional_import("matplotlib.pyplot", extra="plot")
+    figure, axes = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained")
+    for ax in axes.flat:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.grid(alpha=0.25)
+        ax.set_axisbelow(True)
+    return figure, axes
+
+
+def _columns(tree: Any) -> np.ndarray:
+    """A tree with a leading axis, as one table."""
+    return np.column_stack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(tree)])
+
+
+def _band(
+    ax: Any, x: Any, mean: np.ndarray, low: np.ndarray, high: np.ndarray, **style: Any
+) -> None:
+    (line,) = ax.plot(x, mean, **style)
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+
+
+def running_estimate(
+    result: Estimate, *, truth: float | None = None, level: float = 0.95
+) -> Figure:
+    """The estimate of a `run` and its interval, as the replicates came in."""
+    history = result.history
+    if history is None:
+        raise ValueError("result has no history. Only run records one.")
+    figure, ((ax,),) = _panels(1, 1, (6.4, 3.6))
+    tables = [_columns(tree).T[:_MAX_LINES] for tree in (history.mean, *history.interval(level))]
+    for lines in zip(*tables, strict=True):
+        _band(ax, history.n, *lines, marker=".", markersize=3)
+    if truth is not None:
+        ax.axhline(truth, color="black", linestyle="--", linewidth=1, label="true value")
+        ax.legend()
+    ax.set(xscale="log", xlabel="replicates", ylabel=f"estimate, with its {level:.0%} interval")
+    return figure
+
+
+def levels(diagnostics: Diagnostics) -> Figure:
+    """The convergence test: a row for each depth, for the component that decays most slowly."""
+    if not diagnostics.depths:
+        raise ValueError("diagnostics has no levels: the problem has depth 0, or used NestedMC.")
+    figure, axes = _panels(len(diagnostics.depths), 4, (11, 2.7 * len(diagnostics.depths)))
+    for depth, (table, row) in enumerate(zip(diagnostics.depths, axes, strict=True)):
+        column, shown = table.worst_column, table.nodes >= 10
+        panels = {
+            f"|mean|, alpha = {table.mean_decay[column]:.2f}": np.abs(table.mean[:, column]),
+            f"variance, beta = {table.variance_decay[column]:.2f}": table.variance[:, column],
+            "kurtosis": table.kurtosis[:, column],
+            "cost of a node": table.cost,
+        }
+        for ax, (title, values) in zip(row, panels.items(), strict=True):
+            ax.plot(table.level[shown], np.where(values > 0, values, np.nan)[shown], marker="o")
+            ax.set(title=title, xlabel="level", xticks=table.level[shown], yscale="log")
+        row[0].set_ylabel(f"stage {depth}")
+        corrections = table.level[shown][1:]
+        if len(corrections) > 1:
+            needed = table.variance[1, column] * 2.0 ** (
+                table.needed_decay * (corrections[0] - corrections)
+            )
+            row[1].plot(
+                corrections, needed, "k--", linewidth=1, label=f"needed: {table.needed_decay:.2f}"
+            )
+            row[1].legend()
+    return figure
+
+
+def design_history(optimum: Optimum) -> Figure:
+    """The gain, and up to 32 of the design's coordinates, at each step of `design.optimize`."""
+    figure, ((left, right),) = _panels(1, 2, (10, 3.6))
+    gain = np.asarray(optimum.history.gain)
+    window = max(1, len(gain) // 25)
+    left.plot(gain, color="C0", alpha=0.3, linewidth=0.8, label="each step")
+    smoothed = np.convolve(gain, np.ones(window) / window, "valid")
+    left.plot(
+        np.arange(len(smoothed)) + (window - 1) / 2, smoothed, color="C0", label=f"mean of {window}"
+    )
+    left.axhline(
+        float(optimum.estimate.mean),
+        color="black",
+        linestyle="--",
+        linewidth=1,
+        label="final design",
+    )
+    left.set(xlabel="step", ylabel="expected information gain (nats)")
+    left.legend()
+    right.plot(_columns(optimum.history.design)[:, :_MAX_LINES], linewidth=1)
+    right.set(xlabel="step", ylabel="design")
+    return figure
+
+
+def value_curve(
+    values: Mapping[float, Estimate] | Estimate, *, at: Any = None, label: str | None = None
+) -> Figure:
+    """The value of information, with its 95% interval, against study size or willingness to pay.
+
+    Args:
+        values: The result of `voi.evsi_curve`, or an estimate with an entry for each of `at`.
+        at: The willingness-to-pay values.
+        label: For the horizontal axis.
+    """
+    if isinstance(values, Mapping):
+        at, label = list(values), label or "study size"
+        mean, low, high = (
+            np.reshape(x, (len(at), -1))
+            for x in zip(*((e.mean, *e.interval()) for e in values.values()), strict=True)
+        )
+    elif np.shape(at) == np.shape(values.mean) != ():
+        mean, low, high = map(_columns, (values.mean, *values.interval()))
+    else:
+        raise ValueError(
+            f"at must have an entry for each value, {np.shape(values.mean)}, got {at!r}."
+        )
+    figure, ((ax,),) = _panels(1, 1, (6.4, 3.6))
+    for lines in zip(mean.T, low.T, high.T, strict=True):
+        _band(ax, at, *lines, marker="o", markersize=4)
+    ax.set(
+        xlabel=label or "willingness to pay", ylabel="expected value of information", ylim=(0, None)
+    )
+    return figure
+
+
+def ranking(values: Mapping[Any, Estimate]) -> Figure:
+    """The result of `voi.rank` at one willingness to pay, as bars with 95% intervals."""
+    if any(np.ndim(estimate.mean) for estimate in values.values()):
+        raise ValueError(
+            "values must be for one willingness to pay. Rank one table of net benefits."
+        )
+    figure, ((ax,),) = _panels(1, 1, (6.4, 1 + 0.35 * len(values)))
+    means = [float(estimate.mean) for estimate in values.values()]
+    errors = [float(estimate.interval()[1] - estimate.mean) for estimate in values.values()]
+    ax.barh([str(name) for name in values], means, xerr=errors, capsize=3)
+    ax.invert_yaxis()
+    ax.set(xlabel="expected value of partial perfect information", xlim=(0, None))
+    return figure
