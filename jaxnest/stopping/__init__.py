@@ -1,0 +1,25 @@
+"""Optimal stopping and Bermudan options.
+
+A stopping problem is `step(key, state, t)`, `reward(state, t)`, `init` and the number of `dates`,
+with `t = 1..dates`. The reward is already discounted. For a few dates, `problem` gives the value
+without bias. For more, `bracket` gives a lower and an upper bound.
+"""
+
+from jaxnest.stopping.bounds import Bracket, bracket, sensitivities
+from jaxnest.stopping.decisions import Decision, decide, stopping_times
+from jaxnest.stopping.muse import continuation, problem, theorem_rates
+from jaxnest.stopping.policy import Policy, fit_policy
+
+__all__ = [
+    "Bracket",
+    "Decision",
+    "Policy",
+    "bracket",
+    "continuation",
+    "decide",
+    "fit_policy",
+    "problem",
+    "sensitivities",
+    "stopping_times",
+    "theorem_rates",
+]

@@ -1,0 +1,168 @@
+"""Long horizons: a bracket around the value, and sensitivities through a fitted policy."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest._engine.backend import PyTree
+from jaxnest._methods.checks import as_count, as_key, as_positive, check_signature
+from jaxnest._methods.estimate import Estimate, assembled
+from jaxnest._methods.gradient import gradient
+from jaxnest._methods.levels import MAX_BASE
+from jaxnest._methods.sampling import estimate
+from jaxnest._running.run import run
+from jaxnest.stopping import dual
+from jaxnest.stopping.basis import Features
+from jaxnest.stopping.policy import Policy, fit_policy
+from jaxnest.stopping.process import Process, Reward, Step
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Bracket:
+    """Two bounds on the value of a stopping problem.
+
+    Attributes:
+        lower: The value of the policy, on paths that it was not fitted to.
+        upper: The dual bound: `lower` plus `gap`.
+        gap: The duality gap, free of inner-sampling bias. It is 0 for an optimal policy.
+        policy: The fitted policy.
+    """
+
+    lower: Estimate
+    upper: Estimate
+    gap: Estimate
+    policy: Policy
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """An interval that holds the value with at least this chance."""
+        return float(self.lower.interval(level)[0]), float(self.upper.interval(level)[1])
+
+    def __repr__(self) -> str:
+        low, high = self.interval()
+        title = f"Bracket(95% interval [{low:.6g}, {high:.6g}])"
+        return f"{title}\nlower: {self.lower}\nupper: {self.upper}"
+
+
+def bracket(
+    key: Array,
+    step: Step,
+    reward: Reward,
+    init: PyTree,
+    dates: int,
+    *,
+    exercise_now: bool = False,
+    features: Features | None = None,
+    policy: Policy | None = None,
+    rtol: float = 1e-3,
+    max_seconds: float = 60.0,
+    inner: int | None = None,
+    progress: bool | None = None,
+) -> Bracket:
+    """Bounds the value by a regression policy from below, and by its dual from above.
+
+    Args:
+        key: A JAX key.
+        step: As for `fit_policy`.
+        reward: As for `fit_policy`.
+        init: As for `problem`.
+        dates: As for `problem`. The time grows with its square.
+        exercise_now: As for `problem`.
+        features: As for `fit_policy`.
+        policy: A policy to use instead of fitting one.
+        rtol: The half-width of the 95% intervals of the lower bound and of the gap, relative to
+            the lower bound.
+        max_seconds: The sampling time allowed for each of the two.
+        inner: The base number of inner paths for the dual. It changes the variance, not the mean.
+            The default is 256, or 512 beyond 16 dates.
+        progress: As for `run`.
+    """
+    fit_key, lower_key, gap_key = jax.random.split(as_key(key), 3)
+    process, rtol = Process.of(step, reward, init, dates), as_positive("rtol", rtol)
+    inner = as_count(
+        "inner", (256 if process.dates <= 16 else 512) if inner is None else inner, most=MAX_BASE
+    )
+    policy = _policy(fit_key, process, policy, features, exercise_now)
+
+    options: dict[str, Any] = {"max_seconds": max_seconds, "progress": progress}
+    lower = run(lower_key, dual.policy_value(process, policy, exercise_now), rtol=rtol, **options)
+    problem = dual.duality_gap(process, policy, exercise_now, inner)
+    atol = max(rtol * abs(lower.mean), lower.stderr)
+    if atol > 0:
+        gap = run(gap_key, problem, atol=atol, method=problem.method, **options)
+    else:
+        gap = run(gap_key, problem, max_n=1024, method=problem.method, **options)
+
+    # A good policy leaves a gap that is zero on most paths. Its tail matters only if it is
+    # a real part of the error.
+    doubts = lower.reasons + (
+        [] if gap.stderr <= lower.stderr / 2 and not gap.nonfinite else gap.reasons
+    )
+    upper = assembled(
+        np.float64(lower.mean + gap.mean),
+        np.float64(math.hypot(lower.stderr, gap.stderr)),
+        gap.n,
+        lower.cost + gap.cost,
+        bias="This is an upper bound on the value.",
+        doubts=doubts,
+    )
+    return Bracket(lower, upper, gap, policy)
+
+
+def sensitivities(
+    key: Array,
+    make_contract: Callable[[PyTree], Iterable[Any]],
+    parameters: PyTree,
+    n: int,
+    *,
+    exercise_now: bool = False,
+    features: Features | None = None,
+    policy: Policy | None = None,
+) -> Estimate:
+    """The gradient of the value, such as delta and vega, with standard errors.
+
+    It differentiates each path's reward with its stopping time held fixed. For the optimal policy
+    that is exact, by the envelope theorem; a fitted one leaves a small bias. `step` and `reward`
+    must be continuous in the parameters.
+
+    Args:
+        key: A JAX key.
+        make_contract: Maps the parameters to `(step, reward, init, dates)`.
+        parameters: A pytree of floats.
+        n: The number of paths.
+        exercise_now: As for `problem`.
+        features: As for `fit_policy`.
+        policy: A policy to use instead of fitting one.
+
+    Returns:
+        An estimate shaped like `parameters`.
+    """
+    fit_key, paths_key = jax.random.split(as_key(key))
+    check_signature("make_contract", make_contract, "parameters")
+    fitted = _policy(
+        fit_key, Process.of(*make_contract(parameters)), policy, features, exercise_now
+    )
+    slope = gradient(
+        lambda p: dual.policy_value(Process.of(*make_contract(p)), fitted, exercise_now), parameters
+    )
+    return estimate(paths_key, slope, n)
+
+
+def _policy(
+    key: Array,
+    process: Process,
+    given: Policy | None,
+    features: Features | None,
+    exercise_now: bool,
+) -> Policy:
+    if given is None:
+        return fit_policy(key, *process, features=features, exercise_now=exercise_now)
+    if features is not None or given.dates != process.dates:
+        raise ValueError(
+            f"policy must have been fitted to dates={process.dates}, and brings its own features."
+        )
+    return given

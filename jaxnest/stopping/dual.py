@@ -1,0 +1,103 @@
+"""The value of a policy, and the Andersen-Broadie (2004) bound on what it leaves behind.
+
+Let `C_t` be the policy's continuation value, `h_t` the reward, and `L_t` whichever the policy
+takes. The martingale part of `L` gives an upper bound on the optimal value: that of the policy,
+plus the mean over paths of
+
+    max over t of  h_t - L_t + sum over s < t where the policy stops of (C_s - h_s).
+
+This is a function of the inner means `C_t`. Andersen and Broadie plug in sample means, which
+biases the bound upwards; here the engine removes that bias.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnest._engine.backend import PyTree
+from jaxnest._methods.method import READ
+from jaxnest._methods.problem import Nested, Stage
+from jaxnest.stopping.policy import Policy
+from jaxnest.stopping.process import Process
+
+POLICY_BIAS = "This is for a fitted policy, which falls a little short of the optimal one."
+
+
+def _offer(process: Process, policy: Policy, state: PyTree, t: Array) -> tuple[Array, Array]:
+    now = process.reward(state, t)
+    return now, policy.stops(*lax.stop_gradient((state, t, now)))
+
+
+def _followed(
+    process: Process, policy: Policy, key: Array, state: PyTree, date: Array | int, taken: PyTree
+) -> Array:
+    """The reward of following the policy after `date`, unless one was `taken` by then."""
+
+    def advance(t: Array, carry: PyTree) -> PyTree:
+        state, (cash, stopped) = carry
+        state = process.step(jax.random.fold_in(key, t), state, t)
+        now, stops = _offer(process, policy, state, t)
+        return state, (jnp.where(stopped, cash, now), stopped | stops)
+
+    return lax.fori_loop(date + 1, process.dates + 1, advance, (state, taken))[1][0]
+
+
+def _from_the_start(process: Process, policy: Policy, key: Array) -> Array:
+    state = process.after_first_step(jax.random.fold_in(key, 1))
+    return _followed(process, policy, key, state, 1, _offer(process, policy, state, jnp.int32(1)))
+
+
+def policy_value(process: Process, policy: Policy, exercise_now: bool) -> Nested:
+    """The policy's mean reward: a lower bound. Its derivative holds the stopping times fixed."""
+
+    def sample(key: Array, _: None) -> Array:
+        cash = _from_the_start(process, policy, key)
+        return (
+            jnp.where(policy._stops_now, process.reward(process.init, 0), cash)
+            if exercise_now
+            else cash
+        )
+
+    return Nested([Stage(sample, lambda cash: cash)], bias=POLICY_BIAS)
+
+
+def duality_gap(process: Process, policy: Policy, exercise_now: bool, base: int) -> Nested:
+    """The upper bound less the lower."""
+
+    def outer(key: Array, _: None) -> PyTree:
+        states, offers = process.walk(
+            key, lambda state, t: (state, _offer(process, policy, state, t))
+        )
+        if exercise_now:
+            now = process.reward(process.init, 0), policy._stops_now
+            offers = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), now, offers)
+        return states, offers
+
+    def inner(key: Array, path: PyTree) -> Array:
+        """One draw of `C_t` for each date but the last."""
+        states, (rewards, _) = path
+
+        def after(_: None, start: PyTree) -> tuple[None, Array]:
+            state, t = start
+            nothing = jnp.zeros_like(rewards[0]), jnp.bool_(False)
+            return None, _followed(process, policy, jax.random.fold_in(key, t), state, t, nothing)
+
+        starts = jax.tree.map(lambda x: x[:-1], states), jnp.arange(1, process.dates)
+        _, later = lax.scan(after, None, starts)
+        if exercise_now:
+            later = jnp.concatenate(
+                [_from_the_start(process, policy, jax.random.fold_in(key, 0))[None], later]
+            )
+        return jnp.append(later, rewards[-1])
+
+    def largest_regret(path: PyTree, later: Array) -> Array:
+        rewards, stops = path[1]
+        forgone = jnp.where(stops, later - rewards, 0)
+        return (jnp.where(stops, 0, rewards - later) + (jnp.cumsum(forgone) - forgone)).max()
+
+    stages = [Stage(outer, largest_regret, smooth=False), Stage(inner, lambda later: later)]
+    return Nested(
+        stages,
+        method=READ(base=base),
+        advice="For the duality gap: raise inner, or fit a better policy.",
+    )

@@ -1,0 +1,99 @@
+"""The multilevel unbiased stopping estimator (Zhou, Wang, Blanchet and Glynn 2022).
+
+Dynamic programming makes the value `E[max(reward_1, E[max(reward_2, ...) | state_1])]`, and READ
+on that nested expectation is MUSE.
+"""
+
+import warnings
+
+import jax.numpy as jnp
+
+from jaxnest._engine.backend import PyTree
+from jaxnest._methods.checks import as_count
+from jaxnest._methods.method import READ
+from jaxnest._methods.problem import Nested, Stage
+from jaxnest.stopping.process import Process, Reward, Step
+
+_PRACTICAL_DATES = 7
+_MAX_DATES = 12
+_ADVICE = (
+    "For optimal stopping: the variance grows quickly with the dates, and derivatives through max "
+    "have none that is finite. Use stopping.bracket and stopping.sensitivities."
+)
+
+
+def problem(
+    step: Step, reward: Reward, init: PyTree, dates: int, *, exercise_now: bool = False
+) -> Nested:
+    """The value of stopping optimally, as a `Nested`.
+
+    The cost grows exponentially with the dates. Beyond 7 this warns, and beyond 12 it refuses:
+    use `bracket`. `READ.published(0.6)` gives the paper's Algorithms 1 and 2 to the letter.
+    Derivatives through `max` have an infinite variance: use `sensitivities`.
+
+    Args:
+        step: `step(key, state, t)` draws the state at date `t`, a Python integer, from the one
+            before. A path-dependent reward keeps its history in the state.
+        reward: `reward(state, t) -> scalar`, already discounted.
+        init: The state at date 0.
+        dates: The number of dates after date 0.
+        exercise_now: Whether stopping at date 0, for `reward(init, 0)`, is allowed too.
+
+    Example:
+        >>> import jax, jaxnest as jn
+        >>> draw = lambda key, state, t: jax.random.normal(key)
+        >>> best_of_three = jn.stopping.problem(draw, lambda x, t: x, 0.0, 3)
+        >>> print(f"{jn.estimate(jax.random.key(0), best_of_three, 1_000_000).mean:.2f}")
+        0.63
+    """
+    return _from(Process.of(step, reward, init, dates), 0 if exercise_now else 1)
+
+
+def continuation(step: Step, reward: Reward, state: PyTree, dates: int, *, date: int) -> Nested:
+    """The value of not stopping at `date`, in `state`, and stopping optimally later."""
+    process = Process.of(step, reward, state, dates)
+    return _from(process, as_count("date", date, 0, process.dates - 1) + 1)
+
+
+def theorem_rates(dates: int, *, delta: float = 0.2) -> tuple[float, ...]:
+    """The rates of Theorem 2, for `READ.published`, when states have a moment of order `2 + delta`.
+
+    They prove a finite variance, but lie so near 1/2 that the cost is enormous. The default of 0.6
+    is what the paper itself uses.
+    """
+    dates = as_count("dates", dates, most=_MAX_DATES)
+    if not 0 < delta < 0.25:
+        raise ValueError(f"delta must lie strictly between 0 and 1/4, got {delta!r}.")
+    deltas = (delta * 10.0 ** (i + 1 - dates) for i in range(1, dates))
+    return tuple(1 - 2 ** -((2 + 9 * d / (80 + 40 * d)) / (2 + d / 10)) for d in deltas)
+
+
+def _from(process: Process, first: int) -> Nested:
+    step, reward, init, dates = process
+
+    def stage(t: int) -> Stage:
+        def sample(key: PyTree, state: PyTree) -> PyTree:
+            return step(key, state, t) if t else state
+
+        if t == dates:
+            return Stage(sample, lambda state: reward(state, t))
+        return Stage(
+            sample, lambda state, later: jnp.maximum(reward(state, t), later), smooth=False
+        )
+
+    # Date 0 has no randomness of its own, so a large base there wastes nothing.
+    horizon = dates - max(first, 1) + 1
+    bases = [16] * (first == 0) + [4 if horizon == 2 else 3] * (horizon - 1)
+    if horizon > _PRACTICAL_DATES:
+        exponent = (horizon - 1) * 0.67  # log10 of the mean number of children
+        message = (
+            f"dates={dates} is beyond MUSE: a replicate has an "
+            f"expected cost of about 10^{exponent:.0f} "
+            "draws, and its variance grows exponentially too. Use jaxnest.stopping.bracket."
+        )
+        if horizon > _MAX_DATES:
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=3)
+    return Nested(
+        [stage(t) for t in range(first, dates + 1)], init, method=READ(base=bases), advice=_ADVICE
+    )

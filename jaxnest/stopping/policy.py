@@ -1,0 +1,147 @@
+"""A stopping rule fitted by regression (Longstaff and Schwartz 2001)."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnest._engine.backend import PyTree, is_concrete
+from jaxnest._engine.traced import compiled
+from jaxnest._methods.checks import as_count, as_key, check_signature
+from jaxnest.stopping import basis
+from jaxnest.stopping.basis import Features
+from jaxnest.stopping.process import Process, Reward, Step
+
+_PATHS_PER_TERM = 10  # with fewer, only the constant is fitted
+_MAX_STORED = 2**29  # numbers: 2 GiB in float32
+_BATCH_ELEMENTS = 2**16
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Policy:
+    """A stopping rule from `fit_policy`. It is a pytree."""
+
+    _shifts: Array  # (dates, inputs)
+    _scales: Array
+    _coefficients: Array  # (dates, terms)
+    _floor: Array  # the least reward seen; stopping for it cannot beat going on
+    _stops_now: Array
+    _features: Features | None = dataclasses.field(metadata={"static": True})
+
+    @property
+    def dates(self) -> int:
+        """The last date."""
+        return len(self._coefficients)
+
+    def stops(self, state: PyTree, t: Any, reward: Array) -> Array:
+        """Whether to stop at date `t` for this reward, in one state. It can be traced."""
+        if isinstance(t, int) and t == 0:
+            return self._stops_now
+        shift, scale, coefficients = (
+            jnp.asarray(x)[t - 1] for x in (self._shifts, self._scales, self._coefficients)
+        )
+        z = (basis.inputs(self._features, state, t, jnp.asarray(reward)) - shift) / scale
+        later = sum(
+            c * term for c, term in zip(coefficients, basis.terms(self._features, z), strict=True)
+        )
+        # A NaN stops the path, so that it reaches the result and is counted.
+        return (t >= self.dates) | ((reward > self._floor) & (reward >= later)) | jnp.isnan(reward)
+
+
+def fit_policy(
+    key: Array,
+    step: Step,
+    reward: Reward,
+    init: PyTree,
+    dates: int,
+    *,
+    features: Features | None = None,
+    exercise_now: bool = False,
+    paths: int = 2**17,
+) -> Policy:
+    """Fits a stopping rule by backward regression on simulated paths.
+
+    Here `step` and `reward` get `t` as a traced integer, and all states after `init` must have
+    the same shapes.
+
+    Args:
+        key: A JAX key. Evaluate the policy with another.
+        step: As for `problem`.
+        reward: As for `problem`.
+        init: As for `problem`.
+        dates: As for `problem`.
+        features: `features(state, t) -> pytree`, the regressors beside a constant. The default is
+            polynomials in the reward, the state's largest two coordinates and their mean, and
+            the coordinates themselves if there are at most 32.
+        exercise_now: As for `problem`.
+        paths: The number of paths. Only their regression inputs are stored, up to 2^29 numbers.
+    """
+    process = Process.of(step, reward, init, dates)
+    key, paths = as_key(key), as_count("paths", paths)
+    if features is not None:
+        check_signature("features", features, "state", "t")
+
+    def observe(state: PyTree, t: Array) -> tuple[Array, Array]:
+        now = process.reward(state, t)
+        return now, basis.inputs(features, state, t, now)
+
+    state, (_, inputs) = jax.eval_shape(
+        lambda k: (process.after_first_step(k), process.walk(k, observe)), key
+    )
+    if paths * inputs.size > _MAX_STORED:
+        raise ValueError(
+            f"paths={paths:,} would store too much. Use at most {_MAX_STORED // inputs.size:,}."
+        )
+    batch = max(1, _BATCH_ELEMENTS // sum(leaf.size for leaf in jax.tree.leaves(state)))
+    batches = -(-paths // batch)
+
+    def simulate(key: Array) -> tuple[Array, Array]:
+        keys = jax.random.split(key, (batches, -(-paths // batches)))
+        drawn = lax.map(jax.vmap(lambda key: process.walk(key, observe)), keys)
+        return jax.tree.map(
+            lambda x: jnp.moveaxis(x.reshape(-1, *x.shape[2:])[:paths], 0, -1), drawn
+        )
+
+    rewards, inputs = lax.stop_gradient(compiled(simulate, key))
+    if is_concrete(rewards) and not (np.isfinite(rewards).all() and np.isfinite(inputs).all()):
+        raise ValueError("reward, the state or features gave NaN or infinity on a fitting path.")
+    *fit, value = _backward(rewards, inputs, features)
+    stops_now = process.reward(process.init, 0) >= value if exercise_now else jnp.bool_(False)
+    return Policy(*fit, stops_now, features)  # type: ignore[call-arg]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _backward(rewards: Array, inputs: Array, features: Features | None) -> tuple[Array, ...]:
+    """`rewards` is `(dates, paths)` and `inputs` is `(dates, inputs, paths)`."""
+    floor = rewards.min()
+    dot = functools.partial(jnp.dot, precision=lax.Precision.HIGHEST)
+
+    def regress(cash: Array, date: tuple[Array, Array]) -> tuple[Array, PyTree]:
+        now, x = date
+        worth = now > floor  # in the money
+        count = worth.sum()
+        weight = worth / jnp.maximum(count, 1).astype(now.dtype)
+        shift = dot(x, weight)
+        scale = jnp.sqrt(dot((x - shift[:, None]) ** 2, weight))
+        scale = jnp.where(scale > 1e-4 * jnp.abs(shift), scale, jnp.inf)  # drops constant inputs
+        z = jnp.where(worth[None], (x - shift[:, None]) / scale[:, None], 0)
+        design = jnp.stack(jnp.broadcast_arrays(*basis.terms(features, z)))
+        gram = dot(design * weight[None], design.T)
+        kept = (count >= _PATHS_PER_TERM * len(design)) | (jnp.arange(len(design)) == 0)
+        norm = jnp.where(kept & (jnp.diagonal(gram) > 0), lax.rsqrt(jnp.diagonal(gram)), 0)
+        inverse = jnp.linalg.pinv(gram * jnp.outer(norm, norm), rtol=1e-5, hermitian=True)
+        coefficients = norm * dot(inverse, norm * dot(design, weight * cash))
+        return jnp.where(worth & (now >= dot(coefficients, design)), now, cash), (
+            shift,
+            scale,
+            coefficients,
+        )
+
+    # At the last date the cash is the reward, whatever the regression says.
+    cash, fit = lax.scan(regress, rewards[-1], (rewards, inputs), reverse=True)
+    return *fit, floor, cash.mean()
