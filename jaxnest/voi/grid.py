@@ -1,0 +1,244 @@
+"""Nested expectations from joint samples alone (Hironaka and Goda 2023).
+
+The rows are halved again and again at the median of one coordinate of Y after another, so a cell
+at depth `d` holds rows with similar Y. With `P_d` the mean over those cells of `f(cell mean)`, and
+`Q_d` the same for the cells of depth `d - 1` halved by row index instead, Algorithm 1 is
+`P_0 + sum of (P_d - Q_d)`. Here a cell of odd size has halves that differ by a row, and each cell
+is weighted by its size, so any number of rows works.
+
+Each coordinate is sorted once. A split then only partitions those orders stably, in linear time.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnest._engine.backend import PyTree, is_concrete
+from jaxnest._engine.packing import running_sum
+from jaxnest._engine.traced import Traced, trace
+from jaxnest._methods.checks import as_count, check_signature
+from jaxnest._methods.estimate import Estimate, assembled
+from jaxnest._methods.lowering import as_float
+from jaxnest.voi import tables
+
+CONSISTENT = "This estimator is consistent, not unbiased. Its bias falls as the rows grow."
+MAX_ROWS = 2**30
+_MIN_GROUP = 8
+_RUN = 10  # float32 sums are taken over runs of 2^10 rows first
+
+
+def sparse_grid(
+    fn: Callable[[Array], PyTree], x: Any, y: Any, *, shuffle: bool = True, groups: int = 16
+) -> Estimate:
+    """Algorithm 1 for `E[fn(E[X | Y])]`. It is consistent, not unbiased, and can be jitted.
+
+    Args:
+        fn: Maps one row of `x` to a number or a pytree of them.
+        x: `(rows,)` or `(rows, j)`. In float32, subtract any large offset first.
+        y: `(rows,)` or `(rows, k)`, drawn together with `x`. Ties are split at random.
+        shuffle: The algorithm assumes that the rows are in random order, so they get a fixed
+            shuffle. False gives the paper's algorithm to the letter.
+        groups: The standard error comes from repeating the estimate on this many disjoint groups
+            of rows. With 0 that work is skipped, and the standard error is infinite.
+
+    Example:
+        >>> import numpy as np, jaxnest as jn
+        >>> y, noise = np.random.default_rng(0).normal(size=(2, 50_000))
+        >>> print(f"{jn.voi.sparse_grid(lambda mean: mean**2, y + noise, y).mean:.1f}")
+        1.0
+    """
+    return _estimate(fn, x, y, shuffle, groups, sparse=True)
+
+
+def single_level(
+    fn: Callable[[Array], PyTree], x: Any, y: Any, *, shuffle: bool = True, groups: int = 16
+) -> Estimate:
+    """The earlier estimator of the same authors: `P_d` alone, with about `sqrt(rows)` cells.
+
+    Its error falls more slowly than that of `sparse_grid`, whose arguments it shares.
+    """
+    return _estimate(fn, x, y, shuffle, groups, sparse=False)
+
+
+def _estimate(
+    fn: Callable[[Array], PyTree], x: Any, y: Any, shuffle: bool, groups: int, sparse: bool
+) -> Estimate:
+    check_signature("fn", fn, "inner_mean")
+    vector = np.ndim(x) == 1
+    x, y = _checked(x, y)
+    n, columns = y.shape
+    groups = min(as_count("groups", groups, least=0), n // _MIN_GROUP)
+    groups *= groups > 1
+    traced, constants = trace(
+        lambda row: jax.tree.map(as_float, fn(row[0] if vector else row)), x[0]
+    )
+    order = np.random.default_rng(0x5EED).permutation(n).astype(np.int32) if shuffle else None
+    mean, stderr, finite = _with_error(traced, sparse, groups, constants, x, y, order)
+
+    splits = (math.log2(n) / (1 if sparse else 2)) / columns
+    doubts = {
+        "The table or fn gave NaN or infinity. fn must be "
+        "defined at the mean of a single row.": ~finite,
+        "There is no standard error. It needs groups of at "
+        f"least 2, and {2 * _MIN_GROUP} rows.": not groups,
+        f"There are too many inputs for {n:,} rows: each of the "
+        f"{columns} is split only {splits:.1f} "
+        "times, so the bias may far exceed the standard "
+        "error. Use fewer inputs or more rows.": splits < 3,
+    }
+    return assembled(mean, stderr, n, n, bias=CONSISTENT, doubts=doubts)
+
+
+def _checked(x: Any, y: Any) -> tuple[Array, Array]:
+    def as_table(name: str, data: Any) -> tables.Table:
+        if is_concrete(data):
+            return tables.read(name, data)
+        if data.ndim not in (1, 2):
+            raise ValueError(f"{name} must have shape (rows, columns), got {data.shape}.")
+        return tables.Table(name, data.reshape(len(data), -1), [], None)
+
+    x, y = as_table("x", x), as_table("y", y)
+    tables.check_rows(2, x, y)
+    as_count("The number of rows", x.rows, most=MAX_ROWS)
+    inputs = y.values
+    if isinstance(inputs, np.ndarray):  # only their order matters; keep it through float32
+        inputs = inputs - inputs[np.abs(inputs).argmin(0), np.arange(inputs.shape[1])]
+    return as_float(x.values), jnp.asarray(inputs)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _with_error(
+    traced: Traced,
+    sparse: bool,
+    groups: int,
+    constants: list[Array],
+    x: Array,
+    y: Array,
+    order: Array | None,
+) -> tuple[PyTree, PyTree, Array]:
+    def compute(table: tuple[Array, Array]) -> PyTree:
+        return _grid(functools.partial(traced, constants), *table, sparse)
+
+    table = (x, y) if order is None else (x[order], y[order])
+    mean = compute(table)
+    finite = jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves((mean, x, y))]).all()
+    if not groups:
+        return mean, jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.inf), mean), finite
+    size = len(x) // groups
+    parts = lax.map(
+        compute, jax.tree.map(lambda a: a[: groups * size].reshape(groups, size, -1), table)
+    )
+    return (
+        mean,
+        jax.tree.map(lambda part: part.std(0, ddof=1) * math.sqrt(size / len(x)), parts),
+        finite,
+    )
+
+
+class _Cells(NamedTuple):
+    """The rows, cell by cell. Every array runs over those positions."""
+
+    start: Array  # of the position's cell
+    end: Array
+    x: tuple[Array, ...]  # by column, with each cell in index order
+    orders: tuple[Array, ...]  # a cell's positions in `x`, sorted by each coordinate, next first
+
+
+def _grid(fn: Callable[[Array], PyTree], x: Array, y: Array, sparse: bool) -> PyTree:
+    n = len(x)
+    position = jnp.arange(n, dtype=np.int32)
+    depth = math.ceil(math.log2(n)) if sparse else round(math.log2(n) / 2)
+    centre = x.mean(0)
+    orders = tuple(
+        jnp.argsort(column, stable=True).astype(np.int32) for column in y.T[: max(depth, 1)]
+    )
+    cells = _Cells(
+        jnp.zeros_like(position), jnp.full_like(position, n), tuple((x - centre[None]).T), orders
+    )
+
+    def weighted(sums: Array, sizes: Array) -> PyTree:
+        """Each cell's share of the estimate. An empty cell is given a real row, and no weight."""
+        means = jnp.where(
+            sizes[None] > 0, sums / jnp.maximum(sizes, 1)[None] + centre[:, None], x[:1].T
+        )
+        values = jax.vmap(fn, 1, -1)(means)
+        return jax.tree.map(lambda v: v * lax.broadcast_to_rank(sizes / n, v.ndim), values)
+
+    def level(carry: tuple[_Cells, Array], _: None) -> tuple[tuple[_Cells, Array], PyTree]:
+        cells, number = carry
+        number = 2 * number + (position >= _middle(cells))
+        difference = None
+        if sparse:  # P_d - Q_(d + 1)
+            sums, sizes = _cell_sums(cells, number, 2**depth)
+            left, right = ((sums[:, side::2], sizes[side::2]) for side in (0, 1))
+            parts = (
+                weighted(left[0] + right[0], left[1] + right[1]),
+                weighted(*left),
+                weighted(*right),
+            )
+            difference = jax.tree.map(lambda whole, a, b: (whole - a - b).sum(-1), *parts)
+        return (_split(cells), number), difference
+
+    (cells, number), differences = lax.scan(level, (cells, jnp.zeros_like(position)), length=depth)
+    if not sparse:
+        return jax.tree.map(lambda v: v.sum(-1), weighted(*_cell_sums(cells, number, 2**depth)))
+    return jax.tree.map(lambda d, v: d.sum(0) + v.mean(0), differences, jax.vmap(fn)(x))
+
+
+def _middle(cells: _Cells) -> Array:
+    return (cells.start + cells.end + 1) >> 1
+
+
+def _cell_sums(cells: _Cells, number: Array, count: int) -> tuple[Array, Array]:
+    runs = (number.size >> _RUN) + 1
+    run = lax.iota(np.int32, number.size) >> _RUN
+    # A run's last cell may go on into the next run. Those pieces are added up separately.
+    last = number[jnp.minimum(((jnp.arange(runs) + 1) << _RUN) - 1, number.size - 1)]
+    slot = jnp.where(number == last[run], count + run, number)
+
+    def total(column: Array) -> Array:
+        sums = jnp.zeros(count + runs, column.dtype).at[slot].add(column, mode="promise_in_bounds")
+        return sums[:count].at[last].add(sums[count:])
+
+    return jnp.stack([total(column) for column in cells.x]), total(jnp.ones_like(cells.x[0]))
+
+
+def _split(cells: _Cells) -> _Cells:
+    """Halves every cell at the median of the next coordinate."""
+    position, middle = lax.iota(np.int32, cells.start.size), _middle(cells)
+    upper = position >= middle
+
+    def placed(values: Array, where: Array) -> Array:
+        return (
+            jnp.zeros_like(values)
+            .at[where]
+            .set(values, mode="promise_in_bounds", unique_indices=True)
+        )
+
+    def taken(values: Array, where: Array) -> Array:
+        return values.at[where].get(mode="promise_in_bounds")
+
+    # Every order has the same number of upper rows before the start of a cell.
+    earlier = taken(running_sum(upper.astype(np.int32)) - upper, cells.start)
+
+    def destination(goes_up: Array) -> Array:
+        before = running_sum(goes_up.astype(np.int32)) - goes_up - earlier
+        return jnp.where(goes_up, middle + before, position - before)
+
+    first, *others = cells.orders
+    moved = destination(placed(upper, first))
+    renumbered = [taken(moved, order) for order in others]
+    orders = (
+        *(placed(order, destination(order >= middle)) for order in renumbered),
+        taken(moved, first),
+    )
+    x = tuple(placed(column, moved) for column in cells.x)
+    return _Cells(
+        jnp.where(upper, middle, cells.start), jnp.where(upper, cells.end, middle), x, orders
+    )
