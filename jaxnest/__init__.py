@@ -1,4 +1,4 @@
-"""Unbiased nested expectations in JAX."""
+"""Unbiased, differentiable nested expectations in JAX."""
 
 from jaxnest._methods.diagnostics import Diagnostics, diagnose
 from jaxnest._methods.estimate import Estimate, merge
@@ -8,26 +8,32 @@ from jaxnest._methods.problem import Nested, Stage
 from jaxnest._methods.sampling import estimate, replicate
 from jaxnest._running.run import run
 from jaxnest._running.tuning import tune
+from jaxnest.means.functions import of_mean
 
-from jaxnest import design, models, plots  # isort: skip
+from jaxnest import design, means, models, plots, stopping, truncation, voi  # isort: skip
 
 __version__ = "0.1.0"
 
 __all__ = [
     "READ",
+    "Diagnostics",
     "Estimate",
     "Nested",
     "NestedMC",
     "Stage",
     "design",
-    "Diagnostics",
     "diagnose",
-    "plots",
-    "run",
-    "tune",
     "estimate",
     "gradient",
+    "means",
     "merge",
     "models",
+    "of_mean",
+    "plots",
     "replicate",
+    "run",
+    "stopping",
+    "truncation",
+    "tune",
+    "voi",
 ]

@@ -55,6 +55,7 @@ def test_a_killed_run_resumes_to_the_same_answer(tmp_path):
 
 def test_ctrl_c_keeps_what_was_finished(tmp_path, monkeypatch):
     path = tmp_path / "run.json"
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     with monkeypatch.context() as patch:
         patch.setattr(
             run,

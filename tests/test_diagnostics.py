@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxnest as jn
 from jaxnest._methods import summary
-from jaxnest._running import run
+from jaxnest._running import run, tuning
 
 
 def outer(value, **options):
@@ -108,6 +108,7 @@ def test_pooled_moments_are_exact(a, b):
 
 
 def test_tuning_finds_a_large_base_for_noisy_inner_draws(monkeypatch):
+    monkeypatch.setattr(tuning, "_PILOT_SECONDS", 0.1)
     first, last = square().stages
     problem = jn.Nested([first, jn.Stage(lambda key, y: y + 8 * normal(key), last.value)], 0.0)
     method = jn.tune(KEY, problem, tiles=False)
@@ -125,7 +126,8 @@ def test_tuning_finds_a_large_base_for_noisy_inner_draws(monkeypatch):
     assert_close(automatic.mean, tuned.mean)
 
 
-def test_tuning_the_tiles_leaves_the_answer_alone():
+def test_tuning_the_tiles_leaves_the_answer_alone(monkeypatch):
+    monkeypatch.setattr(tuning, "_TIMING_SECONDS", 1e-4)
     problem = jn.Nested([jn.Stage(lambda key, _: normal(key), jnp.abs)])
     method = jn.tune(KEY, problem)
     assert_close(

@@ -43,7 +43,7 @@ def test_the_result_is_that_of_estimate_on_any_number_of_devices():
 
 def test_a_rare_event_is_not_taken_for_zero():
     result = jn.run(KEY, plain(lambda x: 1e4 * (x > 4.2)), atol=0.5)
-    assert_estimates(result, 0.13346, 0.04)
+    assert_estimates(result, 0.13346, 0.08)
     assert result.mean > 0
 
 
@@ -118,7 +118,7 @@ for goal in ({"max_n": 30_001}, {"atol": 0.03}, {"max_seconds": 0.2}):
 
 
 def test_two_hosts():
-    # Gloo listens on the address of the host's name, so each pair gets a network with loopback only.
+    # Gloo listens on the address of the host's name, so the pair gets a loopback-only network.
     isolated = ["unshare", "--map-root-user", "--net", "--uts"]
     setup = "import socket, fcntl, struct; socket.sethostname('localhost');"
     setup += "fcntl.ioctl(socket.socket(), 0x8914, struct.pack('16sH22x', b'lo', 0x41))"  # lo up

@@ -156,6 +156,8 @@ def _elementwise(eqn: JaxprEqn, inputs: list[Any], tile: _Tile) -> _Results:
 
     def full(node: Any) -> Array:
         array = _unwrap(node)
+        if is_per_lane(node) and array.shape == shape:
+            return array
         rank = jnp.ndim(array) - is_per_lane(node)
         axes = [*range(rank), len(shape) - 1] if is_per_lane(node) else range(rank)
         return lax.broadcast_in_dim(array, shape, axes)
@@ -297,12 +299,13 @@ def along_lanes(array: Array, like: Array) -> Array:
     return lax.broadcast_to_rank(array, like.ndim)
 
 
-# Unary operations need no rule: `vmap` leaves their lanes where they are.
+# `vmap` leaves the lanes of a unary operation last too, but takes longer to trace.
+_UNARY = "neg not abs exp log log1p sqrt square integer_pow stop_gradient convert_element_type"
 _BINARY = "add add_any sub mul div rem pow max min atan2 and or xor eq ne lt le gt ge nextafter"
 _OTHERS = "shift_left shift_right_logical shift_right_arithmetic select_n clamp"
 _COMBINE = {"reduce_sum": lax.add, "reduce_max": lax.max, "reduce_min": lax.min}
 _RULES: dict[str, Callable[..., _Results]] = {
-    **dict.fromkeys(f"{_BINARY} {_OTHERS}".split(), _elementwise),
+    **dict.fromkeys(f"{_UNARY} {_BINARY} {_OTHERS}".split(), _elementwise),
     **dict.fromkeys(("random_bits", "random_split", "random_fold_in"), _random),
     **dict.fromkeys(("sin", "cos", "erf_inv"), _elementary),
     **dict.fromkeys(("reshape", "squeeze"), _rearrangement(lambda x, to, _: x[0].reshape(to))),

@@ -78,7 +78,8 @@ class Diagnostics:
             which = f", component {column} (the slowest)" if table.mean.shape[1] > 1 else ""
             lines += [
                 f"\nStage {depth}{which}: alpha {table.mean_decay[column]:.2f}, "
-                f"beta {table.variance_decay[column]:.2f} (needs more than {table.needed_decay:.2f})",
+                f"beta {table.variance_decay[column]:.2f} (needs "
+                f"more than {table.needed_decay:.2f})",
                 f"{'level':>5}{'nodes':>13}{'mean':>12}{'variance':>12}{'kurtosis':>11}{'cost':>11}",
             ]
             moments = (x[:, column] for x in (table.mean, table.variance, table.kurtosis))

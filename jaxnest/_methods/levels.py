@@ -49,7 +49,7 @@ class Law:
     def mean_blocks(self) -> float:
         """`E[2^level]`, with the geometric tail summed to infinity as in the paper."""
         reach = np.cumprod([1.0, *self.head])
-        within = sum(2**l * (reach[l] - reach[l + 1]) for l in range(len(self.head)))
+        within = sum(2**k * (reach[k] - reach[k + 1]) for k in range(len(self.head)))
         return float(within + reach[-1] * 2 ** len(self.head) * self.rate / (2 * self.rate - 1))
 
     def draw(self, bits: Words) -> Array:

@@ -97,8 +97,10 @@ def faults(summary: Summary, scheme: Scheme, precision: float) -> Iterator[Fault
     yield Fault(few, f"{{:.0f}} draws are too few. Use at least {MIN_DRAWS}.", summary.n)
     yield Fault(
         sound & ((summary.spread == 0) & ((summary.mean == 0) | (summary.mean == 1))).all(-1),
-        "Every draw is 0, or every draw is 1, so the standard error of 0 says nothing about events too rare "
-        "to have been drawn. Unless the quantity is constant, use more draws or importance sampling.",
+        "Every draw is 0, or every draw is 1, so the standard error of "
+        "0 says nothing about events too rare "
+        "to have been drawn. Unless the quantity is constant, use "
+        "more draws or importance sampling.",
     )
     effective = summary.n / xp.maximum(summary.kurtosis.max(-1), 1)
     yield Fault(
@@ -149,7 +151,8 @@ def _level_faults(
     slow = decay.fitted & (decay.rate + margin * decay.stderr < 1)
     yield Fault(
         slow.any(-1),
-        f"The corrections of stage {depth} fall too slowly, like 2^({{:.2f}} level) in mean square, "
+        f"The corrections of stage {depth} fall too slowly, like "
+        f"2^({{:.2f}} level) in mean square, "
         "where a finite variance needs an exponent below -1. If its value jumps in the inner mean "
         "(a step, or the derivative of a max), smooth it. Otherwise the inner draws are too "
         "noisy: use a larger base, such as READ(base=64), or fewer stages.",

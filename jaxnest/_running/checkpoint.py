@@ -44,7 +44,8 @@ class Checkpoint:
 def refusal(path: pathlib.Path, why: str) -> ValueError:
     """The error for a checkpoint that cannot be used."""
     return ValueError(
-        f"The checkpoint {path} {why}. It was left untouched. Use another path, or delete it to start again."
+        f"The checkpoint {path} {why}. It was left untouched. Use "
+        "another path, or delete it to start again."
     )
 
 

@@ -185,10 +185,10 @@ def _loop(
             return False
         if not np.isfinite(done.summary.spread).all():
             return True
-        warmed_up = workers.seconds > 1 and done.n - start > 8 * largest
-        return done.n >= goal.draws_needed(done.summary, pace) or (
-            warmed_up and goal.is_hopeless(done.summary, speed())
-        )
+        # The first chunks are small and slow, so until then only a wide miss is certain.
+        margin = 1 if done.n - start > 8 * largest else 100
+        hopeless = workers.seconds > 1 and goal.is_hopeless(done.summary, margin * speed())
+        return hopeless or done.n >= goal.draws_needed(done.summary, pace)
 
     chunks = schedule.chunks(start, start if is_over() else goal.max_n or math.inf, largest)
     try:

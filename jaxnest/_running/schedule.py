@@ -15,7 +15,7 @@ def largest_chunk(seconds_per_replicate: float) -> int:
 
 
 def chunks(start: int, stop: float, largest: int) -> Iterator[tuple[int, int]]:
-    """`(first replicate, how many)`. They grow, so that a short run overshoots by a quarter at most."""
+    """`(first replicate, how many)`. They grow, so a short run overshoots by a quarter at most."""
     while start < stop:
         size = int(min(max(_FIRST, start // 4), largest, stop - start))
         yield start, size

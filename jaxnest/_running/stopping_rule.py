@@ -93,11 +93,15 @@ class Goal:
         remedy = (
             "Raise the budget or loosen the tolerance."
             if self.has_budget
-            else f"Without a budget a run gets {DEFAULT_SECONDS:.0f} s. Loosen the tolerance, or allow more with max_seconds."
+            else (
+                f"Without a budget a run gets {DEFAULT_SECONDS:.0f} s. Loosen the "
+                "tolerance, or allow more with max_seconds."
+            )
         )
         if self.atol is None and (np.abs(summary.mean) < self.half_width(summary)).any():
             remedy += " The value may be zero, where no rtol can be met: give atol."
         return (
-            f"The tolerance was not reached: the interval is +- {self.half_width(summary).max():.2g}. "
+            "The tolerance was not reached: the interval is +- "
+            f"{self.half_width(summary).max():.2g}. "
             f"It needs about {needed:.2g} replicates{time}. {remedy}"
         )

@@ -20,6 +20,7 @@ from jaxnest._running import allocation
 from jaxnest._running.workload import Workload
 
 _PILOT_SECONDS = 1.5  # modelled
+_TIMING_SECONDS = 0.2
 _WORTHWHILE = 1.2  # a smaller predicted gain is within the pilot's noise
 _PILOT_STREAM = 0x70696C6F
 
@@ -82,7 +83,7 @@ def tune_levels(key: Array, problem: Nested) -> Method:
 
 def _tune_tiles(key: Array, problem: Nested, method: Method) -> Method:
     job, key, arguments = prepare(key, problem, method)
-    n = int(np.clip(0.3 / Workload.of(job, key, arguments).seconds(job), 1, 2**28))
+    n = int(np.clip(_TIMING_SECONDS / Workload.of(job, key, arguments).seconds(job), 1, 2**28))
     lanes = job.lanes(key, arguments, n)
     caps = [method.cap, *(cap for cap in (lanes // 4, lanes * 4) if 1 <= cap <= MAX_CAP)]
     jobs = [Job(job.program, dataclasses.replace(job.scheme, cap=cap)) for cap in caps]

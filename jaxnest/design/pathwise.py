@@ -18,8 +18,24 @@ from jaxnest._engine.jaxprs import inner_jaxprs, scan_carries
 
 _DESIGN, _NOISE, _BROKEN = 1, 2, 4
 _NOT_SMOOTH = frozenset(
-    "floor ceil round sign rem abs max min clamp reduce_max reduce_min cummax cummin sort "
-    "top_k reduce_precision".split()
+    [
+        "floor",
+        "ceil",
+        "round",
+        "sign",
+        "rem",
+        "abs",
+        "max",
+        "min",
+        "clamp",
+        "reduce_max",
+        "reduce_min",
+        "cummax",
+        "cummin",
+        "sort",
+        "top_k",
+        "reduce_precision",
+    ]
 )
 _OPAQUE = frozenset(("pure_callback", "io_callback", "ffi_call"))
 

@@ -1,5 +1,7 @@
-"""Reference problems, each with its known value."""
+"""Reference problems. Each has its known value as `.truth`."""
 
+from jaxnest.models.contracts import Market, independent_normals, max_call, put
+from jaxnest.models.decisions import noisy_signs, two_normals, wound_dressings
 from jaxnest.models.experiments import (
     death_process,
     linear_gaussian,
@@ -8,14 +10,24 @@ from jaxnest.models.experiments import (
     source_location,
 )
 from jaxnest.models.nested import noncentral_t, sigmoid, sine
+from jaxnest.models.queues import lindley_queue, mm1_wait
 
 __all__ = [
+    "Market",
     "death_process",
+    "independent_normals",
+    "lindley_queue",
     "linear_gaussian",
     "log_normals",
-    "pharmacokinetics",
-    "source_location",
+    "max_call",
+    "mm1_wait",
+    "noisy_signs",
     "noncentral_t",
+    "pharmacokinetics",
+    "put",
     "sigmoid",
     "sine",
+    "source_location",
+    "two_normals",
+    "wound_dressings",
 ]

@@ -1,0 +1,148 @@
+"""`fn(E[X])`, and the forms of it that come up most."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnest._engine.backend import PyTree, is_concrete
+from jaxnest._engine.traced import compiled
+from jaxnest._methods.checks import as_count, check_scalar, check_signature
+from jaxnest._methods.lowering import as_arrays, as_float
+from jaxnest._methods.method import READ, IndependentBase
+from jaxnest._methods.problem import Nested, Stage
+
+# The outer stage has no noise of its own, so a large base wastes nothing.
+_BASE = 32
+_TRIAL_CYCLES = 32
+_CYCLES_IN_A_TILE = 1024  # a tile waits for its longest cycle
+
+
+def of_mean(
+    sample: Callable[[Array], PyTree],
+    fn: Callable[[PyTree], PyTree],
+    *,
+    smooth: bool = True,
+    average: Literal["mean", "log", "weighted"] = "mean",
+) -> Nested:
+    """`fn(E[sample(key)])`, as a `Nested`.
+
+    `fn` must be defined at the mean of 32 draws. If it is not, the result is unreliable, and
+    `method=READ(base=...)` raises that number.
+
+    Args:
+        sample: `sample(key) -> pytree`, one draw.
+        fn: A function of the mean, a pytree of the same structure.
+        smooth: False if `fn` is only Lipschitz, as `max` is.
+        average: As for `Stage`.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxnest as jn
+        >>> problem = jn.of_mean(lambda key: 2 * jax.random.exponential(key), jnp.log)
+        >>> print(f"{jn.estimate(jax.random.key(0), problem, 100_000).mean:.2f}")
+        0.69
+    """
+    check_signature("sample", sample, "key")
+    check_signature("fn", fn, "mean")
+    outer = Stage(lambda key, _: None, lambda _, mean: fn(mean), average=average, smooth=smooth)
+    return Nested([outer, Stage(lambda key, _: sample(key), lambda x: x)], method=READ(base=_BASE))
+
+
+def blanchet_glynn(rate: float = 1 - 2**-1.5, *, cap: int | None = None) -> READ:
+    """The method of the paper's equation 8: `fn` of one independent draw, plus a correction.
+
+    The rate must lie in (1/2, 3/4). The default minimises the paper's bound on variance x cost.
+    """
+    return IndependentBase(rate, cap, base=1)
+
+
+def ratio(sample: Callable[[Array], tuple[PyTree, Any]]) -> Nested:
+    """`E[numerator] / E[denominator]`, where `sample(key)` gives a pytree and a scalar."""
+
+    def divide(means: PyTree) -> PyTree:
+        if not (isinstance(means, tuple | list) and len(means) == 2):
+            raise TypeError("sample must return a pair (numerator, denominator).")
+        check_scalar("sample, as its denominator,", means[1], "Only the numerator may be a pytree.")
+        return jax.tree.map(lambda x: x / means[1], means[0])
+
+    return of_mean(sample, divide)
+
+
+def self_normalised(sample: Callable[[Array], tuple[Any, PyTree]]) -> Nested:
+    """`E[w x] / E[w]`, as in importance sampling, where `sample(key)` gives `(log w, x)`.
+
+    The weights need no normalising constant, and may be zero or underflow.
+    """
+    return of_mean(sample, lambda mean: mean[1], average="weighted")
+
+
+def best_of(sample: Callable[[Array], PyTree]) -> Nested:
+    """The largest of several systems' means, where `sample(key)` gives an outcome for each."""
+
+    def largest(means: PyTree) -> Array:
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(means)]).max()
+
+    advice = "For the best of several systems: a tie for the best gives an infinite variance."
+    return dataclasses.replace(of_mean(sample, largest, smooth=False), advice=advice)
+
+
+def steady_state(
+    step: Callable[[Array, PyTree], PyTree],
+    reward: Callable[[PyTree], PyTree],
+    init: PyTree,
+    regenerates: Callable[[PyTree], Any],
+    *,
+    max_steps: int = 100_000,
+) -> Nested:
+    """The long-run mean reward of a regenerative Markov chain: a cycle's total over its length.
+
+    Args:
+        step: `step(key, state) -> state`.
+        reward: `reward(state) -> pytree`.
+        init: The state that each cycle starts from.
+        regenerates: `regenerates(state) -> bool`, whether the chain has started afresh, as from
+            `init`. That state belongs to the next cycle.
+        max_steps: The limit on a cycle, at most 2^24. A cycle that reaches it is never cut short
+            in silence: it raises here if one of 32 trial cycles does, and later gives NaN.
+    """
+    check_signature("step", step, "key", "state")
+    check_signature("reward", reward, "state")
+    check_signature("regenerates", regenerates, "state")
+    max_steps = as_count("max_steps", max_steps, most=2**24)
+    start = as_arrays("init", init)
+    limit = (
+        f"did not regenerate within max_steps={max_steps:,}. Check regenerates and "
+        "that the chain is stable, or raise max_steps."
+    )
+
+    def rewards(state: PyTree) -> PyTree:
+        return jax.tree.map(as_float, reward(state))
+
+    def cycle(key: Array) -> tuple[PyTree, Array]:
+        def going(carry: PyTree) -> Array:
+            ended = regenerates(carry[0])
+            check_scalar("regenerates", ended, "Use all() or any().")
+            return jnp.logical_not(ended) & (carry[2] < max_steps)
+
+        def advance(carry: PyTree) -> PyTree:
+            state, total, length = carry
+            total = jax.tree.map(jnp.add, total, rewards(state))
+            return step(jax.random.fold_in(key, length), state), total, length + 1
+
+        first = step(jax.random.fold_in(key, 0), start), rewards(start), jnp.int32(1)
+        state, total, length = lax.while_loop(going, advance, first)
+        return total, jnp.where(regenerates(state), as_float(length), jnp.nan)
+
+    lengths = compiled(
+        lambda key: jax.vmap(cycle)(jax.random.split(key, _TRIAL_CYCLES))[1], jax.random.key(0)
+    )
+    if is_concrete(lengths) and np.isnan(lengths).any():
+        raise ValueError(f"{np.isnan(lengths).sum()} of {_TRIAL_CYCLES} trial cycles {limit}")
+    method = READ(cap=_CYCLES_IN_A_TILE, base=_BASE)
+    return dataclasses.replace(
+        ratio(cycle), method=method, advice=f"NaN at stage 1 may mean that a cycle {limit}"
+    )

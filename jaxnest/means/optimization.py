@@ -1,0 +1,180 @@
+"""Randomised sample average approximation (Blanchet and Glynn 2015, section 5.2).
+
+The solution of a sample's problem is no function of a mean, so it needs the sample itself. Each
+evaluation of the objective replays the sample from its keys, a block at a time, and a high level
+takes longer but no more memory.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxnest._engine.backend import PyTree
+from jaxnest._engine.threefry import Words
+from jaxnest._methods.checks import as_count, check_scalar, check_signature
+from jaxnest._methods.levels import MAX_BASE, PRACTICAL_RATE, Law, default_head
+from jaxnest._methods.lowering import as_arrays, as_float
+from jaxnest._methods.method import READ
+from jaxnest._methods.problem import Nested, Stage
+
+Objective = Callable[[PyTree], Array]
+Solver = Callable[[Objective, PyTree], tuple[PyTree, Any]]
+
+_MAX_ITERATIONS = 200
+_ADVICE = (
+    "For a minimum: NaN means that a solve did not converge. A small sample's problem may have no "
+    "minimiser, as for separable data. Use a larger base in minimum, or pass a solver."
+)
+
+
+def minimum(
+    sample: Callable[[Array], PyTree],
+    loss: Callable[[PyTree, PyTree], Array],
+    start: PyTree,
+    *,
+    solver: Solver | None = None,
+    base: int = 256,
+) -> Nested:
+    """The minimum over theta of `E[loss(theta, sample(key))]`, and the minimiser.
+
+    The result is `{"value": ..., "argmin": ...}`. The minimiser must be unique, and the loss
+    smooth near it. A solve that does not converge gives NaN, which makes the result unreliable.
+    The levels are drawn inside the one stage, so `method`, `tune` and `diagnose` do not see them.
+
+    Args:
+        sample: `sample(key) -> x`, one draw.
+        loss: `loss(theta, x) -> scalar`.
+        start: Where every solve starts, a pytree.
+        solver: `solver(objective, start) -> (theta, converged)`, traceable by JAX. The objective
+            can be differentiated. The default is optax's L-BFGS, for up to 200 iterations.
+        base: The size of the smallest sample, up to 4,096.
+    """
+    check_signature("sample", sample, "key")
+    check_signature("loss", loss, "theta", "x")
+    if solver is not None:
+        check_signature("solver", solver, "objective", "start")
+    law = Law(PRACTICAL_RATE, as_count("base", base, most=MAX_BASE), default_head(PRACTICAL_RATE))
+    start = jax.tree.map(as_float, as_arrays("start", start))
+    drawn = jax.eval_shape(lambda: loss(start, sample(jax.random.key(0))))
+    check_scalar("loss", drawn, "Sum it over the coordinates.")
+
+    def block_loss(theta: PyTree, key: Array) -> Array:
+        keys = jax.random.split(key, law.base)
+        return jax.vmap(lambda key: as_float(loss(theta, sample(key))))(keys).mean()
+
+    def solve(key: Array, first: Array, stride: Array, blocks: Array) -> dict[str, PyTree]:
+        objective = _replayed(block_loss, key, first, stride, blocks)
+        answer = (solver or _lbfgs)(objective, start)
+        if not (isinstance(answer, tuple) and len(answer) == 2 and jnp.shape(answer[1]) == ()):
+            raise TypeError("solver must return a pair (theta, converged).")
+        result = {"value": objective(answer[0]), "argmin": answer[0]}
+        return jax.tree.map(lambda x: jnp.where(answer[1], x, jnp.nan), result)
+
+    def replicate(key: Array, _: None) -> dict[str, PyTree]:
+        level_key, sample_key = jax.random.split(key)
+        level = law.draw(Words(*jax.random.bits(level_key, (2,), np.uint32)))
+        blocks = 1 << level
+        weight = jnp.where(level < law.top, 1 / jnp.asarray(law.probabilities)[level], jnp.nan)
+        # The first block, then for the correction all blocks, the even ones and the odd ones.
+        plan = jnp.array([[0, 1, 1], [0, 1, blocks], [0, 2, blocks // 2], [1, 2, blocks // 2]])
+        weights = jnp.stack([1, weight, -weight / 2, -weight / 2])
+
+        def add(i: Array, total: PyTree) -> PyTree:
+            solution = solve(sample_key, *plan[i])
+            return jax.tree.map(lambda t, x: t + weights[i].astype(t.dtype) * x, total, solution)
+
+        nothing = {
+            "value": as_float(jnp.zeros((), drawn.dtype)),
+            "argmin": jax.tree.map(jnp.zeros_like, start),
+        }
+        return lax.fori_loop(0, jnp.where(level == 0, 1, 4), add, nothing)
+
+    # One replicate at a time: side by side, each would wait for the highest level times the
+    # slowest solve. The work inside a block is vectorised already, and `checkpoint` keeps the
+    # engine from rewriting a solver's many small operations.
+    stage = Stage(jax.checkpoint(replicate), lambda result: result)
+    return Nested([stage], method=READ(cap=1), advice=_ADVICE)
+
+
+def _replayed(
+    block_loss: Callable[[PyTree, Array], Array],
+    key: Array,
+    first: Array,
+    stride: Array,
+    blocks: Array,
+) -> Objective:
+    """The mean loss over some blocks. Its gradient is summed in the loop, and stores nothing."""
+
+    def mean_of(fn: Callable[[PyTree, Array], PyTree], theta: PyTree, where: PyTree) -> PyTree:
+        key, first, stride, blocks = where
+
+        def update(i: Array, mean: PyTree) -> PyTree:
+            term = fn(theta, jax.random.fold_in(key, first + i * stride))
+            return jax.tree.map(lambda m, x: m + (x - m) / (i + 1).astype(m.dtype), mean, term)
+
+        return lax.fori_loop(
+            0, blocks, update, jax.tree.map(jnp.zeros_like, jax.eval_shape(fn, theta, key))
+        )
+
+    @jax.custom_jvp
+    def objective(theta: PyTree, where: PyTree) -> Array:
+        return mean_of(block_loss, theta, where)
+
+    @objective.defjvp
+    def _(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+        value, slope = mean_of(jax.value_and_grad(block_loss), *primals)
+        return value, (ravel_pytree(slope)[0] * ravel_pytree(tangents[0])[0]).sum()
+
+    return lambda theta: objective(theta, (key, first, stride, blocks))
+
+
+class _Descent(NamedTuple):
+    theta: PyTree
+    state: optax.OptState
+    iterations: Array
+    falling: Array
+    steepest: Array
+
+
+def _lbfgs(objective: Objective, start: PyTree) -> tuple[PyTree, Array]:
+    """Runs until the value stops falling. It converged if the gradient is then small."""
+    optimizer = optax.lbfgs(
+        linesearch=optax.scale_by_zoom_linesearch(12, initial_guess_strategy="one")
+    )
+    value_and_grad = optax.value_and_grad_from_state(objective)
+    flat = ravel_pytree(start)[0]
+    precision = jnp.finfo(flat.dtype).eps
+
+    def norm(tree: PyTree) -> Array:
+        return jnp.linalg.norm(ravel_pytree(tree)[0])
+
+    def iterate(descent: _Descent) -> _Descent:
+        value, slope = value_and_grad(descent.theta, state=descent.state)
+        updates, state = optimizer.update(
+            slope, descent.state, descent.theta, value=value, grad=slope, value_fn=objective
+        )
+        falling = value - optax.tree_utils.tree_get(state, "value") > 8 * precision * jnp.abs(value)
+        steepest = jnp.maximum(descent.steepest, norm(slope))
+        return _Descent(
+            optax.apply_updates(descent.theta, updates),
+            state,
+            descent.iterations + 1,
+            falling,
+            steepest,
+        )
+
+    first = _Descent(
+        start, optimizer.init(start), jnp.int32(0), jnp.bool_(True), jnp.zeros((), flat.dtype)
+    )
+    last = lax.while_loop(lambda d: d.falling & (d.iterations < _MAX_ITERATIONS), iterate, first)
+    value, slope = (optax.tree_utils.tree_get(last.state, name) for name in ("value", "grad"))
+    # The second test is for a start that was already about as good as rounding allows.
+    rounding = 10 * precision**0.5 * jnp.abs(value) / jnp.maximum(norm(last.theta), 1)
+    small = norm(slope) <= jnp.maximum(0.05 * last.steepest, rounding)
+    return last.theta, ~last.falling & small & jnp.isfinite(value)

@@ -1,0 +1,51 @@
+"""Each figure draws the numbers that it was given."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from helpers import KEY, square
+
+import jaxnest as jn
+from jaxnest.design.optimization import History
+
+
+@pytest.fixture(autouse=True)
+def _closed():
+    yield
+    plt.close("all")
+
+
+def first_line(figure, panel=0):
+    figure.canvas.draw()
+    return figure.axes[panel].lines[0].get_xydata()
+
+
+def test_running_estimate():
+    result = jn.run(KEY, square(), max_n=30_001)
+    assert first_line(jn.plots.running_estimate(result, truth=1))[-1].tolist() == [
+        30_001,
+        result.mean,
+    ]
+    with pytest.raises(ValueError, match="no history"):
+        jn.plots.running_estimate(result.history)
+
+
+def test_levels():
+    report = jn.diagnose(KEY, square(), 30_001)
+    np.testing.assert_allclose(
+        first_line(jn.plots.levels(report), 1)[:3, 1], report.depths[0].variance[:3, 0]
+    )
+
+
+def test_design_history():
+    history = History({"x": np.arange(100.0).reshape(50, 2)}, np.linspace(0, 1, 50))
+    optimum = jn.design.Optimum(None, jn.Estimate(1.0, 0.1, 9, 9), history, -1, None)
+    assert first_line(jn.plots.design_history(optimum), 1)[-1].tolist() == [49, 98]
+
+
+def test_value_of_information():
+    values = {size: jn.Estimate(size / 10, 0.1, 9, 9) for size in (10, 20)}
+    assert first_line(jn.plots.value_curve(values)).tolist() == [[10, 1], [20, 2]]
+    by_price = jn.Estimate(np.array([3.0, 4]), np.ones(2), 9, 9)
+    assert first_line(jn.plots.value_curve(by_price, at=[0, 5])).tolist() == [[0, 3], [5, 4]]
+    assert [bar.get_width() for bar in jn.plots.ranking(values).axes[0].patches] == [1, 2]
