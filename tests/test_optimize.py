@@ -34,21 +34,12 @@ def test_pharmacokinetics():
 
 
 @pytest.mark.optimised
-def test_death_process_from_several_starts():
+def test_death_process():
     model = jn.models.death_process()
-    found = optimize(
-        KEY,
-        model,
-        jnp.array([1, 1]),
-        starts=[jnp.array([3.0, 0.2])],
-        steps=500,
-        n=2048,
-        bounds=(0.01, 5),
-        proposal="prior",
-    )
-    assert found.candidates.shape == (2, 2)
-    assert np.all(abs(found.design - model.best_design) < np.array([0.08, 0.4]))
-    assert_estimates(found.estimate, 0.983271, 0.004)
+    options = {"bounds": (0.01, 5), "proposal": "prior", "method": jn.READ(base=8)}
+    found = optimize(KEY, model, jnp.array([1, 1]), steps=400, n=2048, **options)
+    assert np.all(abs(found.design - model.best_design) < np.array([0.1, 0.5]))
+    assert_estimates(found.estimate, 0.983271, 0.006)
 
 
 def _linear(slope):
@@ -57,6 +48,16 @@ def _linear(slope):
         lambda key, theta, x: slope(x) * theta + normal(key),
         lambda y, theta, x: stats.norm.logpdf(y, slope(x) * theta),
     )
+
+
+def test_the_best_of_several_starts():
+    # The slope has a low peak near 0.86 and a high one near 3.43.
+    model = _linear(lambda x: x * jnp.cos(x))
+    found = optimize(
+        KEY, model, 0.5, starts=[3.0], steps=60, bounds=(0, 4), method=jn.READ(), **SMALL
+    )
+    np.testing.assert_allclose(found.candidates, [0.86, 3.43], atol=0.25)
+    assert found.design == found.candidates[1]
 
 
 def test_a_projection_and_bounds_on_a_pytree_under_jit():

@@ -58,6 +58,12 @@ def test_an_unreachable_tolerance_ends_with_a_message(caplog):
     ).replace("\n   ", "")
 
 
+def test_a_closed_over_key():
+    other = jax.random.key(5)
+    result = jn.run(KEY, plain(lambda x: x + normal(other)), max_n=2000, devices=ONE)
+    assert_estimates(result, normal(other), 0.03)
+
+
 def test_a_nan_ends_the_run():
     result = jn.run(KEY, plain(jax.numpy.log), atol=1e-3)
     assert not result.reliable

@@ -202,7 +202,8 @@ def _unstack(eqn: JaxprEqn, inputs: list[Any], tile: _Tile) -> _Results:
 
 def _random(eqn: JaxprEqn, inputs: list[Any], tile: _Tile) -> _Results:
     key = _spread(inputs[0], tile.width).data
-    standard = jax.config.jax_threefry_partitionable and eqn.params.get("num_streams", 1) == 1
+    partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
+    standard = partitionable and eqn.params.get("num_streams", 1) == 1
     if not (standard and isinstance(key, Words) and key.low.size):
         return None
     if eqn.primitive.name == "random_fold_in":

@@ -6,7 +6,9 @@ import numbers
 from collections.abc import Callable, Collection
 from typing import Any
 
+import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -101,6 +103,15 @@ def check_scalar(name: str, value: Any, remedy: str) -> None:
         raise ValueError(f"{name} must return a scalar, got {type(value).__name__}. {remedy}")
     if np.shape(value) != ():
         raise ValueError(f"{name} must return a scalar, got shape {np.shape(value)}. {remedy}")
+
+
+def check_like(name: str, result: Any, like: Any, what: str) -> None:
+    """Refuses a result whose structure or shapes are not those of `like`."""
+    try:
+        chex.assert_trees_all_equal_shapes(*jax.tree.map(jnp.asarray, (result, like)))
+    except AssertionError:
+        found, wanted = (jax.tree.map(np.shape, tree) for tree in (result, like))
+        raise ValueError(f"{name} must be shaped like {what}, {wanted}, got {found}.") from None
 
 
 def optional_import(module: str, *, extra: str) -> Any:

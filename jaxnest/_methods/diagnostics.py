@@ -1,6 +1,7 @@
 """Giles' multilevel convergence test, for every depth."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -103,7 +104,7 @@ def diagnose(key: Array, problem: Nested, n: int, *, method: Method | None = Non
             _levels(
                 summary.reports[depth],
                 law,
-                np.prod(job.scheme.mean_children[depth + 1 :]),
+                math.prod(job.scheme.mean_children[depth + 1 :]),
                 precision,
             )
             for depth, law in enumerate(job.scheme.laws)

@@ -42,7 +42,8 @@ class Job:
     def traces(self, key: Array, arguments: Sequence[PyTree]) -> list[tuple[LaneTrace, LaneTrace]]:
         """What one node's `sample` and `value` do, at each depth."""
         stages = self.program.stages()
-        samples, values = [], []
+        samples: list[LaneTrace] = []
+        values: list[LaneTrace] = []
 
         def measure(key: Array, arguments: Sequence[PyTree]) -> None:
             true = opaque_true(Words.of(key).low)

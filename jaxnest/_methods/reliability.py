@@ -11,10 +11,11 @@ import numpy as np
 
 from jaxnest._methods.levels import Law, variance_limit
 from jaxnest._methods.method import Scheme
-from jaxnest._methods.summary import Summary, namespace
+from jaxnest._methods.summary import GROUPS, Summary, namespace
 
-MIN_DRAWS = 30
-MIN_EFFECTIVE_DRAWS = 4.0  # n / kurtosis: about how many draws carry the variance
+_MIN_DRAWS = 30
+_MIN_EFFECTIVE_DRAWS = 8.0  # n / kurtosis: about how many draws carry the variance
+_MAX_TAIL = 2.5  # the standard deviation over that of the bulk
 _FITTED_LEVELS = 6
 _MIN_EFFECTIVE_NODES = 4.0
 _MATERIAL_SHARE = 1e-3  # of a depth's variance; smaller corrections cannot spoil an interval
@@ -92,9 +93,9 @@ def faults(summary: Summary, scheme: Scheme, precision: float) -> Iterator[Fault
     overflow = (broken | ~xp.isfinite(summary.spread).all(-1)) & ~deeper
     yield Fault(overflow, "The sum of the draws overflowed. Rescale the values, or enable float64.")
 
-    few = summary.n < MIN_DRAWS
+    few = summary.n < _MIN_DRAWS
     sound = ~(few | deeper | overflow)
-    yield Fault(few, f"{{:.0f}} draws are too few. Use at least {MIN_DRAWS}.", summary.n)
+    yield Fault(few, f"{{:.0f}} draws are too few. Use at least {_MIN_DRAWS}.", summary.n)
     yield Fault(
         sound & ((summary.spread == 0) & ((summary.mean == 0) | (summary.mean == 1))).all(-1),
         "Every draw is 0, or every draw is 1, so the standard error of "
@@ -102,17 +103,34 @@ def faults(summary: Summary, scheme: Scheme, precision: float) -> Iterator[Fault
         "to have been drawn. Unless the quantity is constant, use "
         "more draws or importance sampling.",
     )
-    effective = summary.n / xp.maximum(summary.kurtosis.max(-1), 1)
+    # One outlier among many ordinary draws only widens an interval. It is a tail that dwarfs the
+    # ordinary draws whose unseen part matters.
+    effective = summary.n[..., None] / xp.maximum(summary.kurtosis, 1)
+    heavy = (effective < _MIN_EFFECTIVE_DRAWS) & (
+        summary.spread > _MAX_TAIL * _bulk_spread(summary)
+    )
     yield Fault(
-        sound & (effective < MIN_EFFECTIVE_DRAWS),
+        sound & heavy.any(-1),
         "The draws are heavy-tailed: about {:.1f} of them carry the whole variance. Use more "
         "draws, or a larger base, such as READ(base=16).",
-        effective,
+        effective.min(-1),
     )
     for depth, law in enumerate(scheme.laws):
         table = summary.reports[depth].levels
         if table is not None:
             yield from _level_faults(table, depth, law, scheme, precision)
+
+
+def _bulk_spread(summary: Summary) -> Any:
+    """The standard deviation that the middle half of the groups' means implies.
+
+    It is 0 while most groups are empty, so that for few draws the kurtosis alone decides.
+    """
+    xp = namespace(summary)
+    sizes = xp.maximum(summary.group_sizes, 1)[..., None, :]
+    ordered = xp.sort(summary.group_sums / sizes, -1)
+    quartile_gap = ordered[..., 3 * GROUPS // 4] - ordered[..., GROUPS // 4]
+    return quartile_gap / 1.349 * xp.sqrt(sizes.mean(-1))
 
 
 def _nonfinite_remedy(depth: int, last: int) -> str:
@@ -140,7 +158,7 @@ def _level_faults(
     second = square / xp.maximum(count, 1)
     linear = (second[..., 1, :] < (_ROUNDINGS * precision) ** 2 * second[..., 0, :]).all(-1)
     yield Fault(
-        (law.rate >= limit) & ~(linear & (count[..., 1, 0] >= MIN_DRAWS)),
+        (law.rate >= limit) & ~(linear & (count[..., 1, 0] >= _MIN_DRAWS)),
         f"The rate {law.rate:g} of stage {depth} is not below {limit:.3f}, so the variance is "
         "infinite. Use the default rates, or see READ.admissible_rates.",
     )

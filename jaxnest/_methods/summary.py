@@ -65,9 +65,11 @@ def pool(a: Summary, b: Summary) -> Summary:
             )
             moments = [m + (part.n / n) * x for m, x in zip(moments, about_mean, strict=True)]
             groups += part.group_sums + (part.mean - mean)[:, None] * part.group_sizes[None]
-        shape = _standardised(xp, scale, *moments)
+        spread, skewness, kurtosis = _standardised(xp, scale, *moments)
         reports = jax.tree.map(xp.add, list(a.reports), list(b.reports))
-    return Summary(n, mean, *shape, a.group_sizes + b.group_sizes, groups, reports)
+    return Summary(
+        n, mean, spread, skewness, kurtosis, a.group_sizes + b.group_sizes, groups, reports
+    )
 
 
 def _standardised(xp: ModuleType, scale: Any, second: Any, third: Any, fourth: Any) -> Any:
@@ -109,7 +111,7 @@ class Accumulator(NamedTuple):
             self.scale, jnp.where(jnp.isfinite(largest) & (largest > 0), rounded, 0)
         )
         divisor = jnp.where(scale > 0, scale, 1)
-        exponents = np.float32([1] * GROUPS + [2, 3, 4])
+        exponents = np.array([1] * GROUPS + [2, 3, 4], np.float32)
         rescaled = self.scaled * ((self.scale / divisor)[:, None] ** exponents[None])[None]
 
         x = deviation / divisor[:, None]
@@ -133,9 +135,11 @@ class Accumulator(NamedTuple):
         place = (lax.iota(np.uint32, GROUPS) - first) % GROUPS
         sizes = (n // GROUPS + (place < n % GROUPS)).astype(count.dtype)
         groups = scale[:, None] * (groups - m1[:, None] * sizes[None])
-        shape = _standardised(jnp, scale, *central)
+        spread, skewness, kurtosis = _standardised(jnp, scale, *central)
         mean = self.shift + scale * m1
-        return Summary(n.astype(np.int32), mean, *shape, sizes, groups, reports), jacobian / count
+        return Summary(
+            n.astype(np.int32), mean, spread, skewness, kurtosis, sizes, groups, reports
+        ), jacobian / count
 
 
 def _kahan(sums: Array, term: Array) -> Array:

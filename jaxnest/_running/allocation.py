@@ -64,11 +64,7 @@ def measure(summary: Summary, laws: Sequence[Law], smooth: Sequence[bool]) -> li
         count, (_, square, total, _, _, gap) = level_columns(report.levels, detailed=True)
         second, mean, noise = (x / np.maximum(count, 1) for x in (square, total, gap))
         seen = np.flatnonzero(np.cumprod(count[1:, 0] >= _MIN_NODES)) + 1
-        if (
-            len(seen) < 2
-            or not np.isfinite(report.levels[:, 0]).all()
-            or not np.isfinite(second).all()
-        ):
+        if len(seen) < 2 or not np.isfinite(second).all():
             return None
         sizes = law.base * 2.0**seen
         decay = 2.0 if is_smooth else 1.5

@@ -54,7 +54,7 @@ class Workers:
             )
         mesh = Mesh(np.array(self._devices), ("device",))
         self._inputs = jax.device_put(
-            jax.tree.map(np.asarray, (jax.random.key_data(key), list(arguments))),
+            (jax.random.key_data(key), list(arguments)),
             NamedSharding(mesh, PartitionSpec()),
         )
         on_cpu = self._devices[0].platform == "cpu"

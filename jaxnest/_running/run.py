@@ -31,6 +31,7 @@ from jaxnest._running.tuning import pilot_key, tune_levels
 from jaxnest._running.workload import Workload
 
 _TUNE_FROM_SECONDS = 30.0  # of modelled work; a shorter run would not repay the compilation
+_BEYOND_TUNING_SECONDS = 1e6
 _SAVE_EVERY_SECONDS = 2.0
 _PROBE = 256
 
@@ -91,20 +92,16 @@ def run(
     requested = None if method is None else job.scheme.record()
     workload = Workload.of(job, key, arguments)
 
-    def workers_for(job: Job, largest: int, key: Array = key) -> Workers:
-        return Workers(job, key, arguments, largest, devices)
+    def trial(largest: int) -> Summary:
+        return Workers(job, pilot_key(key), arguments, largest, devices).summarise(largest)
 
     if path and saved:
         job = _resumed(path, saved, words, requested, job)
-    elif (
-        method is None
-        and _modelled_seconds(goal, job, workload, lambda *a: workers_for(*a, pilot_key(key)))
-        > _TUNE_FROM_SECONDS
-    ):
+    elif method is None and job.scheme.laws and _is_long(goal, workload.seconds(job), trial):
         job, _, _ = prepare(key, problem, tune_levels(key, problem))
     pace = workload.seconds(job)
     largest = saved.largest_chunk if saved else schedule.largest_chunk(pace)
-    workers = workers_for(job, largest)
+    workers = Workers(job, key, arguments, largest, devices)
 
     identity = fingerprint(job, arguments, workers.summarise(min(_PROBE, largest))) if path else {}
     if path and saved and not same_problem(saved.problem, identity):
@@ -118,7 +115,8 @@ def run(
         saved.progress if saved else Progress(),
     )
     check_hosts_agree(
-        "their key, method or checkpoint", np.uint32([*words, largest, state.progress.n % 2**32])
+        "their key, method or checkpoint",
+        np.array([*words, largest, state.progress.n % 2**32], np.uint32),
     )
 
     def save(done: Progress) -> None:
@@ -149,20 +147,12 @@ def _resumed(
     return Job(job.program, Scheme.from_record(saved.method, job.scheme))
 
 
-def _modelled_seconds(
-    goal: Goal, job: Job, workload: Workload, workers_for: Callable[..., Workers]
-) -> float:
-    """The length of the run if it is not tuned. 0 if it is going to give up."""
-    pace = workload.seconds(job)
+def _is_long(goal: Goal, pace: float, trial: Callable[[int], Summary]) -> bool:
+    """Whether the run would repay tuning. One that is going to give up does not."""
     seconds = min(goal.max_seconds or math.inf, (goal.max_n or math.inf) * pace)
-    if not job.scheme.laws:
-        return 0
     if goal.has_tolerance and seconds > _TUNE_FROM_SECONDS:
-        largest = schedule.largest_chunk(pace)
-        seconds = min(
-            seconds, goal.draws_for_width(workers_for(job, largest).summarise(largest)) * pace
-        )
-    return seconds if goal.has_budget or seconds < 1e6 else 0
+        seconds = min(seconds, goal.draws_for_width(trial(schedule.largest_chunk(pace))) * pace)
+    return seconds > _TUNE_FROM_SECONDS and (goal.has_budget or seconds < _BEYOND_TUNING_SECONDS)
 
 
 def _loop(

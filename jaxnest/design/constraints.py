@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxnest._engine.backend import PyTree, is_concrete
-from jaxnest._methods.checks import check_signature
+from jaxnest._methods.checks import check_like, check_signature
 
 
 class Constraints(NamedTuple):
@@ -48,6 +48,7 @@ class Constraints(NamedTuple):
     def apply(self, design: PyTree) -> PyTree:
         """The design, projected and then clipped."""
         projected = design if self.projection is None else self.projection(design)
+        check_like("The result of projection", projected, design, "the design")
         return jax.tree.map(jnp.clip, projected, self.low, self.high)
 
     def scale(self, design: PyTree) -> PyTree:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnest._engine.backend import PyTree, is_concrete
-from jaxnest._methods.checks import check_choice
+from jaxnest._methods.checks import check_choice, check_like
 from jaxnest._methods.estimate import Estimate
 from jaxnest._methods.gradient import gradient
 from jaxnest._methods.lowering import as_arrays, score_factor, tangent_only
@@ -42,7 +42,7 @@ class _Outer(NamedTuple):
     theta: PyTree
     y: PyTree
     log_likelihood: Array
-    share: Array | None  # of the prior in the proposal
+    share: Array  # of the prior in the proposal
     fitted: PyTree
     log_weight: Array  # of the outer theta, as an inner draw
 
@@ -188,7 +188,7 @@ class _Gain:
             y = lax.stop_gradient(y)
         own = log_likelihood(self.experiment, y, theta, self.design)
         if self.mixture is None:
-            return _Outer(theta, y, own, None, None, jnp.zeros_like(own))
+            return _Outer(theta, y, own, jnp.ones_like(own), None, jnp.zeros_like(own))
         # The limit is the same for every proposal, so its dependence on the design can be ignored.
         share, fitted = lax.stop_gradient(
             self.mixture.fit(*lax.stop_gradient((y, theta, self.design)))
@@ -200,17 +200,17 @@ class _Gain:
         log_weights = []
         if self.experiment.nuisance is not None:
             key, nuisance_key = jax.random.split(key)
-            log_weights.append(
-                self._log_ratio(self.experiment.nuisance(nuisance_key, outer.theta), outer)
-            )
+            redrawn = self.experiment.nuisance(nuisance_key, outer.theta)
+            check_like("The result of nuisance", redrawn, outer.theta, "theta")
+            log_weights.append(self._log_ratio(redrawn, outer))
         if self.mixture is None:
             return [self._log_ratio(self.experiment.prior(key), outer), *log_weights]
 
         coin_key, prior_key, proposal_key = jax.random.split(key, 3)
+        proposed = self.mixture.sample(proposal_key, outer.fitted)
+        check_like("The proposal's sample", proposed, outer.theta, "theta")
         theta = _where(
-            jax.random.uniform(coin_key) < outer.share,
-            self.experiment.prior(prior_key),
-            self.mixture.sample(proposal_key, outer.fitted),
+            jax.random.uniform(coin_key) < outer.share, self.experiment.prior(prior_key), proposed
         )
         log_weight = self._log_weight(theta, outer.share, outer.fitted)
         theta = _where(log_weight == -jnp.inf, outer.theta, theta)  # outside the support

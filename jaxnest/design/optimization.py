@@ -13,7 +13,7 @@ import optax
 from jax import Array, lax
 
 from jaxnest._engine.backend import PyTree, is_concrete
-from jaxnest._methods.checks import as_count, as_key
+from jaxnest._methods.checks import as_count, as_key, check_like
 from jaxnest._methods.estimate import Estimate
 from jaxnest._methods.lowering import as_arrays, as_float
 from jaxnest._methods.method import Method
@@ -130,9 +130,9 @@ def optimize(
     designs = [jax.tree.map(as_float, as_arrays("design", start)) for start in (design, *starts)]
     constraints = Constraints.of(designs[0], bounds, projection)
     for index, start in enumerate(designs):
-        if jax.tree.map(jnp.shape, start) != jax.tree.map(jnp.shape, designs[0]):
-            raise ValueError(f"starts[{index - 1}] must have the structure and shapes of design.")
-        constraints.check(f"starts[{index - 1}]" if index else "design", start)
+        name = f"starts[{index - 1}]" if index else "design"
+        check_like(name, start, designs[0], "design")
+        constraints.check(name, start)
 
     at = problems(experiment, proposal, bound, method)
     optimizer = optimizer or _default_optimizer(steps, constraints.scale(designs[0]))
@@ -146,7 +146,7 @@ def optimize(
     ascents = jax.vmap(begin)(jax.tree.map(lambda *x: jnp.stack(x), *designs))
     ascents, history = _ascend(step, ascents, steps, progress)
     if is_concrete(ascents):
-        for index in np.flatnonzero(np.asarray(ascents.failed_step) >= 0):
+        for index in np.flatnonzero(np.asarray(ascents.failed_step) >= 0).tolist():
             if ascents.failed_step[index] == 0:
                 refuse_impossible_outcomes(
                     jax.random.fold_in(ascent_key, 0), experiment, designs[index], n

@@ -6,6 +6,7 @@ noise, and reaches the outcome. A kink counts, because censoring makes a likelih
 score function is right in the doubtful cases too, so they cost variance only.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ import jax
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jaxnest._engine.backend import PyTree, is_float
+from jaxnest._engine.backend import PyTree, is_concrete, is_float
 from jaxnest._engine.jaxprs import inner_jaxprs, scan_carries
 
 _DESIGN, _NOISE, _BROKEN = 1, 2, 4
@@ -42,14 +43,16 @@ _OPAQUE = frozenset(("pure_callback", "io_callback", "ffi_call"))
 
 def is_pathwise(simulate: Callable[..., PyTree], key: Array, theta: PyTree, design: PyTree) -> bool:
     """Whether the outcome is a smooth function of the design for fixed noise."""
-    jaxpr = jax.make_jaxpr(lambda *args: simulate(*args))(key, theta, design).jaxpr
+    closed = jax.make_jaxpr(lambda *args: simulate(*args))(key, theta, design)
     marks = [_NOISE, *[0] * len(jax.tree.leaves(theta)), *[_DESIGN] * len(jax.tree.leaves(design))]
-    # A closed-over value may be differentiated too, so it counts as part of the design.
-    return not any(mark & _BROKEN for mark in _propagate(jaxpr, marks, constants=_DESIGN))
+    # A closed-over tracer may be differentiated too, so it counts as part of the design.
+    constants = [0 if is_concrete(constant) else _DESIGN for constant in closed.consts]
+    return not any(mark & _BROKEN for mark in _propagate(closed.jaxpr, marks, constants))
 
 
-def _propagate(jaxpr: Jaxpr, inputs: Sequence[int], constants: int = 0) -> list[int]:
-    marks = dict.fromkeys(jaxpr.constvars, constants) | dict(zip(jaxpr.invars, inputs, strict=True))
+def _propagate(jaxpr: Jaxpr, inputs: Sequence[int], constants: Sequence[int] = ()) -> list[int]:
+    marks = dict(itertools.zip_longest(jaxpr.constvars, constants, fillvalue=0))
+    marks.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atoms: Sequence[Any]) -> list[int]:
         return [0 if isinstance(atom, Literal) else marks[atom] for atom in atoms]

@@ -1,6 +1,7 @@
 """The three depth-2 problems of the READ paper (Syed and Wang 2023)."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +21,15 @@ def _noncentral_t(key: Array, _: Array) -> Array:
     return (jax.random.normal(normal_key) + 0.5) / jnp.sqrt(chi_square / 10)
 
 
-_SINES = (lambda y, z: jnp.sin(y + z), lambda y, z: jnp.sin(y - z), lambda y: y)
-_SIGMOIDS = (*[lambda y, z: jax.nn.sigmoid(y + z)] * 2, jax.nn.sigmoid)
+_SINES: tuple[Callable[..., Array], ...] = (
+    lambda y, z: jnp.sin(y + z),
+    lambda y, z: jnp.sin(y - z),
+    lambda y: y,
+)
+_SIGMOIDS: tuple[Callable[..., Array], ...] = (
+    *[lambda y, z: jax.nn.sigmoid(y + z)] * 2,
+    jax.nn.sigmoid,
+)
 
 
 def sine() -> Reference:

@@ -1,5 +1,7 @@
 """Queues whose mean waits are known."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +30,7 @@ def mm1_wait(load: float = 0.5) -> Reference:
     )
 
 
-def _chance_to_grow(t: Array | int) -> Array | float:
+def _chance_to_grow(t: Any) -> Any:
     """A rush every 50 steps."""
     return 0.2 + 0.2 * abs(t % 50 - 25) / 25
 

@@ -108,7 +108,7 @@ def _fit(design: _Design, responses: np.ndarray) -> tuple[Fit, np.ndarray]:
         np.bincount(block[kept], coefficients**2 * np.diagonal(gram)[kept], len(design.sizes))
         for kept, coefficients, _ in solutions
     )
-    return Fit(means + spreads * within, means + spreads * held_out), explained / n
+    return Fit(means + spreads * within, means + spreads * held_out), np.asarray(explained) / n
 
 
 def _solve(

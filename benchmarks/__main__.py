@@ -1,0 +1,83 @@
+"""Runs the benchmarks on whatever device is present, and prints their tables."""
+
+import argparse
+import importlib
+import logging
+import os
+import pathlib
+import platform
+import re
+import tempfile
+
+import jax
+import numpy as np
+
+from benchmarks import common
+
+DOCS = pathlib.Path(__file__).parents[1] / "docs"
+NAMES = [
+    "speed",
+    "transformations",
+    "memory",
+    "floor",
+    "lanes",
+    "paper",
+    "design",
+    "calibration",
+    "tuning",
+    "scaling",
+    "stopping",
+    "voi",
+    "truncation",
+]
+
+
+def hardware():
+    device = jax.devices()[0]
+    cpuinfo = pathlib.Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    cpu = f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores"
+    where = cpu if device.platform == "cpu" else f"{device.device_kind} with {cpu}"
+    python = platform.python_version()
+    return f"{where}; Python {python}, JAX {jax.__version__}, NumPy {np.__version__}"
+
+
+def markdown(rows):
+    header, *body = ([str(cell) for cell in row] for row in rows)
+    widths = [max(map(len, column)) for column in zip(header, *body, strict=True)]
+    lines = [header, ["-" * width for width in widths], *body]
+    return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "names", nargs="*", metavar="name", help=f"any of {', '.join(NAMES)}; by default all"
+    )
+    parser.add_argument(
+        "--quick", action="store_true", help="a hundredth of the draws, to check that it runs"
+    )
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(NAMES):
+        parser.error(f"no benchmark is named {', '.join(unknown)}")
+    logging.getLogger("jaxnest").setLevel(logging.ERROR)
+    common.settings.update(
+        quick=options.quick,
+        figures=pathlib.Path(tempfile.mkdtemp()) if options.quick else DOCS / "figures",
+    )
+
+    print(hardware())
+    for name in options.names or NAMES:
+        tables = "\n\n".join(map(markdown, importlib.import_module(f"benchmarks.{name}").tables()))
+        print(f"\n## {name}\n\n{tables}", flush=True)
+        if not options.quick:
+            page = DOCS / "benchmarks.md"
+            start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
+            before, _, rest = page.read_text().partition(start)
+            page.write_text(
+                f"{before}{start}\n{tables}\n\n*{hardware()}.*\n{end}{rest.partition(end)[2]}"
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,131 @@
+"""Information gain on the pharmacokinetic model: against Pyro, and for each proposal."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxnest as jn
+from benchmarks.common import installed, race, size, timed, working_megabytes
+
+MODEL, TARGET = jn.models.pharmacokinetics(), 0.02
+TIMES = jnp.asarray(MODEL.start)
+
+
+def pyro_nmc(outer, inner):
+    import pyro
+    import torch
+    from pyro.contrib.oed.eig import nmc_eig
+
+    def model(times):
+        with pyro.plate_stack("batch", times.shape[:-1]):
+            prior = pyro.distributions.Normal(torch.tensor([1, 0.1, 20]).log(), 0.05**0.5)
+            ka, ke, volume = pyro.sample("theta", prior.to_event(1)).exp().split(1, -1)
+            mean = 400 / volume * ka / (ka - ke) * ((-ke * times).exp() - (-ka * times).exp())
+            pyro.sample(
+                "y", pyro.distributions.Normal(mean, (0.1 + 0.01 * mean**2).sqrt()).to_event(1)
+            )
+
+    pyro.enable_validation(False)
+    with torch.no_grad():
+        return float(nmc_eig(model, torch.arange(1.0, 16), "y", "theta", N=outer, M=inner))
+
+
+def against_pyro():
+    n = 6500  # the variance of a draw is about 2.5
+    ours = jax.jit(lambda key: jn.design.eig(key, MODEL, TIMES, n).mean)
+    first, _ = timed(ours, jax.random.key(0))
+    seconds, results = race({"ours": ours}, 60)
+    error = np.sqrt(np.mean((np.array(results["ours"]) - MODEL.truth) ** 2))
+    # The same draws, scaled to exactly the target.
+    compiled = seconds["ours"] * (error / TARGET) ** 2
+    rows = [["time to a root-mean-square error of 0.02", "seconds", "sooner than Pyro", "target"]]
+    if not installed("pyro"):
+        return [*rows, ["`eig`, compiled", f"{compiled:.3f}", "Pyro is not installed", ""]]
+
+    # Pyro's estimator is our upper bound with the prior, which measures its bias precisely. Its
+    # cheapest sizes are then those that make inner x variance / (target^2 - bias^2) least.
+    plans = []
+    for inner in (8192, 16384):
+        bound = jn.design.eig(
+            jax.random.key(1), MODEL, TIMES, size(6000), proposal="prior", method=jn.NestedMC(inner)
+        )
+        plans.append((inner, float(bound.stderr**2 * bound.n), bias_of_nested(inner)))
+    work, inner, bias = min((m * v / max(TARGET**2 - b**2, 1e-9), m, b) for m, v, b in plans)
+    pace = min(timed(pyro_nmc, outer, inner)[0] / (outer * inner) for outer in (16, 64, 64, 256))
+    theirs = pace * work
+    return [
+        *rows,
+        [
+            f"Pyro `nmc_eig`, {work / inner:,.0f} x {inner:,} draws, bias {bias:.3f}",
+            f"{theirs:.0f}",
+            "",
+            "",
+        ],
+        ["`eig`, compiled", f"{compiled:.3f}", f"{theirs / compiled:,.0f}x", "at least 100x"],
+        [
+            "`eig`, with compilation",
+            f"{first + compiled:.1f}",
+            f"{theirs / (first + compiled):.1f}x",
+            "above 1x",
+        ],
+    ]
+
+
+def bias_of_nested(inner):
+    """On the outer draws of the unbiased estimate, so that their noise cancels."""
+    key, n = jax.random.key(1), size(6000)
+    biased = jn.design.eig(key, MODEL, TIMES, n, proposal="prior", method=jn.NestedMC(inner))
+    return float(biased.mean - jn.design.eig(key, MODEL, TIMES, n, method=jn.READ(base=64)).mean)
+
+
+def by_proposal():
+    def gradient(proposal):
+        return jax.jit(
+            lambda key: jn.design.eig_gradient(key, MODEL, TIMES, size(20_000), proposal=proposal)
+        )
+
+    seconds, results = race({name: gradient(name) for name in ("prior", "laplace")}, 3)
+    rows = [
+        [
+            "gradient's proposal",
+            "variance of a draw, summed",
+            "microseconds a draw",
+            "variance x time",
+            "flagged",
+        ]
+    ]
+    for name, estimates in results.items():
+        variance = np.median([np.sum(e.stderr**2) * e.n for e in estimates])
+        pace = seconds[name] / int(estimates[0].n) * 1e6
+        rows.append(
+            [
+                name,
+                f"{variance:.3g}",
+                f"{pace:.0f}",
+                f"{variance * pace:.3g}",
+                f"{sum(not e.reliable for e in estimates)} of 3",
+            ]
+        )
+    return rows
+
+
+def tables():
+    yield against_pyro()
+    yield by_proposal()
+    model = jn.models.log_normals()
+
+    def ascent(steps, n):
+        return lambda key: (
+            jn.design.optimize(
+                key, model, 1.5, steps=steps, n=n, final_n=n, proposal="prior"
+            ).design
+        )
+
+    sizes = [(10, 2**20), (40, 2**24)]
+    yield [
+        ["`optimize`, two log-normals", *(f"{steps} steps, n = {n:,}" for steps, n in sizes)],
+        [
+            "working memory, MiB",
+            *(f"{working_megabytes(ascent(*s), jax.random.key(0)):.1f}" for s in sizes),
+        ],
+    ]

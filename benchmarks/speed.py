@@ -1,0 +1,52 @@
+"""The packed engine against NumPy and padding, and the default form against the published."""
+
+import jax
+import numpy as np
+
+import jaxnest as jn
+from benchmarks import baselines
+from benchmarks.common import basket, race, size
+
+
+def measure(problem, numpy_model, rates, n):
+    n, rng, published = size(n), np.random.default_rng(0), jn.READ.published(rates)
+    padded = jax.jit(jax.vmap(baselines.padded_read(problem, rates)))
+    draws = {"NumPy": n // 4, "padding": 512, "estimate": n, "run": 4 * n, "default": n // 4}
+    seconds, results = race(
+        {
+            "NumPy": lambda _: baselines.numpy_read(rng, numpy_model(rng), rates, n // 4),
+            "padding": lambda key: padded(jax.random.split(key, 512)),
+            "estimate": jax.jit(lambda key: jn.estimate(key, problem, n, method=published)),
+            "run": lambda key: jn.run(key, problem, max_n=4 * n, method=published, progress=False),
+            "default": jax.jit(lambda key: jn.estimate(key, problem, n // 4)),
+        }
+    )
+    speed = {name: draws[name] / seconds[name] for name in draws}
+    efficiency = [
+        seconds[name] * np.median([r.stderr**2 for r in results[name]])
+        for name in ("default", "estimate")
+    ]
+    return [
+        *(f"{speed[name]:,.0f}" for name in ("NumPy", "padding", "estimate", "run")),
+        f"{speed['estimate'] / speed['NumPy']:.1f}x",
+        f"{speed['run'] / speed['NumPy']:.1f}x",
+        f"{speed['estimate'] / speed['padding']:,.0f}x",
+        f"{efficiency[0] / efficiency[1]:.2f}",
+    ]
+
+
+def tables():
+    labels = [
+        "NumPy READ, replicates/s",
+        "per-node padding, replicates/s",
+        "`READ.published` in `estimate`, replicates/s",
+        "`READ.published` in `run`, replicates/s",
+        "`estimate` over NumPy",
+        "`run` over NumPy",
+        "`estimate` over padding",
+        "variance x time, `READ()` over published",
+    ]
+    targets = ["", "", "", "", "at least 2x", "aim 5x", "at least 100x", "at most 0.33"]
+    sine = measure(jn.models.sine(), baselines.numpy_sine, (0.74, 0.6), 3e6)
+    put = measure(basket(), baselines.numpy_basket, (0.6, 0.6), 1e6)
+    yield [["", "sine", "basket put", "target"], *zip(labels, sine, put, targets, strict=True)]

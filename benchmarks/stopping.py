@@ -1,0 +1,168 @@
+"""MUSE against known values and QuantLib, and the brackets."""
+
+import jax
+import numpy as np
+
+import jaxnest as jn
+from benchmarks.common import basket, installed, race, settings, shown, size, timed
+from jaxnest.models import Market
+
+KEY = jax.random.key(0)
+
+
+def independent_normals():
+    rows = [["dates", "true value", "MUSE", "best of each path", "5-ary trees"]]
+    rng = np.random.default_rng(0)
+    for dates in range(2, 8):
+        contract = jn.models.independent_normals(dates)
+        muse = jn.run(
+            KEY,
+            jn.stopping.problem(*contract),
+            max_n=size(1e8 / 4.7 ** (dates - 1)),
+            method=jn.READ(base=3),
+        )
+        tree = rng.standard_normal((1000, *[5] * (dates - 1)))
+        for _ in range(dates - 1):
+            tree = np.maximum(rng.standard_normal(tree.shape[:-1]), tree.mean(-1))
+        hindsight = rng.standard_normal((size(1e6), dates)).max(1).mean()
+        rows.append(
+            [dates, f"{contract.truth:.4f}", shown(muse), f"{hindsight:.3f}", f"{tree.mean():.3f}"]
+        )
+    return rows
+
+
+def baskets():
+    rows = [["assets", "dates", "published", "ours", "seconds to the published error"]]
+    cases = [
+        (5, 3, 2.161, 0.004),
+        (10, 3, 0.985, 0.002),
+        (20, 3, 0.355, 0.001),
+        (100, 3, 0.0043, 1e-4),
+        (1000, 3, 0, 0),
+        (5, 4, 2.284, 0.065),
+    ]
+    for assets, dates, value, error in cases:
+        problem = basket(assets, dates)
+        options = {"method": problem.method, "progress": False}
+        jn.run(KEY, problem, max_n=1, **options)
+        seconds, result = timed(
+            lambda: jn.run(KEY, problem, max_seconds=0.1 if settings["quick"] else 2, **options)
+        )
+        needed = (
+            f"{seconds * (result.stderr / error) ** 2:.2g}"
+            if error
+            else f"no path paid in {result.n:,}"
+        )
+        rows.append([assets, dates, f"{value} ± {error}", shown(result), needed])
+    return rows
+
+
+def brackets():
+    cases = {
+        "max-call, 2 assets": (
+            jn.models.max_call(Market(assets=2, dividend=0.1)),
+            "13.902",
+            "0.5%",
+        ),
+        "max-call, 5 assets": (
+            jn.models.max_call(Market(assets=5, dividend=0.1)),
+            "26.109 to 26.292",
+            "1%",
+        ),
+        "put, 50 dates": (
+            jn.models.put(Market(spot=36, rate=0.06), strike=40, years=1, dates=50),
+            "4.478",
+            "0.5%",
+        ),
+    }
+    rows = [
+        ["contract", "reference", "95% bracket", "width", "target", "seconds, with compilation"]
+    ]
+    for name, (contract, reference, target) in cases.items():
+        options = {"rtol": 0.02, "inner": 4} if settings["quick"] else {}
+        seconds, bounds = timed(
+            lambda: jn.stopping.bracket(KEY, *contract, progress=False, **options)
+        )
+        low, high = bounds.interval()
+        rows.append(
+            [
+                name,
+                reference,
+                f"{low:.3f} to {high:.3f}",
+                f"{high / low - 1:.2%}",
+                f"under {target}",
+                f"{seconds:.0f}",
+            ]
+        )
+    return rows
+
+
+def quantlib_basket(samples, seed):
+    import QuantLib as ql
+
+    today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
+    ql.Settings.instance().evaluationDate = today
+    curves = (
+        ql.YieldTermStructureHandle(ql.FlatForward(today, rate, days)) for rate in (0.0, 0.05)
+    )
+    volatility = ql.BlackVolTermStructureHandle(
+        ql.BlackConstantVol(today, ql.NullCalendar(), 0.2, days)
+    )
+    asset = ql.BlackScholesMertonProcess(ql.QuoteHandle(ql.SimpleQuote(100.0)), *curves, volatility)
+    payoff = ql.AverageBasketPayoff(ql.PlainVanillaPayoff(ql.Option.Put, 100.0), 5)
+    option = ql.BasketOption(payoff, ql.AmericanExercise(today, today + 3 * 365))
+    process = ql.StochasticProcessArray([asset] * 5, np.eye(5).tolist())
+    option.setPricingEngine(
+        ql.MCAmericanBasketEngine(
+            process,
+            "pseudorandom",
+            timeSteps=3,
+            requiredSamples=samples,
+            seed=seed,
+            antitheticVariate=True,
+        )
+    )
+    return jn.Estimate(option.NPV(), option.errorEstimate(), samples, samples)
+
+
+def against_quantlib():
+    problem, n = basket(), size(5e5)
+    contenders = {
+        "`estimate`": jax.jit(lambda key: jn.estimate(key, problem, n)),
+        "`run`": lambda key: jn.run(
+            key, problem, max_n=3 * n, method=problem.method, progress=False
+        ),
+    }
+    if installed("QuantLib"):
+        contenders["QuantLib"] = lambda key: quantlib_basket(
+            size(1e5), 1 + int(jax.random.key_data(key)[1])
+        )
+    seconds, results = race(contenders)
+    costs = {
+        name: seconds[name] * np.median([r.stderr**2 for r in results[name]]) for name in contenders
+    }
+    rows = [
+        [
+            "5-asset basket put",
+            "value",
+            "variance x time, microseconds",
+            "over QuantLib (at most 0.5)",
+        ]
+    ]
+    for name, cost in costs.items():
+        ratio = (
+            f"{cost / costs['QuantLib']:.2f}"
+            if "QuantLib" in costs
+            else "QuantLib is not installed"
+        )
+        rows.append(
+            [name, f"{np.mean([r.mean for r in results[name]]):.3f}", f"{cost * 1e6:.1f}", ratio]
+        )
+    return rows
+
+
+def tables():
+    yield against_quantlib()
+    yield independent_normals()
+    yield baskets()
+    yield brackets()

@@ -1,0 +1,71 @@
+"""Runs everything that a reader might copy, at small sizes. `make test-docs` calls this."""
+
+import doctest
+import importlib
+import pathlib
+import pkgutil
+import re
+import runpy
+
+import jax
+import matplotlib.pyplot as plt
+import nbclient
+import nbformat
+import pytest
+
+import jaxnest
+
+ROOT = pathlib.Path(__file__).parents[2]
+PAGES = {
+    path.name: blocks
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if (blocks := re.findall(r"```python\n(.*?)```", path.read_text(), re.DOTALL))
+}
+MODULES = [
+    importlib.import_module(found.name)
+    for found in pkgutil.walk_packages(jaxnest.__path__, "jaxnest.")
+]
+
+
+@pytest.fixture(autouse=True)
+def _as_a_reader(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXNEST_QUICK", "1")
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+    monkeypatch.chdir(tmp_path)
+    with jax.numpy_rank_promotion("allow"):
+        yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_code_blocks(page):
+    exec(compile("\n".join(PAGES[page]), page, "exec"), {})
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
+)
+def test_example(path):
+    runpy.run_path(str(path), run_name="__main__")
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "examples").glob("*.ipynb")), ids=lambda path: path.name
+)
+def test_notebook(path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(
+        notebook, timeout=900, resources={"metadata": {"path": path.parent}}
+    ).execute()
+
+
+@pytest.mark.parametrize(
+    "module",
+    [m for m in MODULES if ">>>" in pathlib.Path(m.__file__).read_text()],
+    ids=lambda m: m.__name__,
+)
+def test_docstrings(module):
+    failed, attempted = doctest.testmod(module)
+    assert attempted
+    assert not failed
