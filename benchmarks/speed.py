@@ -47,6 +47,6 @@ def tables():
         "variance x time, `READ()` over published",
     ]
     targets = ["", "", "", "", "at least 2x", "aim 5x", "at least 100x", "at most 0.33"]
-    sine = measure(jn.models.sine(), baselines.numpy_sine, (0.74, 0.6), 3e6)
-    put = measure(basket(), baselines.numpy_basket, (0.6, 0.6), 1e6)
+    sine = measure(jn.models.sine(), baselines.numpy_sine, (0.74, 0.6), 2e6)
+    put = measure(basket(), baselines.numpy_basket, (0.6, 0.6), 6e5)
     yield [["", "sine", "basket put", "target"], *zip(labels, sine, put, targets, strict=True)]

@@ -18,7 +18,7 @@ def independent_normals():
         muse = jn.run(
             KEY,
             jn.stopping.problem(*contract),
-            max_n=size(1e8 / 4.7 ** (dates - 1)),
+            max_n=size(4e7 / 4.7 ** (dates - 1)),
             method=jn.READ(base=3),
         )
         tree = rng.standard_normal((1000, *[5] * (dates - 1)))

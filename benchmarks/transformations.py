@@ -40,7 +40,8 @@ def measure(make_problem, n):
             "mapped": mapped,
             "one": lambda key: both(one, key),
             "many": lambda key: both(many, key),
-        }
+        },
+        3,
     )
     return [f"{seconds[name] / seconds['value']:.2f}x" for name in ("mapped", "one", "many")]
 

@@ -73,7 +73,7 @@ for name, sample, loss, slope, least in [
         0.599438,
     ),
 ]:
-    result = jn.estimate(key, jn.means.minimum(sample, loss, 0.0), n // 5)
+    result = jn.estimate(key, jn.means.minimum(sample, loss, 0.0), n // 10)
     show(
         f"{name}, least loss",
         least,

@@ -68,9 +68,10 @@ def test_a_contract_that_never_pays():
 
 @pytest.mark.optimised
 def test_bracket_on_the_two_asset_max_call():
-    bounds = stopping.bracket(KEY, *max_call(Market(assets=2, dividend=0.1)))
-    low, high = bounds.interval()
-    assert high - low < 0.005 * 13.902
+    contract = max_call(Market(assets=2, dividend=0.1))
+    bounds = stopping.bracket(KEY, *contract, rtol=0.002, inner=64)
+    assert bounds.gap.mean < 0.06
+    assert bounds.upper.stderr < 0.025
     low, high = bounds.interval(0.9999)
     assert low < 13.902 < high
 

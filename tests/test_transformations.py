@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import KEY, assert_close, keys, no_compilation, normal, square
+from jax import export
 from jax.sharding import Mesh, PartitionSpec
 
 import jaxnest as jn
@@ -97,7 +98,7 @@ def test_export_for_accelerators(platform, monkeypatch):
         result = jn.estimate(key, square(weights.sum()), 10**6)
         return result.mean, result.reliable
 
-    exported = jax.export.export(
+    exported = export.export(
         jax.jit(jax.value_and_grad(fn, 1, has_aux=True)), platforms=[platform]
     )
     assert exported(KEY, jnp.ones(10)).platforms == (platform,)
