@@ -3,7 +3,6 @@
 import argparse
 import importlib
 import logging
-import os
 import pathlib
 import platform
 import re
@@ -13,6 +12,7 @@ import jax
 import numpy as np
 
 from benchmarks import common
+from jaxnest._methods.threads import cores
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 NAMES = [
@@ -36,7 +36,7 @@ def hardware():
     device = jax.devices()[0]
     cpuinfo = pathlib.Path("/proc/cpuinfo")
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    cpu = f"{model[1] if model else platform.processor()}, {os.cpu_count()} cores"
+    cpu = f"{model[1] if model else platform.processor()}, cores used: {cores()}"
     where = cpu if device.platform == "cpu" else f"{device.device_kind} with {cpu}"
     python = platform.python_version()
     return f"{where}; Python {python}, JAX {jax.__version__}, NumPy {np.__version__}"

@@ -11,14 +11,22 @@ from benchmarks.common import basket, race, size
 def measure(problem, numpy_model, rates, n):
     n, rng, published = size(n), np.random.default_rng(0), jn.READ.published(rates)
     padded = jax.jit(jax.vmap(baselines.padded_read(problem, rates)))
-    draws = {"NumPy": n // 4, "padding": 512, "estimate": n, "run": 4 * n, "default": n // 4}
+    draws = {
+        "NumPy": n // 4,
+        "padding": 64,
+        "estimate": n,
+        "jit": n,
+        "run": 4 * n,
+        "default": n // 4,
+    }
     seconds, results = race(
         {
             "NumPy": lambda _: baselines.numpy_read(rng, numpy_model(rng), rates, n // 4),
-            "padding": lambda key: padded(jax.random.split(key, 512)),
-            "estimate": jax.jit(lambda key: jn.estimate(key, problem, n, method=published)),
+            "padding": lambda key: padded(jax.random.split(key, 64)),
+            "estimate": lambda key: jn.estimate(key, problem, n, method=published),
+            "jit": jax.jit(lambda key: jn.estimate(key, problem, n, method=published)),
             "run": lambda key: jn.run(key, problem, max_n=4 * n, method=published, progress=False),
-            "default": jax.jit(lambda key: jn.estimate(key, problem, n // 4)),
+            "default": lambda key: jn.estimate(key, problem, n // 4),
         }
     )
     speed = {name: draws[name] / seconds[name] for name in draws}
@@ -27,8 +35,9 @@ def measure(problem, numpy_model, rates, n):
         for name in ("default", "estimate")
     ]
     return [
-        *(f"{speed[name]:,.0f}" for name in ("NumPy", "padding", "estimate", "run")),
+        *(f"{speed[name]:,.0f}" for name in ("NumPy", "padding", "estimate", "jit", "run")),
         f"{speed['estimate'] / speed['NumPy']:.1f}x",
+        f"{speed['jit'] / speed['NumPy']:.1f}x",
         f"{speed['run'] / speed['NumPy']:.1f}x",
         f"{speed['estimate'] / speed['padding']:,.0f}x",
         f"{efficiency[0] / efficiency[1]:.2f}",
@@ -40,13 +49,15 @@ def tables():
         "NumPy READ, replicates/s",
         "per-node padding, replicates/s",
         "`READ.published` in `estimate`, replicates/s",
+        "the same under `jit`, replicates/s",
         "`READ.published` in `run`, replicates/s",
         "`estimate` over NumPy",
+        "under `jit`, over NumPy",
         "`run` over NumPy",
         "`estimate` over padding",
         "variance x time, `READ()` over published",
     ]
-    targets = ["", "", "", "", "at least 2x", "aim 5x", "at least 100x", "at most 0.33"]
+    targets = [*[""] * 5, "at least 2x", "at least 2x", "aim 5x", "at least 100x", "at most 0.33"]
     sine = measure(jn.models.sine(), baselines.numpy_sine, (0.74, 0.6), 2e6)
     put = measure(basket(), baselines.numpy_basket, (0.6, 0.6), 6e5)
     yield [["", "sine", "basket put", "target"], *zip(labels, sine, put, targets, strict=True)]

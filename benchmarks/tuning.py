@@ -19,7 +19,6 @@ def tables():
     linear = jn.models.linear_gaussian(1, noise=0.1)
     problems = {
         "sine": jn.models.sine(),
-        "sigmoid": jn.models.sigmoid(),
         "basket put": basket(),
         "2.3 nats, prior as proposal": jn.design.problem(linear, linear.start, proposal="prior"),
         "square of a very noisy mean": noisy_inner(),
@@ -27,12 +26,12 @@ def tables():
     rows = [["problem", "tuned bases", "variance x time, tuned over default"]]
     for name, problem in problems.items():
         default = problem.method or jn.READ()
-        tuned = jn.tune(jax.random.key(0), problem, tiles=problem.depth == 1)
+        tuned = jn.tune(jax.random.key(0), problem, tiles=name.startswith("square"))
         if tuned == default:
             rows.append([name, "keeps the default", "1"])
             continue
         cost = variance_times_time(
-            {m: estimator(problem, 1e7 / m.expected_cost(problem), m) for m in (tuned, default)}
+            {m: estimator(problem, 5e6 / m.expected_cost(problem), m) for m in (tuned, default)}
         )
         rows.append([name, tuned.base, f"{cost[tuned] / cost[default]:.2f}"])
     yield rows

@@ -27,11 +27,11 @@ def accuracy():
     for name, study in STUDIES.items():
         for n in (1000, 10_000):
             rows.append([name, f"{n:,}"])
-            samples = list(tables_of(study, n, 100 if n == 1000 else 50))
+            samples = list(tables_of(study, n, 100 if n == 1000 else 40))
             for method in ("regression", "sparse_grid"):
                 results = [jn.voi.evppi(*sample, method=method) for sample in samples]
                 errors, stderrs = np.array([(r.mean - study.truth, r.stderr) for r in results]).T
-                flagged = " (flagged)" * (np.mean([r.reliable for r in results]) < 0.5)
+                flagged = " (flagged)" * bool(np.mean([r.reliable for r in results]) < 0.5)
                 rows[-1] += [
                     f"{np.sqrt(np.mean(errors**2)) / study.truth:.1%}",
                     f"{np.mean(abs(errors) <= 1.96 * stderrs):.0%}{flagged}",
@@ -56,7 +56,7 @@ def from_models():
             [
                 name,
                 f"{problem.truth:.5g}",
-                shown(jn.estimate(jax.random.key(0), problem, size(30_000))),
+                shown(jn.estimate(jax.random.key(0), problem, size(10_000))),
             ]
         )
     return rows
@@ -66,7 +66,7 @@ def rates():
     figure, axes = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
     rows, sizes = (
         [["slope of squared error against rows", "sparse grid", "single level"]],
-        4 ** np.arange(4, 9),
+        8 ** np.arange(3, 6) * 2,
     )
     for ax, name in zip(axes, list(STUDIES)[2:], strict=True):
         study = STUDIES[name]

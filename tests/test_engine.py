@@ -5,13 +5,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, assert_close, keys, normal
+from helpers import KEY, assert_close, keys, normal, square
 from hypothesis import given
 from oracle import Oracle
 from scipy import special
 
 import jaxnest as jn
 from jaxnest._engine import backend, elementary, lanes, packing, sizing, sums
+from jaxnest._methods import threads
 
 
 def _walk(key, s):
@@ -75,6 +76,15 @@ def test_estimate_summarises_the_same_draws_for_every_cap():
         result = jn.estimate(KEY, problem, 700, method=jn.READ.published((0.74, 0.6), cap))
         assert_close((result.mean, result.stderr), (draws.mean(), draws.std(ddof=1) / 700**0.5))
         assert (result.n, result.cost) == (700, oracle.cost)
+
+
+def test_threads_give_the_same_summary(monkeypatch):
+    expected = jn.estimate(KEY, square(), 30_001)
+    monkeypatch.setattr(threads, "cores", lambda: 3)
+    monkeypatch.setattr(threads, "_LEAST_DRAWS", 0)
+    result = jn.estimate(KEY, square(), 30_001)
+    assert result.mean.dtype == expected.mean.dtype
+    assert_close(result._summary, expected._summary, 2e-3)
 
 
 @given(st.lists(st.integers(1, 150), min_size=1, max_size=40))

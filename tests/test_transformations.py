@@ -98,9 +98,7 @@ def test_export_for_accelerators(platform, monkeypatch):
         result = jn.estimate(key, square(weights.sum()), 10**6)
         return result.mean, result.reliable
 
-    exported = export.export(
-        jax.jit(jax.value_and_grad(fn, 1, has_aux=True)), platforms=[platform]
-    )
+    exported = export.export(jax.jit(jax.value_and_grad(fn, 1, has_aux=True)), platforms=[platform])
     assert exported(KEY, jnp.ones(10)).platforms == (platform,)
 
 

@@ -126,14 +126,15 @@ class Expansion:
         def gather(own: PyTree, seeds: Words, owner: Array) -> PyTree:
             return jax.tree.map(lambda x: sums.take(x, owner), (own, seeds))
 
-        def spread(own: PyTree, seeds: Words) -> PyTree:
-            low = seeds.low + tile.position.astype(np.uint32) * np.uint32(layer.block)
-            low = low[None] + lax.iota(np.uint32, layer.block)[:, None]
-            own, high = jax.tree.map(lambda x: _repeat(x, layer.block), (own, seeds.high))
-            return own, Words(high, low.reshape(-1))
-
-        own, seeds = fenced(true, gather, own, brood.seeds, owner)
-        parents, keys = spread(own, seeds) if layer.block == 1 else fenced(true, spread, own, seeds)
+        own, (high, low) = fenced(true, gather, own, brood.seeds, owner)
+        low = low + tile.position.astype(np.uint32) * np.uint32(layer.block)
+        parents, (high, low) = jax.tree.map(lambda x: _repeat(x, layer.block), (own, (high, low)))
+        grids = parents, Words(high, low + lax.iota(np.uint32, layer.block)[:, None])
+        # Written before they are flattened, or the loop would divide to find each lane's row.
+        grids = written(true, grids) if layer.block > 1 else grids
+        parents, keys = jax.tree.map(
+            lambda x: x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1]), grids
+        )
         owners, parents = rebuild(own), rebuild(parents)
         below = dataclasses.replace(self, layers=self.layers[1:], widths=self.widths[1:])
         values, reports = below(Nodes(keys, parents, tile.live))
@@ -231,6 +232,4 @@ def _transpose(array: Array, rows: int) -> Array:
 
 
 def _repeat(array: Array, rows: int) -> Array:
-    *shape, columns = array.shape
-    grid = jnp.broadcast_to(array[..., None, :], (*shape, rows, columns))
-    return grid.reshape(*shape, rows * columns)
+    return jnp.broadcast_to(array[..., None, :], (*array.shape[:-1], rows, array.shape[-1]))

@@ -22,9 +22,10 @@ CPU = Budget(lanes=2**16, elements=2**18, turns=4)
 ACCELERATOR = Budget(lanes=2**19, elements=2**25, turns=3)
 
 
-def root_class(n: int) -> int:
-    """A stand-in for `n` that gives tiles as good. All large `n` share their compiled code."""
-    return n if n < 16 * (CPU if on_cpu() else ACCELERATOR).lanes else 2**40
+def root_class(n: int, parts: int = 1) -> int:
+    """A stand-in for a part of `n` that gives tiles as good. Large parts share compiled code."""
+    size = math.ceil(n / parts)
+    return size if size < 16 * (CPU if on_cpu() else ACCELERATOR).lanes else 2**40
 
 
 def tile_widths(

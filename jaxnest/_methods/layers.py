@@ -90,8 +90,8 @@ class Leaf:
             jnp.logical_and,
             (jnp.isfinite(x).all(range(x.ndim - 1)) for x in sums.linear_leaves(value)),
         )
-        counts = lane_sum(jnp.stack([live, live & ~finite]).astype(np.int32)).astype(np.float32)
-        return value, Report(counts[0], counts[1])
+        nodes, broken = (lane_sum(x.astype(np.int32)) for x in (live, live & ~finite))
+        return value, Report(nodes.astype(np.float32), broken.astype(np.float32))
 
 
 @dataclasses.dataclass(frozen=True)

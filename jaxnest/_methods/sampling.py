@@ -15,6 +15,7 @@ from jaxnest._methods.kernels import Job
 from jaxnest._methods.method import Method, scheme_for
 from jaxnest._methods.problem import Nested
 from jaxnest._methods.program import stage_out
+from jaxnest._methods.threads import suits_threads, summarise_on_threads
 
 MAX_N = 2**31 - 1
 
@@ -58,7 +59,8 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
     """The mean of `n` replicates, with its standard error, in memory that does not grow with `n`.
 
     It works under `jit`, `vmap`, `scan`, `pmap` and `shard_map`. Derivatives of `.mean`, through
-    `init` and through closures, are unbiased; the other fields count as constants.
+    `init` and through closures, are unbiased; the other fields count as constants. On a CPU, a
+    large call from outside all of these uses every core, and is the fastest.
 
     Args:
         key: A typed or legacy JAX key. Replicate `i` uses `jax.random.split(key, n)[i]`.
@@ -74,6 +76,8 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
     """
     n = as_count("n", n, most=MAX_N)
     job, key, arguments = prepare(key, problem, method)
+    if suits_threads(job, key, arguments, n):
+        return from_summary(summarise_on_threads(job, key, arguments, n), origin_of(job, problem))
 
     def compute(active: Active, inputs: Sequence[Array]) -> tuple[Array, Array, PyTree]:
         # One estimate fills its tiles, so a batch of them runs in turn, in the memory of one.

@@ -4,7 +4,6 @@ import collections
 import contextlib
 import functools
 import itertools
-import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -21,22 +20,17 @@ from jaxnest._engine.threefry import Words
 from jaxnest._methods import kernels
 from jaxnest._methods.kernels import Job
 from jaxnest._methods.summary import Summary, on_host
+from jaxnest._methods.threads import UNSPLIT_KERNELS, cores
 
 Chunk = tuple[int, int]  # the first replicate, and how many
-
-
-def cores() -> int:
-    """The number of cores that this process may use."""
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
 class Workers:
     """The compiled kernel of a job, on some local devices.
 
     One call gives each device a chunk through `shard_map`. The devices exchange nothing, so each
-    runs its loops at its own pace. A tile is too small for XLA to share between CPU cores, so
-    there each core gets a host thread and its own calls.
+    runs its loops at its own pace. On a CPU each core gets a host thread and its own calls, for
+    the reason that `threads` gives.
     """
 
     def __init__(
@@ -144,4 +138,4 @@ def _compile(
     lowered = jax.jit(sharded, in_shardings=layouts).lower(key, list(arguments), table)
     if mesh.devices[0].platform != "cpu":
         return lowered.compile()
-    return lowered.compile({"xla_disable_hlo_passes": "cpu-parallel-task-assigner"})
+    return lowered.compile(UNSPLIT_KERNELS)
