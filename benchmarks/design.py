@@ -44,12 +44,12 @@ def against_pyro():
 
     # Pyro's estimator is our upper bound with the prior, which measures its bias precisely. Its
     # cheapest sizes are then those that make inner x variance / (target^2 - bias^2) least.
-    plans = []
+    # The unbiased estimate has the same outer draws, so their noise cancels.
+    plans, key, n = [], jax.random.key(1), size(6000)
+    unbiased = jn.design.eig(key, MODEL, TIMES, n, method=jn.READ(base=64))
     for inner in (8192, 16384):
-        bound = jn.design.eig(
-            jax.random.key(1), MODEL, TIMES, size(6000), proposal="prior", method=jn.NestedMC(inner)
-        )
-        plans.append((inner, float(bound.stderr**2 * bound.n), bias_of_nested(inner)))
+        bound = jn.design.eig(key, MODEL, TIMES, n, proposal="prior", method=jn.NestedMC(inner))
+        plans.append((inner, float(bound.stderr**2 * n), float(bound.mean - unbiased.mean)))
     work, inner, bias = min((m * v / max(TARGET**2 - b**2, 1e-9), m, b) for m, v, b in plans)
     pace = min(timed(pyro_nmc, outer, inner)[0] / (outer * inner) for outer in (16, 64, 64, 256))
     theirs = pace * work
@@ -69,13 +69,6 @@ def against_pyro():
             "above 1x",
         ],
     ]
-
-
-def bias_of_nested(inner):
-    """On the outer draws of the unbiased estimate, so that their noise cancels."""
-    key, n = jax.random.key(1), size(6000)
-    biased = jn.design.eig(key, MODEL, TIMES, n, proposal="prior", method=jn.NestedMC(inner))
-    return float(biased.mean - jn.design.eig(key, MODEL, TIMES, n, method=jn.READ(base=64)).mean)
 
 
 def by_proposal():

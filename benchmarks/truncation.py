@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 import jaxnest as jn
 from benchmarks.common import estimator, size, variance_times_time, working_megabytes
-from jaxnest.models.queues import lindley_step
+from jaxnest.models._queues import lindley_step
 
 
 def plain(steps, n):

@@ -8,7 +8,7 @@ from jaxnest._methods.problem import Nested, Stage
 from jaxnest._methods.sampling import estimate, replicate
 from jaxnest._running.run import run
 from jaxnest._running.tuning import tune
-from jaxnest.means.functions import of_mean
+from jaxnest.means._functions import of_mean
 
 from jaxnest import design, means, models, plots, stopping, truncation, voi  # isort: skip
 

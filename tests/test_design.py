@@ -12,7 +12,9 @@ from jax.scipy import stats
 from scipy import integrate, special
 
 import jaxnest as jn
-from jaxnest.design import Experiment, Proposal, eig, eig_gradient, pathwise, proposals
+from jaxnest.design import Experiment, Proposal, eig, eig_gradient
+from jaxnest.design import _pathwise as pathwise
+from jaxnest.design import _proposals as proposals
 
 
 def test_linear_gaussian_from_a_ten_thousandth_to_twenty_nats():

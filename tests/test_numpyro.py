@@ -11,7 +11,8 @@ import pytest
 from helpers import KEY, assert_close, assert_estimates
 from numpyro.infer.util import potential_energy
 
-from jaxnest.design import Experiment, eig, proposals
+from jaxnest.design import Experiment, eig
+from jaxnest.design import _proposals as proposals
 
 
 def log_normal(x):

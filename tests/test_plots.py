@@ -6,7 +6,7 @@ import pytest
 from helpers import KEY, square
 
 import jaxnest as jn
-from jaxnest.design.optimization import History
+from jaxnest.design._optimization import History
 
 
 @pytest.fixture(autouse=True)

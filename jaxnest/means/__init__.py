@@ -3,7 +3,7 @@
 Each function returns a `Nested`, for `estimate` and `run`.
 """
 
-from jaxnest.means.functions import best_of, blanchet_glynn, ratio, self_normalised, steady_state
-from jaxnest.means.optimization import minimum
+from jaxnest.means._functions import best_of, blanchet_glynn, ratio, self_normalised, steady_state
+from jaxnest.means._optimization import minimum
 
 __all__ = ["best_of", "blanchet_glynn", "minimum", "ratio", "self_normalised", "steady_state"]

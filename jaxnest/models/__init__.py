@@ -1,16 +1,16 @@
 """Reference problems. Each has its known value as `.truth`."""
 
-from jaxnest.models.contracts import Market, independent_normals, max_call, put
-from jaxnest.models.decisions import noisy_signs, two_normals, wound_dressings
-from jaxnest.models.experiments import (
+from jaxnest.models._contracts import Market, independent_normals, max_call, put
+from jaxnest.models._decisions import noisy_signs, two_normals, wound_dressings
+from jaxnest.models._experiments import (
     death_process,
     linear_gaussian,
     log_normals,
     pharmacokinetics,
     source_location,
 )
-from jaxnest.models.nested import noncentral_t, sigmoid, sine
-from jaxnest.models.queues import lindley_queue, mm1_wait
+from jaxnest.models._nested import noncentral_t, sigmoid, sine
+from jaxnest.models._queues import lindley_queue, mm1_wait
 
 __all__ = [
     "Market",

@@ -5,10 +5,10 @@ with `t = 1..dates`. The reward is already discounted. For a few dates, `problem
 without bias. For more, `bracket` gives a lower and an upper bound.
 """
 
-from jaxnest.stopping.bounds import Bracket, bracket, sensitivities
-from jaxnest.stopping.decisions import Decision, decide, stopping_times
-from jaxnest.stopping.muse import continuation, problem, theorem_rates
-from jaxnest.stopping.policy import Policy, fit_policy
+from jaxnest.stopping._bounds import Bracket, bracket, sensitivities
+from jaxnest.stopping._decisions import Decision, decide, stopping_times
+from jaxnest.stopping._muse import continuation, problem, theorem_rates
+from jaxnest.stopping._policy import Policy, fit_policy
 
 __all__ = [
     "Bracket",

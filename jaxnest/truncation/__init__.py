@@ -4,7 +4,7 @@ Each function returns a `Nested`, for `estimate` and `run`. One replicate is a w
 estimate: it costs a few evaluations, and is worth many.
 """
 
-from jaxnest.truncation.chains import chain, chain_dimension
-from jaxnest.truncation.cube import dimension, integral
+from jaxnest.truncation._chains import chain, chain_dimension
+from jaxnest.truncation._cube import dimension, integral
 
 __all__ = ["chain", "chain_dimension", "dimension", "integral"]

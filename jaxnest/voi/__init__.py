@@ -5,10 +5,10 @@ unbiased. From a model: `problem`, which is unbiased. `sparse_grid` and `single_
 `E[f(E[X | Y])]` from joint samples.
 """
 
-from jaxnest.voi.analysis import evpi, evppi, evsi, evsi_curve, rank
-from jaxnest.voi.grid import single_level, sparse_grid
-from jaxnest.voi.model import problem
-from jaxnest.voi.tables import net_benefit
+from jaxnest.voi._analysis import evpi, evppi, evsi, evsi_curve, rank
+from jaxnest.voi._grid import single_level, sparse_grid
+from jaxnest.voi._model import problem
+from jaxnest.voi._tables import net_benefit
 
 __all__ = [
     "evpi",

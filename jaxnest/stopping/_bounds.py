@@ -16,10 +16,10 @@ from jaxnest._methods.gradient import gradient
 from jaxnest._methods.levels import MAX_BASE
 from jaxnest._methods.sampling import estimate
 from jaxnest._running.run import run
-from jaxnest.stopping import dual
-from jaxnest.stopping.basis import Features
-from jaxnest.stopping.policy import Policy, fit_policy
-from jaxnest.stopping.process import Process, Reward, Step
+from jaxnest.stopping import _dual as dual
+from jaxnest.stopping._basis import Features
+from jaxnest.stopping._policy import Policy, fit_policy
+from jaxnest.stopping._process import Process, Reward, Step
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxnest._engine.traced import compiled
-from jaxnest.design.experiment import Experiment, log_prior
+from jaxnest.design._experiment import Experiment, log_prior
 
 _DRAWS = 4096
 

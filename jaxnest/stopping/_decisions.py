@@ -12,8 +12,8 @@ from jaxnest._methods.checks import as_count, as_key
 from jaxnest._methods.estimate import Estimate
 from jaxnest._methods.method import Method
 from jaxnest._methods.sampling import estimate
-from jaxnest.stopping.muse import continuation
-from jaxnest.stopping.process import Process, Reward, Step
+from jaxnest.stopping._muse import continuation
+from jaxnest.stopping._process import Process, Reward, Step
 
 
 class Decision(NamedTuple):

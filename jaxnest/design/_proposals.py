@@ -18,8 +18,8 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxnest._engine.backend import PyTree, is_float
 from jaxnest._methods.checks import check_choice, check_scalar, check_signature
-from jaxnest.design.experiment import Experiment, log_likelihood, log_prior
-from jaxnest.design.prior_survey import Survey, survey_prior
+from jaxnest.design._experiment import Experiment, log_likelihood, log_prior
+from jaxnest.design._prior_survey import Survey, survey_prior
 
 _WIDENING = 1.1
 _DEFENSIVE = 0.1

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnest import Stage
-from jaxnest.models.reference import Reference
+from jaxnest.models._reference import Reference
 
 
 def _walk(key: Array, y: Array) -> Array:

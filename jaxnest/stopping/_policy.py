@@ -12,9 +12,9 @@ from jax import Array, lax
 from jaxnest._engine.backend import PyTree, is_concrete
 from jaxnest._engine.traced import compiled
 from jaxnest._methods.checks import as_count, as_key, check_signature
-from jaxnest.stopping import basis
-from jaxnest.stopping.basis import Features
-from jaxnest.stopping.process import Process, Reward, Step
+from jaxnest.stopping import _basis as basis
+from jaxnest.stopping._basis import Features
+from jaxnest.stopping._process import Process, Reward, Step
 
 _PATHS_PER_TERM = 10  # with fewer, only the constant is fitted
 _MAX_STORED = 2**29  # numbers: 2 GiB in float32

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxnest import voi
 from jaxnest._methods.checks import as_count, as_positive, check_choice
-from jaxnest.models.reference import Reference, known
+from jaxnest.models._reference import Reference, known
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from jaxnest._engine.backend import PyTree
 from jaxnest._methods.checks import as_count, check_scalar, check_signature
 from jaxnest._methods.lowering import as_arrays, as_float
 from jaxnest._methods.problem import Nested, Stage
-from jaxnest.truncation.levels import cutoffs, dimension_from
+from jaxnest.truncation._levels import cutoffs, dimension_from
 
 Step = Callable[[Array, PyTree, Array], PyTree]
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._methods.problem import Nested
-from jaxnest.means.functions import of_mean
+from jaxnest.means._functions import of_mean
 
 
 def cutoffs(d: int) -> list[int]:

@@ -17,8 +17,8 @@ from jax import Array, lax
 from jaxnest._engine.backend import PyTree
 from jaxnest._methods.method import READ
 from jaxnest._methods.problem import Nested, Stage
-from jaxnest.stopping.policy import Policy
-from jaxnest.stopping.process import Process
+from jaxnest.stopping._policy import Policy
+from jaxnest.stopping._process import Process
 
 POLICY_BIAS = "This is for a fitted policy, which falls a little short of the optimal one."
 

@@ -70,7 +70,7 @@ class Experiment:
             observed: The names of the sites that the experiment observes.
             target: The names of the latent sites to learn about. By default, all of them.
         """
-        from jaxnest.design.numpyro_bridge import functions_of
+        from jaxnest.design._numpyro_bridge import functions_of
 
         return Experiment(**functions_of(model, design, observed, target))
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from jaxnest._methods.checks import check_choice
 from jaxnest._methods.estimate import Estimate, assembled
-from jaxnest.voi import grid, tables
-from jaxnest.voi.splines import fit_splines
+from jaxnest.voi import _grid as grid
+from jaxnest.voi import _tables as tables
+from jaxnest.voi._splines import fit_splines
 
 Estimator = Literal["regression", "sparse_grid", "single_level"]
 

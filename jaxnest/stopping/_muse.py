@@ -12,7 +12,7 @@ from jaxnest._engine.backend import PyTree
 from jaxnest._methods.checks import as_count
 from jaxnest._methods.method import READ
 from jaxnest._methods.problem import Nested, Stage
-from jaxnest.stopping.process import Process, Reward, Step
+from jaxnest.stopping._process import Process, Reward, Step
 
 _PRACTICAL_DATES = 7
 _MAX_DATES = 12

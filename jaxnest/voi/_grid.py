@@ -25,7 +25,7 @@ from jaxnest._engine.traced import Traced, trace
 from jaxnest._methods.checks import as_count, check_signature
 from jaxnest._methods.estimate import Estimate, assembled
 from jaxnest._methods.lowering import as_float
-from jaxnest.voi import tables
+from jaxnest.voi import _tables as tables
 
 CONSISTENT = "This estimator is consistent, not unbiased. Its bias falls as the rows grow."
 MAX_ROWS = 2**30

@@ -23,10 +23,10 @@ from jaxnest._methods.lowering import as_arrays, score_factor, tangent_only
 from jaxnest._methods.method import READ, Method, NestedMC
 from jaxnest._methods.problem import Nested, Stage
 from jaxnest._methods.sampling import estimate
-from jaxnest.design import proposals
-from jaxnest.design.experiment import Experiment, log_likelihood, log_prior
-from jaxnest.design.pathwise import is_pathwise
-from jaxnest.design.proposals import Mixture, ProposalChoice
+from jaxnest.design import _proposals as proposals
+from jaxnest.design._experiment import Experiment, log_likelihood, log_prior
+from jaxnest.design._pathwise import is_pathwise
+from jaxnest.design._proposals import Mixture, ProposalChoice
 
 Bound = Literal["lower", "upper"] | None
 

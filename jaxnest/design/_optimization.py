@@ -20,10 +20,10 @@ from jaxnest._methods.method import Method
 from jaxnest._methods.problem import Nested
 from jaxnest._methods.sampling import estimate
 from jaxnest._running.progress import progress_bar
-from jaxnest.design.constraints import Constraints
-from jaxnest.design.experiment import Experiment
-from jaxnest.design.gain import Bound, problems, refuse_impossible_outcomes
-from jaxnest.design.proposals import ProposalChoice
+from jaxnest.design._constraints import Constraints
+from jaxnest.design._experiment import Experiment
+from jaxnest.design._gain import Bound, problems, refuse_impossible_outcomes
+from jaxnest.design._proposals import ProposalChoice
 
 _STEP_SIZE = 0.03  # of each coordinate's scale, at first
 _CHUNK = 50  # steps between looks from the host
