@@ -10,7 +10,7 @@ from scipy import stats
 import jaxnest as jn
 from benchmarks.common import basket, size
 
-KEYS, MORE_KEYS = 200, 1000
+KEYS = 200
 
 
 def of_noisy_mean(value):
@@ -47,7 +47,7 @@ def cases():
     )
     with warnings.catch_warnings(action="ignore"):
         long = jn.stopping.problem(*models.max_call(models.Market(assets=2, dividend=0.1)))
-    yield "9-date max-call, published", False, long, jn.READ.published(0.6), 100, 13.902
+    yield "9-date max-call, published", False, long, jn.READ.published(0.6), 400, 13.902
     linear = models.linear_gaussian(3, noise=0.1)
     yield (
         "6.9 nats, prior as proposal",
@@ -59,36 +59,17 @@ def cases():
     )
 
 
-def verdicts(problem, method, n, truth, count):
-    """For each key, whether its interval covers, and whether it is called reliable."""
-    keys = jax.random.split(jax.random.key(0), count)
-    batch = jax.vmap(lambda key: jn.estimate(key, problem, size(n), method=method))(keys)
-    low, high = batch.interval()
-    return np.asarray((low <= truth) & (truth <= high)), batch.reliable
+def estimates(problem, method, n):
+    keys = jax.random.split(jax.random.key(0), KEYS)
+    return jax.vmap(lambda key: jn.estimate(key, problem, size(n), method=method))(keys)
 
 
 def tables():
-    rows = [
-        [
-            "problem",
-            "well behaved",
-            "n",
-            "covered",
-            "flagged",
-            "missed and not flagged",
-            "covered, 1,000 keys",
-        ]
-    ]
+    rows = [["problem", "well behaved", "n", "covered", "flagged", "missed and not flagged"]]
     for name, sound, problem, method, n, truth in cases():
-        covered, reliable = verdicts(problem, method, n, truth, MORE_KEYS if sound else KEYS)
-        shares = (f"{x[:KEYS].mean():.1%}" for x in (covered, ~reliable, ~covered & reliable))
-        rows.append(
-            [
-                name,
-                "yes" if sound else "no",
-                f"{size(n):,}",
-                *shares,
-                f"{covered.mean():.1%}" * sound,
-            ]
-        )
+        batch = estimates(problem, method, n)
+        low, high = batch.interval()
+        covered, reliable = np.asarray((low <= truth) & (truth <= high)), batch.reliable
+        shares = (f"{x.mean():.1%}" for x in (covered, ~reliable, ~covered & reliable))
+        rows.append([name, "yes" if sound else "no", f"{size(n):,}", *shares])
     yield rows

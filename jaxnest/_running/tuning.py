@@ -21,7 +21,7 @@ from jaxnest._running.workload import Workload
 
 _PILOT_SECONDS = 1.5  # modelled
 _TIMING_SECONDS = 0.2
-_WORTHWHILE = 1.2  # a smaller predicted gain is within the pilot's noise
+_WORTHWHILE = 1.5  # a smaller predicted gain may rest on a few nodes at high levels
 _PILOT_STREAM = 0x70696C6F
 
 
