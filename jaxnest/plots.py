@@ -73,7 +73,7 @@ def levels(diagnostics: Diagnostics) -> Figure:
         }
         for ax, (title, values) in zip(row, panels.items(), strict=True):
             ax.plot(table.level[shown], np.where(values > 0, values, np.nan)[shown], marker="o")
-            ax.set(title=title, xlabel="level", xticks=table.level[shown], yscale="log")
+            ax.set(title=title, xlabel="level", xticks=table.level[shown][::2], yscale="log")
         row[0].set_ylabel(f"stage {depth}")
         corrections = table.level[shown][1:]
         if len(corrections) > 1:
