@@ -22,7 +22,7 @@ from jaxnest._methods import kernels
 from jaxnest._methods.kernels import Job
 from jaxnest._methods.summary import Summary, on_host, pool
 
-UNSPLIT_KERNELS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+UNSPLIT_KERNELS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 _LEAST_DRAWS = 2**20  # last-stage draws; for fewer, threads do not pay
 _RANGE_DRAWS = 2**22
