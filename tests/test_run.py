@@ -52,7 +52,7 @@ def test_an_unreachable_tolerance_ends_with_a_message(caplog):
     assert not result.converged
     assert "max_seconds" in str(result)
     assert "tolerance was not reached" in caplog.text
-    assert_estimates(result, 1.0, 0.01)
+    assert_estimates(result, 1.0, 0.15)  # it stops by the clock, perhaps after one chunk
     assert "give atol" in str(
         jn.run(KEY, plain(lambda x: x), rtol=1e-3, max_n=5000, level=0.99999)
     ).replace("\n   ", "")
