@@ -93,7 +93,7 @@ def test_tiles_cover_the_line_exactly(counts):
     owners, first = [], 0
     for start in range(0, sum(counts), 37):
         tile = _locate(line, start, first, 37)
-        owners.extend(np.asarray(tile.first + tile.owner)[np.asarray(tile.live)])
+        owners.extend(np.asarray(tile.owner)[np.asarray(tile.live)])
         first = int(tile.following)
     assert owners == list(np.repeat(range(len(counts)), counts))
 

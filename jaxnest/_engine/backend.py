@@ -49,33 +49,35 @@ def fold(combine: Callable[[Array, Array], Array], array: Array, true: Array) ->
     """Reduces the first axis by combining slices, eight at a time.
 
     XLA's CPU backend hands a `reduce`, and its producers, to a library that is many times
-    slower than this on tiles.
+    slower than this on tiles. The slices come from `split`, whose transpose is one copy.
     """
     leftovers: list[Array] = []
     if len(array) > 8:
         array = written(true, array)
     while len(array) > 8:
         size = len(array) // 8
-        leftovers.extend(array[8 * size :])
-        array = functools.reduce(combine, (array[i * size : (i + 1) * size] for i in range(8)))
-        array = written(true, array)
-    return functools.reduce(combine, [*array, *leftovers])
+        parts = lax.split(array, [size] * 8 + [1] * (len(array) % 8))
+        leftovers.extend(parts[8:])
+        array = written(true, functools.reduce(combine, parts[:8]))
+    return functools.reduce(combine, [*lax.split(array, [1] * len(array)), *leftovers])[0]
 
 
 def lane_sum(array: Array) -> Array:
     """The sum over the last axis."""
     width = array.shape[-1]
     if on_cpu() and width % 16 == 0 and width > 512:
-        part = width // 16
-        array = functools.reduce(
-            jnp.add, (array[..., i * part : (i + 1) * part] for i in range(16))
-        )
+        array = functools.reduce(jnp.add, jnp.split(array, 16, -1))
     return array.sum(-1)
 
 
 def zeros(shapes: PyTree, dtype: Any = None) -> PyTree:
     """Zeros with the shapes of a tree, and by default its dtypes."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, dtype or leaf.dtype), shapes)
+
+
+def tree_where(condition: Array, a: PyTree, b: PyTree) -> PyTree:
+    """One of two trees, by a boolean scalar."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 
 
 def varying(tree: PyTree, true: Array) -> PyTree:
@@ -86,7 +88,7 @@ def varying(tree: PyTree, true: Array) -> PyTree:
     """
     if not is_varying(true):
         return tree
-    return jax.tree.map(lambda leaf: jnp.where(true, leaf, leaf), tree)
+    return tree_where(true, tree, tree)
 
 
 def is_varying(true: Array) -> bool:

@@ -83,7 +83,7 @@ def _shifted_sine(x: Array, shift: float) -> Array:
 
 
 def _guarded(x: Array, shift: float, exact: Callable[[Array], Array]) -> Array:
-    large = lane_sum((jnp.abs(x) > _LIMIT).reshape(-1).astype(np.int32))
+    large = lane_sum((jnp.abs(x) > _LIMIT).astype(np.int32)).sum()
     return lax.cond(large > 0, exact, lambda x: _shifted_sine(x, shift), x)
 
 

@@ -30,7 +30,7 @@ from jaxnest._engine.backend import (
     written,
     zeros,
 )
-from jaxnest._engine.lanes import PerLane, lanewise, map_lanes, split_lanes
+from jaxnest._engine.lanes import PerLane, lanewise, split_lanes
 from jaxnest._engine.packing import Line, Tile, locate
 from jaxnest._engine.threefry import Words
 
@@ -38,8 +38,18 @@ from jaxnest._engine.threefry import Words
 _BRANCH_COUNTER = np.uint32(0xFFFFFFFF)
 
 
+class Leaves(Protocol):
+    """What the nodes at the last depth do. Arrays have the lanes last."""
+
+    def sample(self, key: Array, parent: PyTree) -> PyTree:
+        """The state of one node."""
+
+    def finish(self, state: PyTree, live: Array) -> tuple[PyTree, PyTree]:
+        """The nodes' values, and a report on the live ones that can be added to others."""
+
+
 class Layer(Protocol):
-    """What the nodes at one depth do. Arrays have the lanes last."""
+    """What the nodes at any other depth do."""
 
     @property
     def block(self) -> int:
@@ -57,11 +67,7 @@ class Layer(Protocol):
     def finish(
         self, state: PyTree, choice: PyTree, halves: PyTree, live: Array
     ) -> tuple[PyTree, PyTree]:
-        """The nodes' values, and a report on the live ones that can be added to others.
-
-        `halves` is a pair: the sums over alternate blocks, in either order. At the last
-        depth, it and `choice` are None.
-        """
+        """As for `Leaves`. `halves` is a pair: the sums over alternate blocks, in either order."""
 
 
 class Nodes(NamedTuple):
@@ -73,10 +79,22 @@ class Nodes(NamedTuple):
 
 
 class _Brood(NamedTuple):
-    """Where the children of some nodes are, with the nodes in column order."""
+    """Where the children of a grid of nodes are. The line takes the nodes column by column."""
 
     line: Line
-    seeds: Words  # the child at `position` in `row` has key (high, low + position * block + row)
+    # (rows, columns). The child at `position` in `row` has the key
+    # (high, low + position * block + row).
+    seeds: Words
+
+    def lane(self, node: Array) -> Array:
+        """Where a node of the line is in the grid, counting row by row."""
+        rows, columns = self.seeds.low.shape
+        column = lax.div(node.astype(np.uint32), np.uint32(rows)).astype(np.int32)
+        return (node - column * rows) * columns + column
+
+    def slot(self, node: Array, position: Array) -> Array:
+        """Where a block is added: its node's lane, in the totals of even or of odd positions."""
+        return self.lane(node) + (position & 1) * self.seeds.low.size
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,31 +102,34 @@ class Expansion:
     """The layers from some depth down, and the number of blocks in each one's tiles."""
 
     layers: Sequence[Layer]
+    leaves: Leaves
     widths: Sequence[int]
     reversible: bool = False  # differentiable in reverse mode, and not in forward mode
 
     def __call__(self, nodes: Nodes) -> tuple[PyTree, list[PyTree]]:
         """The values of `nodes`, and a report for each depth."""
-        layer = self.layers[0]
         rows = nodes.keys.low.size // nodes.live.size
         live = jnp.tile(nodes.live, rows)
-        state = lanewise(layer.sample, PerLane(nodes.keys), nodes.parents)
+        sample = self.layers[0].sample if self.layers else self.leaves.sample
+        state = lanewise(sample, PerLane(nodes.keys), nodes.parents)
         true = opaque_true(nodes.keys.low)
         own, rebuild = split_lanes(state)
         state = rebuild(written(true, own))
-        if len(self.layers) == 1:
-            value, report = layer.finish(state, None, None, live)
+        if not self.layers:
+            value, report = self.leaves.finish(state, live)
             return value, [report]
 
+        layer = self.layers[0]
         # Column order puts the masked nodes, which get no children, at the end of the line.
         bits = threefry.derive(nodes.keys, _BRANCH_COUNTER, threefry.ZERO)
         counts, choice = fenced(true, layer.branch, bits)
-        counts, high, low = (_transpose(x, rows) for x in (jnp.where(live, counts, 0), *bits))
-        line = Line.of(counts)
-        seeds = Words(high, low - line.starts.astype(np.uint32) * np.uint32(layer.block))
+        line = Line.of(_transpose(jnp.where(live, counts, 0), rows))
+        starts = _transpose(line.starts, nodes.live.size).astype(np.uint32)
+        seeds = Words(bits.high, bits.low - starts * np.uint32(layer.block))
+        seeds = jax.tree.map(lambda x: x.reshape(rows, nodes.live.size), seeds)
 
         walk = self._reversible_walk if self.reversible else self._walk
-        totals, reports = walk(map_lanes(lambda x: _transpose(x, rows), state), _Brood(line, seeds))
+        totals, reports = walk(state, _Brood(line, seeds))
         halves = [
             jax.tree.map(functools.partial(_half, side, nodes.live), totals) for side in (0, 1)
         ]
@@ -118,15 +139,13 @@ class Expansion:
     def _tile(self, state: PyTree, brood: _Brood, tile: Tile) -> tuple[PyTree, list[PyTree]]:
         """What each block of a tile adds to its owner."""
         layer = self.layers[0]
-        owner = tile.first + tile.owner
-
         true = opaque_true(brood.seeds.low)
         own, rebuild = split_lanes(state)
 
-        def gather(own: PyTree, seeds: Words, owner: Array) -> PyTree:
-            return jax.tree.map(lambda x: sums.take(x, owner), (own, seeds))
+        def gather(own: PyTree, seeds: Words, lane: Array) -> PyTree:
+            return jax.tree.map(lambda x: sums.take(x, lane), (own, jax.tree.map(jnp.ravel, seeds)))
 
-        own, (high, low) = fenced(true, gather, own, brood.seeds, owner)
+        own, (high, low) = fenced(true, gather, own, brood.seeds, brood.lane(tile.owner))
         low = low + tile.position.astype(np.uint32) * np.uint32(layer.block)
         parents, (high, low) = jax.tree.map(lambda x: _repeat(x, layer.block), (own, (high, low)))
         grids = parents, Words(high, low + lax.iota(np.uint32, layer.block)[:, None])
@@ -138,11 +157,11 @@ class Expansion:
         owners, parents = rebuild(own), rebuild(parents)
         below = dataclasses.replace(self, layers=self.layers[1:], widths=self.widths[1:])
         values, reports = below(Nodes(keys, parents, tile.live))
-        index = tile.position - sums.take(brood.line.starts, owner)
+        index = tile.position - sums.take(brood.line.starts, tile.owner)
         return layer.collect(owners, sums.sum_rows(values, layer.block, true), index), reports
 
     def _walk(self, state: PyTree, brood: _Brood) -> tuple[PyTree, list[PyTree]]:
-        """The sums over each node's alternate blocks, in lanes `2k` and `2k + 1` for node `k`."""
+        """The sums over each node's alternate blocks, by `_Brood.slot`."""
         width = self.widths[0]
         forward = dataclasses.replace(self, reversible=False)
         # Traced once and called twice: tracing it twice would double the work at each depth.
@@ -151,26 +170,17 @@ class Expansion:
         def step(tile: Tile, carry: PyTree) -> PyTree:
             totals, reports = carry
             added, new_reports = visit(state, brood, tile)
-            # Summing a tile first keeps a large node accurate.
-            added = sums.sum_halves(added, tile.slot, tile.live)
-            at = 2 * tile.first
-            old = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, at, 2 * width, -1), totals)
-            totals = jax.tree.map(
-                lambda x, new: lax.dynamic_update_slice_in_dim(x, new, at, x.ndim - 1),
-                totals,
-                sums.add(old, added),
-            )
+            slot = brood.slot(tile.owner, tile.position)
+            resumed = brood.slot(tile.owner[:1], lax.iota(np.int32, 2))
+            totals = sums.add_runs(totals, added, slot, tile.live, resumed)
             return totals, jax.tree.map(jnp.add, reports, new_reports)
 
-        size = 2 * brood.line.ends.size
+        size = 2 * brood.line.ends.size + 2
         start = varying(np.int32(0), opaque_true(brood.seeds.low))
         example = locate(brood.line, start, start, width)
         added, reports = zeros(jax.eval_shape(visit, state, brood, example))
-        totals = jax.tree.map(
-            lambda x: jnp.zeros((*x.shape[:-1], size + 2 * width), x.dtype), added
-        )
-        totals, reports = _over_tiles(brood, width, step, (sums.nothing(totals), reports))
-        return jax.tree.map(lambda x: x[..., :size], totals), reports
+        totals = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], size), x.dtype), added)
+        return _over_tiles(brood, width, step, (sums.nothing(totals), reports))
 
     def _reversible_walk(self, state: PyTree, brood: _Brood) -> tuple[PyTree, list[PyTree]]:
         """`_walk`, with a backward pass that replays each tile instead of storing it."""
@@ -184,7 +194,7 @@ class Expansion:
             floats, with_floats = split_floats(state)
 
             def step(tile: Tile, pulled: list[Array]) -> list[Array]:
-                slot = 2 * tile.first + tile.slot
+                slot = brood.slot(tile.owner, tile.position)
                 final, weights = jax.tree.map(lambda x: sums.take(x, slot), (totals, cotangents[0]))
 
                 def added(floats: list[Array]) -> list[Array]:
@@ -217,18 +227,16 @@ def _over_tiles(brood: _Brood, width: int, step: Callable[..., Any], carry: PyTr
 
 
 def _half(side: int, live: Array, totals: Array) -> Array:
-    """One of the two sums of each node, back in row order, with masked columns filled in."""
-    grid = totals[..., side::2].reshape(
-        *totals.shape[:-1], live.size, totals.shape[-1] // 2 // live.size
-    )
-    grid = jnp.swapaxes(grid, -1, -2)
+    """One of the two sums of each node, with masked columns filled in."""
+    *shape, size = *totals.shape[:-1], totals.shape[-1] // 2 - 1
+    grid = totals[..., side * size : (side + 1) * size]
+    grid = grid.reshape(*shape, size // live.size, live.size)
     grid = jnp.where(lax.broadcast_to_rank(live, grid.ndim), grid, grid[..., :1])
-    return grid.reshape(*totals.shape[:-1], totals.shape[-1] // 2)
+    return grid.reshape(*shape, size)
 
 
 def _transpose(array: Array, rows: int) -> Array:
-    grid = array.reshape(*array.shape[:-1], rows, array.shape[-1] // rows)
-    return jnp.swapaxes(grid, -1, -2).reshape(array.shape)
+    return array.reshape(rows, array.size // rows).T.ravel()
 
 
 def _repeat(array: Array, rows: int) -> Array:

@@ -317,6 +317,9 @@ _RULES: dict[str, Callable[..., _Results]] = {
     "stack": _rearrangement(lambda x, _, p: jnp.stack(x, p["axis"])),
     "slice": _rearrangement(_slice),
     **dict.fromkeys(_COMBINE, _reduction),
+    "transpose": _rearrangement(
+        lambda x, to, p: lax.transpose(x[0], (*p["permutation"], len(to) - 1))
+    ),
     "unstack": _unstack,
     "jit": _call,
     "scan": _scan,

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine.backend import fenced, on_cpu, opaque_true, written
+from jaxnest._engine.sums import take
 
 
 class Line(NamedTuple):
@@ -26,16 +27,10 @@ class Line(NamedTuple):
 class Tile(NamedTuple):
     """A stretch of the line. Masked lanes repeat lane 0, so they compute nothing new."""
 
-    first: Array  # () the node that owns lane 0
-    owner: Array  # (width,) each lane's node, counted from `first`
+    owner: Array  # (width,) each lane's node
     position: Array  # (width,) each lane's place on the line
     live: Array  # (width,)
-    following: Array  # () the `first` of the next tile
-
-    @property
-    def slot(self) -> Array:
-        """`2 * owner` for even positions, and one more for odd ones."""
-        return 2 * self.owner + (self.position & 1)
+    following: Array  # () the owner of lane 0 in the next tile
 
 
 def locate(line: Line, start: Array, first: Array, width: int) -> Tile:
@@ -53,23 +48,18 @@ def locate(line: Line, start: Array, first: Array, width: int) -> Tile:
     marks = marks.at[place >> 5].add(
         np.uint32(1) << (place & 31).astype(np.uint32), mode="drop", wrap_negative_indices=False
     )
-    true = opaque_true(marks)
     counts = lax.population_count(marks).astype(np.int32)
 
     def by_bit(marks: Array, before: Array) -> Array:
-        upto = marks[None] << np.arange(31, -1, -1, dtype=np.uint32)[:, None]  # vectorises by word
-        return before[None] + lax.population_count(upto).astype(np.int32)
+        lane = lax.iota(np.uint32, 32 * size)
+        marks, before = take(marks, lane >> 5), take(before, lane >> 5)
+        return before + lax.population_count(marks << (31 - (lane & 31))).astype(np.int32)
 
-    owner = fenced(true, by_bit, marks, running_sum(counts) - counts)
-    owner = written(true, owner.T.reshape(-1))
+    owner = fenced(opaque_true(marks), by_bit, marks, first + running_sum(counts) - counts)
     position = start + lax.iota(np.int32, width)
     live = position < total
     return Tile(
-        first,
-        jnp.where(live, owner[:width], 0),
-        jnp.where(live, position, start),
-        live,
-        first + owner[width],
+        jnp.where(live, owner[:width], first), jnp.where(live, position, start), live, owner[width]
     )
 
 

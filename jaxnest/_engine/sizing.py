@@ -69,4 +69,6 @@ def tile_widths(
 
 def _round_up(width: int, limit: int) -> int:
     """To whole vectors, where that costs little."""
-    return min(limit, width if width < 128 else -(-width // 16) * 16)
+    if min(width, limit) < 128:
+        return min(width, limit)
+    return 16 * min(-(-width // 16), limit // 16)

@@ -5,10 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine.backend import PyTree, fold, on_cpu
 from jaxnest._engine.lanes import along_lanes, select
+
+_SKIPPING: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}  # negative indices
+_DISTINCT = _SKIPPING | {"unique_indices": True}
 
 
 class Scaled(NamedTuple):
@@ -114,44 +118,55 @@ def take(array: Array, index: Array) -> Array:
     return array.reshape(-1).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def sum_halves(tree: PyTree, slot: Array, live: Array) -> PyTree:
-    """Adds up the live lanes by their `Tile.slot`, into twice as many lanes.
+def add_runs(totals: PyTree, tree: PyTree, slot: Array, live: Array, resumed: Array) -> PyTree:
+    """Adds the live lanes of `tree` into the lanes `slot` of `totals`.
 
-    A lane that is not live is skipped, not multiplied by zero, so it may hold anything.
+    The lanes of one slot are a run of alternate lanes. Only the two slots in `resumed` may hold
+    anything yet. Their new terms are first summed in the last two lanes of `totals`, which are
+    spare, so that a long sum stays accurate. A lane that is not live is skipped, not multiplied
+    by zero, so it may hold anything.
     """
-    width = slot.size
-    slot = jnp.where(live, slot, 2 * width)
-    if not on_cpu():
-        return _sum_by_doubling(tree, slot)
+    spare = jax.tree.leaves(totals)[0].shape[-1] - np.array([2, 1], np.int32)
+    slot = jnp.where(slot == resumed[0], spare[0], jnp.where(slot == resumed[1], spare[1], slot))
+    totals = (_scatter if on_cpu() else _scatter_by_doubling)(totals, tree, slot, live)
 
-    def empty(x: Array) -> Array:
-        return jnp.zeros_like(x, shape=(*x.shape[:-1], 2 * width))
-
-    def peak(scale: Array) -> Array:
-        return lowest(empty(scale)).at[..., slot].max(lax.stop_gradient(scale), mode="drop")
-
-    def total(x: Array) -> Array:
-        return empty(x).at[..., slot].add(x, mode="drop", wrap_negative_indices=False)
-
-    peaks = _map_scales(peak, tree)
-    own_slot = jnp.minimum(slot, 2 * width - 1)
-    tree = rescale(tree, lambda own, top: jnp.maximum(own, take(top, own_slot)), peaks)
-    return map_linear(lambda _, x: total(x), peaks, tree)
+    # One read and one write, or XLA would copy the totals.
+    both = jnp.concatenate([resumed, spare])
+    read = jax.tree.map(lambda x: take(x, both), totals)
+    old, new = (jax.tree.map(lambda x, i=i: x[..., i : i + 2], read) for i in (0, 2))
+    return jax.tree.map(
+        lambda into, *x: into.at[..., both].set(jnp.concatenate(x, -1), **_DISTINCT),
+        totals,
+        add(old, new),
+        nothing(new),
+    )
 
 
-def _sum_by_doubling(tree: PyTree, slot: Array) -> PyTree:
+def _scatter(totals: PyTree, tree: PyTree, slot: Array, live: Array) -> PyTree:
+    target = jnp.where(live, slot, -1)
+
+    def peak(into: Any, node: Any) -> Any:
+        if not is_scaled(into):
+            return into
+        scale = lax.stop_gradient(node.log_scale)
+        return into._replace(log_scale=into.log_scale.at[..., target].max(scale, **_SKIPPING))
+
+    totals = jax.tree.map(peak, totals, tree, is_leaf=is_scaled)
+    tree = rescale(tree, lambda own, top: jnp.maximum(own, take(top, slot)), totals)
+    return map_linear(lambda into, x: into.at[..., target].add(x, **_SKIPPING), totals, tree)
+
+
+def _scatter_by_doubling(totals: PyTree, tree: PyTree, slot: Array, live: Array) -> PyTree:
     """A segmented sum with no colliding writes, which are slow and unordered on a GPU."""
     width = slot.size
-    lane = jnp.arange(width)
-    distance = 2  # lanes of one slot are two apart
+    lane = lax.iota(slot.dtype, width)
+    slot = jnp.where(live, slot, -1)
+    distance = 2
     while distance < width:
         joins = (lane >= distance) & (jnp.roll(slot, distance) == slot)
         earlier = jax.tree.map(lambda x, d=distance: jnp.roll(x, d, -1), tree)
         tree = where(joins, add(tree, earlier), tree)
         distance *= 2
-    last = ((lane + 2 >= width) | (jnp.roll(slot, -2) != slot)) & (slot < 2 * width)
-    target = jnp.where(last, slot, 2 * width + lane)
-    empty = nothing(jax.tree.map(lambda x: jnp.concatenate([x, x], -1), tree))
-    return jax.tree.map(
-        lambda into, x: into.at[..., target].set(x, mode="drop", unique_indices=True), empty, tree
-    )
+    last = ((lane + 2 >= width) | (jnp.roll(slot, -2) != slot)) & live
+    target = jnp.where(last, slot, -1 - lane)
+    return jax.tree.map(lambda into, x: into.at[..., target].set(x, **_DISTINCT), totals, tree)

@@ -18,6 +18,7 @@ from jaxnest._engine.jaxprs import trace_dependence
 from jaxnest._engine.lanes import LaneTrace, PerLane, dense, map_lanes, per_lane, rehearse
 from jaxnest._engine.sizing import root_class, tile_widths
 from jaxnest._engine.threefry import Words
+from jaxnest._methods.layers import Last
 from jaxnest._methods.method import Scheme
 from jaxnest._methods.program import Program
 from jaxnest._methods.summary import Accumulator, Summary
@@ -63,20 +64,22 @@ class Job:
 
     def expansion(self, key: Array, arguments: Sequence[PyTree], n: int, strict: bool) -> Expansion:
         """The layers, and the widths of their tiles, the roots' first."""
-        layers = self.scheme.layers(self.program.stages(), strict)
+        stages = self.program.stages()
+        layers = self.scheme.layers(stages, strict)
         sizes = [
             max(trace_dependence(*trace)[1] for trace in pair)
             for pair in self.traces(key, arguments)
         ]
-        blocks = [layer.block for layer in layers[:-1]]
-        means = [layer.mean_blocks for layer in layers[:-1]]
-        return Expansion(layers, tile_widths(n, self.scheme.cap, sizes, blocks, means))
+        blocks = [layer.block for layer in layers]
+        means = [layer.mean_blocks for layer in layers]
+        widths = tile_widths(n, self.scheme.cap, sizes, blocks, means)
+        return Expansion(layers, Last(stages[-1]), widths)
 
     def lanes(self, key: Array, arguments: Sequence[PyTree], n: int) -> int:
         """The lanes in the largest tile."""
         expansion = self.expansion(key, arguments, n, strict=False)
         blocks = [1, *(layer.block for layer in expansion.layers)]
-        return max(width * block for width, block in zip(expansion.widths, blocks, strict=False))
+        return max(width * block for width, block in zip(expansion.widths, blocks, strict=True))
 
     def in_best_mode(self, key: Array, arguments: Sequence[PyTree], compute: Any) -> PyTree:
         """`compute(reverse)`, in the cheaper mode of differentiation that can work."""
@@ -106,7 +109,7 @@ class Job:
     ) -> tuple[Array, Array, PyTree]:
         """The values of a tile of roots, `(outputs, lanes)`, their Jacobian, and the reports."""
         layout = self.program.layout
-        below = Expansion(expansion.layers, expansion.widths[1:], reverse)
+        below = dataclasses.replace(expansion, widths=expansion.widths[1:], reversible=reverse)
 
         def values(arguments: Sequence[PyTree]) -> tuple[Array, PyTree]:
             tree, reports = below(Nodes(keys, self.program.root(arguments), live))

@@ -47,30 +47,13 @@ class Report(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Leaf:
-    """The last stage."""
+class _Nodes:
+    """The nodes of one stage."""
 
     stage: Lowered
 
-    @property
-    def block(self) -> int:
-        return 1
-
-    @property
-    def mean_blocks(self) -> float:
-        return 0.0
-
     def sample(self, key: Array, parent: PyTree) -> PyTree:
         return self.stage.sample(key, parent)
-
-    def branch(self, bits: Words) -> tuple[Array, PyTree]:
-        raise NotImplementedError("The last stage has no children.")
-
-    def collect(self, state: PyTree, total: PyTree, index: Array) -> PyTree:
-        return total
-
-    def finish(self, state: PyTree, choice: PyTree, halves: PyTree, live: Array) -> PyTree:
-        return self._reported(self._value(state, None, jnp.ones_like(live, np.float32)), live)
 
     def _value(self, state: PyTree, total: PyTree, count: Array) -> PyTree:
         """The stage's value at the mean `total / count`, in every lane."""
@@ -95,7 +78,23 @@ class Leaf:
 
 
 @dataclasses.dataclass(frozen=True)
-class Fixed(Leaf):
+class Last(_Nodes):
+    """The last stage."""
+
+    def finish(self, state: PyTree, live: Array) -> PyTree:
+        return self._reported(self._value(state, None, jnp.ones_like(live, np.float32)), live)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Parents(_Nodes):
+    """A stage with children."""
+
+    def collect(self, state: PyTree, total: PyTree, index: Array) -> PyTree:
+        return total
+
+
+@dataclasses.dataclass(frozen=True)
+class Fixed(_Parents):
     """Nested Monte Carlo: the value at the mean of a fixed number of children."""
 
     size: int
@@ -118,7 +117,7 @@ class Fixed(Leaf):
 
 
 @dataclasses.dataclass(frozen=True)
-class SingleTerm(Leaf):
+class SingleTerm(_Parents):
     """READ's Algorithm 1: the term of one random level, over its probability."""
 
     law: Law

@@ -36,21 +36,20 @@ class Scheme:
     cap: int | None
     detailed: bool = False
 
-    def layers(self, stages: Sequence[Lowered], strict: bool) -> list[layers.Leaf]:
-        """The engine's layers."""
-        inner: list[layers.Leaf]
+    def layers(
+        self, stages: Sequence[Lowered], strict: bool
+    ) -> Sequence[layers.Fixed | layers.SingleTerm]:
+        """The engine's layers for every stage but the last."""
         if self.layer is None:
             most = min(self.cap or 16, 16)
-            inner = [
+            return [
                 layers.Fixed(stage, size, max(b for b in range(1, most + 1) if size % b == 0))
                 for stage, size in zip(stages[:-1], self.sizes, strict=True)
             ]
-        else:
-            inner = [
-                self.layer(stage, law, strict, self.detailed)
-                for stage, law in zip(stages[:-1], self.laws, strict=True)
-            ]
-        return [*inner, layers.Leaf(stages[-1])]
+        return [
+            self.layer(stage, law, strict, self.detailed)
+            for stage, law in zip(stages[:-1], self.laws, strict=True)
+        ]
 
     def record(self) -> dict[str, Any]:
         """The choices that decide the draws, as JSON. Checkpoints store this."""

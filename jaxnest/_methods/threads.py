@@ -10,6 +10,7 @@ import itertools
 import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
@@ -22,15 +23,16 @@ from jaxnest._methods import kernels
 from jaxnest._methods.kernels import Job
 from jaxnest._methods.summary import Summary, on_host, pool
 
-UNSPLIT_KERNELS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits even where there is AVX-512
+}
 
 _LEAST_DRAWS = 2**20  # last-stage draws; for fewer, threads do not pay
 _RANGE_DRAWS = 2**22
 _MAX_RANGES = 8  # for each core; more than one evens out their random lengths
 
-_summarise = jax.jit(
-    kernels.summarise_from, static_argnums=(0, 1), compiler_options=UNSPLIT_KERNELS
-)
+_summarise = jax.jit(kernels.summarise_from, static_argnums=(0, 1), compiler_options=CPU_OPTIONS)
 
 
 def cores() -> int:

@@ -20,7 +20,7 @@ from jaxnest._engine.threefry import Words
 from jaxnest._methods import kernels
 from jaxnest._methods.kernels import Job
 from jaxnest._methods.summary import Summary, on_host
-from jaxnest._methods.threads import UNSPLIT_KERNELS, cores
+from jaxnest._methods.threads import CPU_OPTIONS, cores
 
 Chunk = tuple[int, int]  # the first replicate, and how many
 
@@ -138,4 +138,4 @@ def _compile(
     lowered = jax.jit(sharded, in_shardings=layouts).lower(key, list(arguments), table)
     if mesh.devices[0].platform != "cpu":
         return lowered.compile()
-    return lowered.compile(UNSPLIT_KERNELS)
+    return lowered.compile(CPU_OPTIONS)

@@ -59,7 +59,7 @@ class Workload(NamedTuple):
         """The mean time of one replicate."""
         time = self.leaf()
         layers = job.scheme.layers(job.program.stages(), strict=False)
-        for depth, layer in reversed(list(enumerate(layers[:-1]))):
+        for depth, layer in reversed(list(enumerate(layers))):
             time = self.node(depth) + layer.mean_blocks * self.block(depth, layer.block, time)
         return time * 1e-9
 

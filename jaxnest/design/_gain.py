@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest._engine.backend import PyTree, is_concrete
+from jaxnest._engine.backend import PyTree, is_concrete, tree_where
 from jaxnest._methods.checks import check_choice, check_like
 from jaxnest._methods.estimate import Estimate
 from jaxnest._methods.gradient import gradient
@@ -209,11 +209,11 @@ class _Gain:
         coin_key, prior_key, proposal_key = jax.random.split(key, 3)
         proposed = self.mixture.sample(proposal_key, outer.fitted)
         check_like("The proposal's sample", proposed, outer.theta, "theta")
-        theta = _where(
+        theta = tree_where(
             jax.random.uniform(coin_key) < outer.share, self.experiment.prior(prior_key), proposed
         )
         log_weight = self._log_weight(theta, outer.share, outer.fitted)
-        theta = _where(log_weight == -jnp.inf, outer.theta, theta)  # outside the support
+        theta = tree_where(log_weight == -jnp.inf, outer.theta, theta)  # outside the support
         return [log_weight + self._log_ratio(theta, outer), *log_weights]
 
     def value(self, outer: _Outer, log_means: list[Array], count: Array) -> Array:
@@ -256,7 +256,7 @@ class _Gain:
         value = lax.stop_gradient(log_likelihood(self.experiment, outer.y, theta, self.design))
         # At a likelihood of zero the derivative is often NaN, and a weight of zero would not
         # remove it. So the derivative is taken at a theta that is known to be possible.
-        safe = _where(value == -jnp.inf, outer.theta, theta)
+        safe = tree_where(value == -jnp.inf, outer.theta, theta)
         slope = tangent_only(log_likelihood(self.experiment, outer.y, safe, self.design))
         return value + slope - outer.log_likelihood
 
@@ -271,7 +271,3 @@ class _Gain:
         table = jax.vmap(row, (0, None))(ys, thetas)
         gain = (jnp.diagonal(table) - jax.nn.logsumexp(table, 1)).mean() + math.log(_BASELINE_DRAWS)
         return lax.stop_gradient(jnp.where(jnp.isfinite(gain), gain, 0))
-
-
-def _where(condition: Array, a: PyTree, b: PyTree) -> PyTree:
-    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxnest._engine.backend import PyTree, is_concrete
+from jaxnest._engine.backend import PyTree, is_concrete, tree_where
 from jaxnest._methods.checks import as_count, as_key, check_like
 from jaxnest._methods.estimate import Estimate
 from jaxnest._methods.lowering import as_arrays, as_float
@@ -158,9 +158,7 @@ def optimize(
 
     def finish(ascent: _Ascent) -> PyTree:
         averaged = constraints.apply(ascent.average)
-        return jax.tree.map(
-            lambda a, b: jnp.where(ascent.failed_step < 0, a, b), averaged, ascent.last_good
-        )
+        return tree_where(ascent.failed_step < 0, averaged, ascent.last_good)
 
     candidates = jax.vmap(finish)(ascents)
     best = jnp.int32(0)
@@ -214,7 +212,7 @@ def _stepper(
             failed_step=jnp.where(ascent.failed_step < 0, index, ascent.failed_step)
         )
         onward = _Ascent(moved, state, ascent.design, average, ascent.failed_step)
-        new = jax.tree.map(lambda a, b: jnp.where(good, a, b), onward, stopped)
+        new = tree_where(good, onward, stopped)
         return new, History(new.last_good, jnp.where(good, -value, jnp.nan))
 
     return step

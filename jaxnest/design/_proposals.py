@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from jaxnest._engine.backend import PyTree, is_float
+from jaxnest._engine.backend import PyTree, is_float, tree_where
 from jaxnest._methods.checks import check_choice, check_scalar, check_signature
 from jaxnest.design._experiment import Experiment, log_likelihood, log_prior
 from jaxnest.design._prior_survey import Survey, survey_prior
@@ -24,6 +24,7 @@ from jaxnest.design._prior_survey import Survey, survey_prior
 _WIDENING = 1.1
 _DEFENSIVE = 0.1
 _MAX_LAPLACE_SIZE = 256  # parameters; each outer draw holds a Hessian
+_MAX_BY_ELIMINATION = 12  # parameters; up to here, a LAPACK call for each draw is slower
 _NO_DENSITY = (
     "log_prior is not the density of prior: it must be normalised and -inf outside the support, "
     "and theta must be continuous and free of constraints such as a fixed sum."
@@ -114,6 +115,23 @@ def _times(matrix: Array, vector: Array) -> Array:
     return (matrix * vector[None]).sum(1)
 
 
+def _factorised(matrix: Array) -> tuple[Array, Array]:
+    """The Cholesky factor and its inverse. That is not finite unless `matrix` is definite."""
+    size = len(matrix)
+    identity = jnp.eye(size, dtype=matrix.dtype)
+    if size > _MAX_BY_ELIMINATION:
+        root = jnp.linalg.cholesky(matrix)
+        return root, solve_triangular(root, identity, lower=True)
+
+    def eliminate(rest: Array, pivot: Array) -> tuple[Array, Array]:
+        # Row operations turn [matrix, identity] into [root.T, inverse].
+        row = rest[pivot] * lax.rsqrt(rest[pivot, pivot])
+        return rest - row[:size, None] * row[None], row
+
+    _, rows = lax.scan(eliminate, jnp.concatenate([matrix, identity], 1), jnp.arange(size))
+    return jnp.triu(rows[:, :size]).T, rows[:, size:]
+
+
 def _laplace(experiment: Experiment, survey: Survey, blind: bool) -> Mixture:
     shapes = jax.eval_shape(lambda: experiment.prior(jax.random.key(0)))
     size = survey.mean.size
@@ -166,9 +184,11 @@ def _newton(
         hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
         diagonal = (hessian * identity).sum(1)
         lifted = jnp.maximum(jnp.where(jnp.isfinite(diagonal), jnp.abs(diagonal), 0), floor)
-        root = jnp.linalg.cholesky(hessian + identity * (lifted - diagonal)[None])
-        root = jnp.where(jnp.isfinite(root).all(), root, identity * jnp.sqrt(lifted)[None])
-        inverse = solve_triangular(root, identity, lower=True)
+        factors = _factorised(hessian + identity * (lifted - diagonal)[None])
+        scales = jnp.sqrt(lifted)[None]
+        root, inverse = tree_where(
+            jnp.isfinite(factors[1].sum()), factors, (identity * scales, identity / scales)
+        )
         step = _times(inverse.T, _times(inverse, gradient))
         return value, _Normal(x, root, inverse), jnp.where(jnp.isfinite(step).all(), step, 0)
 
@@ -176,8 +196,7 @@ def _newton(
         best, _, step = carry
         trial = examine(carry[1].mean - step)
         halved = (best, carry[1], step / 2)
-        better = trial[0] <= best
-        return jax.tree.map(lambda a, b: jnp.where(better, a, b), trial, halved), None
+        return tree_where(trial[0] <= best, trial, halved), None
 
     wide = _Normal(start, identity / spread[None], identity * spread[None])
     first = (jnp.full_like(terms(start)[0], jnp.inf), wide, jnp.zeros_like(start))
