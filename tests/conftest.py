@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -11,6 +12,10 @@ if jax.__version_info__ < (0, 11):
         os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
     )
 jax.config.update("jax_disable_most_optimizations", True)
+
+# Much of the rest is tracing, which spends a third of its time on tracebacks and collections.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000, 50, 100)
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_num_cpu_devices", 4)

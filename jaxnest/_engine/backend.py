@@ -18,6 +18,7 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+@functools.partial(jax.jit, inline=True)  # traced once for each shape
 def opaque_true(word: Array) -> Array:
     """A true scalar that XLA cannot fold, and that varies over devices as `word` does."""
     return (lax.stop_gradient(word.reshape(-1)[0]).astype(jnp.int32) | 1) != 0

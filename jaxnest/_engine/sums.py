@@ -1,5 +1,6 @@
 """Linear algebra on trees of lane arrays, some of which are held in log scale."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -108,6 +109,7 @@ def sum_rows(tree: PyTree, rows: int, true: Array) -> PyTree:
     return _map_scales(lambda x: x[..., 0, :], map_linear(lambda x: over_rows(jnp.add, x), tree))
 
 
+@functools.partial(jax.jit, inline=True)  # traced once for each shape
 def take(array: Array, index: Array) -> Array:
     """The lanes `index`, which must be in range."""
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) or array.size == 0:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -55,12 +56,13 @@ class Law:
     def draw(self, bits: Words) -> Array:
         """A level from 64 random bits. A float32 uniform has 23, and would cut the tail."""
         uniform = bits.high.astype(np.float32) + bits.low.astype(np.float32) * np.float32(2.0**-32)
-        level = jnp.zeros_like(bits.high, np.int32)
-        for chance in self.survival[1:]:
-            level += (uniform < np.float32(chance * 2.0**32 if chance < 1 else np.inf)).astype(
-                np.int32
-            )
-        return level
+        limits = np.where(self.survival < 1, self.survival * 2.0**32, np.inf).astype(np.float32)
+        return _count_above(uniform, limits[1:])
+
+
+@jax.jit
+def _count_above(x: Array, limits: np.ndarray) -> Array:
+    return sum(((x < limit).astype(np.int32) for limit in limits), jnp.zeros_like(x, np.int32))
 
 
 def smooth_limit(depth: int) -> float:

@@ -9,7 +9,6 @@ from jaxnest._methods.checks import check_choice
 from jaxnest._methods.estimate import Estimate, assembled
 from jaxnest.voi import _grid as grid
 from jaxnest.voi import _tables as tables
-from jaxnest.voi._splines import fit_splines
 
 Estimator = Literal["regression", "sparse_grid", "single_level"]
 
@@ -135,6 +134,8 @@ def _by_regression(gains: np.ndarray, inputs: np.ndarray) -> _Value:
     Scored on the rows that it was fitted to, that choice looks too good. Scored on rows left out,
     it is too poor by about as much. The estimate is the midpoint.
     """
+    from jaxnest.voi._splines import fit_splines  # SciPy's splines are slow to import
+
     n, k = inputs.shape
     varied = np.ptp(gains, axis=0) > 0
     if not varied.any():
