@@ -9,6 +9,7 @@ from helpers import KEY, assert_close, assert_estimates
 
 import jaxnest as jn
 from jaxnest import voi
+from jaxnest.voi import _ordering
 
 ROWS = 10_001
 RNG = np.random.default_rng(np.asarray(jax.random.key_data(KEY)))
@@ -33,13 +34,19 @@ def algorithm_1(fn, x, y, rows=None, depth=0):
     return below - sum(map(term, np.split(rows, [middle])))
 
 
-@pytest.mark.parametrize(("rows", "columns"), [(64, 1), (2777, 3)])
+@pytest.mark.parametrize(("rows", "columns"), [(64, 1), (4777, 3)])
 def test_the_sparse_grid_is_algorithm_1(rows, columns):
     y = RNG.normal(size=(rows, columns)).round(1)  # with ties
     x = y[:, :1] + RNG.normal(size=(rows, 2))
     result = jax.jit(lambda x, y: voi.sparse_grid(jnp.max, x, y, shuffle=False, groups=0))(x, y)
     assert_close(result.mean, algorithm_1(np.max, x, y))
     assert not result.unbiased
+
+
+def test_the_radix_sort_is_a_stable_argsort():
+    awkward = [0.0, -0.0, np.inf, -np.inf, 1e30, -1e30, 1e-30, -1e-30]
+    column = np.concatenate([P2, P1.round(1), np.tile(awkward, 9)]).astype(np.float32)
+    np.testing.assert_array_equal(jax.jit(_ordering.argsort)(column), column.argsort(kind="stable"))
 
 
 def test_the_single_level_estimator():
@@ -75,6 +82,11 @@ def test_regression_finds_interactions_and_ignores_many_useless_inputs():
     assert_estimates(result, 0.39559, 0.02)
     assert result.reliable
     assert "consistent, not unbiased" in str(result)
+
+
+def test_regression_finds_jumps():
+    study = jn.models.noisy_signs(7, 0.7)
+    assert_estimates(voi.evppi(*study.table(KEY, 60_000)), study.truth, 0.003)
 
 
 def test_what_analysts_do_next():

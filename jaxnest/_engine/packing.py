@@ -48,19 +48,24 @@ def locate(line: Line, start: Array, first: Array, width: int) -> Tile:
     marks = marks.at[place >> 5].add(
         np.uint32(1) << (place & 31).astype(np.uint32), mode="drop", wrap_negative_indices=False
     )
-    counts = lax.population_count(marks).astype(np.int32)
-
-    def by_bit(marks: Array, before: Array) -> Array:
-        lane = lax.iota(np.uint32, 32 * size)
-        marks, before = take(marks, lane >> 5), take(before, lane >> 5)
-        return before + lax.population_count(marks << (31 - (lane & 31))).astype(np.int32)
-
-    owner = fenced(opaque_true(marks), by_bit, marks, first + running_sum(counts) - counts)
+    owner = running_count(marks, first)
     position = start + lax.iota(np.int32, width)
     live = position < total
     return Tile(
         jnp.where(live, owner[:width], first), jnp.where(live, position, start), live, owner[width]
     )
+
+
+def running_count(marks: Array, first: Array | int) -> Array:
+    """`first` plus the number of set bits up to each bit of some words, low bits first."""
+
+    def by_bit(marks: Array, before: Array) -> Array:
+        bit = lax.iota(np.uint32, 32 * marks.size)
+        marks, before = take(marks, bit >> 5), take(before, bit >> 5)
+        return before + lax.population_count(marks << (31 - (bit & 31))).astype(np.int32)
+
+    counts = lax.population_count(marks).astype(np.int32)
+    return fenced(opaque_true(marks), by_bit, marks, first + running_sum(counts) - counts)
 
 
 def running_sum(counts: Array) -> Array:

@@ -19,13 +19,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.backend import PyTree, is_concrete
-from jaxnest._engine.packing import running_sum
+from jaxnest._engine.backend import PyTree, is_concrete, lane_sum, opaque_true, written
+from jaxnest._engine.sums import take
 from jaxnest._engine.traced import Traced, trace
 from jaxnest._methods.checks import as_count, check_signature
 from jaxnest._methods.estimate import Estimate, assembled
 from jaxnest._methods.lowering import as_float
 from jaxnest.voi import _tables as tables
+from jaxnest.voi._ordering import argsort, count_flags, placed
 
 CONSISTENT = "This estimator is consistent, not unbiased. Its bias falls as the rows grow."
 MAX_ROWS = 2**30
@@ -155,9 +156,7 @@ def _grid(fn: Callable[[Array], PyTree], x: Array, y: Array, sparse: bool) -> Py
     position = jnp.arange(n, dtype=np.int32)
     depth = math.ceil(math.log2(n)) if sparse else round(math.log2(n) / 2)
     centre = x.mean(0)
-    orders = tuple(
-        jnp.argsort(column, stable=True).astype(np.int32) for column in y.T[: max(depth, 1)]
-    )
+    orders = tuple(lax.map(argsort, y.T[: max(depth, 1)]))
     cells = _Cells(
         jnp.zeros_like(position), jnp.full_like(position, n), tuple((x - centre[None]).T), orders
     )
@@ -170,22 +169,28 @@ def _grid(fn: Callable[[Array], PyTree], x: Array, y: Array, sparse: bool) -> Py
         values = jax.vmap(fn, 1, -1)(means)
         return jax.tree.map(lambda v: v * lax.broadcast_to_rank(sizes / n, v.ndim), values)
 
-    def level(carry: tuple[_Cells, Array], _: None) -> tuple[tuple[_Cells, Array], PyTree]:
+    def difference(count: int, cells: _Cells, number: Array) -> PyTree:
+        """`P_d - Q_(d + 1)`, if there are at most `count` halves."""
+        sums, sizes = _cell_sums(cells, number, count)
+        left, right = ((sums[:, side::2], sizes[side::2]) for side in (0, 1))
+        both = left[0] + right[0], left[1] + right[1]
+        terms = jax.tree.map(
+            lambda w, a, b: w - a - b, *(weighted(*x) for x in (both, left, right))
+        )
+        return jax.tree.map(lane_sum, written(opaque_true(number), terms))
+
+    def level(carry: tuple[_Cells, Array], d: Array) -> tuple[tuple[_Cells, Array], PyTree]:
         cells, number = carry
         number = 2 * number + (position >= _middle(cells))
-        difference = None
-        if sparse:  # P_d - Q_(d + 1)
-            sums, sizes = _cell_sums(cells, number, 2**depth)
-            left, right = ((sums[:, side::2], sizes[side::2]) for side in (0, 1))
-            parts = (
-                weighted(left[0] + right[0], left[1] + right[1]),
-                weighted(*left),
-                weighted(*right),
-            )
-            difference = jax.tree.map(lambda whole, a, b: (whole - a - b).sum(-1), *parts)
-        return (_split(cells), number), difference
+        if not sparse:
+            return (_split(cells), number), None
+        # Only the last levels have many cells.
+        few, many = (functools.partial(difference, 2**k) for k in (shallow, depth))
+        return (_split(cells), number), lax.cond(d < shallow, few, many, cells, number)
 
-    (cells, number), differences = lax.scan(level, (cells, jnp.zeros_like(position)), length=depth)
+    shallow = max(depth - 3, 1)
+    start = cells, jnp.zeros_like(position)
+    (cells, number), differences = lax.scan(level, start, jnp.arange(depth))
     if not sparse:
         return jax.tree.map(lambda v: v.sum(-1), weighted(*_cell_sums(cells, number, 2**depth)))
     return jax.tree.map(lambda d, v: d.sum(0) + v.mean(0), differences, jax.vmap(fn)(x))
@@ -200,10 +205,12 @@ def _cell_sums(cells: _Cells, number: Array, count: int) -> tuple[Array, Array]:
     run = lax.iota(np.int32, number.size) >> _RUN
     # A run's last cell may go on into the next run. Those pieces are added up separately.
     last = number[jnp.minimum(((jnp.arange(runs) + 1) << _RUN) - 1, number.size - 1)]
-    slot = jnp.where(number == last[run], count + run, number)
+    last = written(opaque_true(number), last)
+    slot = jnp.where(number == take(last, run), count + run, number)
 
     def total(column: Array) -> Array:
-        sums = jnp.zeros(count + runs, column.dtype).at[slot].add(column, mode="promise_in_bounds")
+        sums = jnp.zeros(count + runs, column.dtype)
+        sums = sums.at[slot].add(column, mode="promise_in_bounds", wrap_negative_indices=False)
         return sums[:count].at[last].add(sums[count:])
 
     return jnp.stack([total(column) for column in cells.x]), total(jnp.ones_like(cells.x[0]))
@@ -214,31 +221,25 @@ def _split(cells: _Cells) -> _Cells:
     position, middle = lax.iota(np.int32, cells.start.size), _middle(cells)
     upper = position >= middle
 
-    def placed(values: Array, where: Array) -> Array:
-        return (
-            jnp.zeros_like(values)
-            .at[where]
-            .set(values, mode="promise_in_bounds", unique_indices=True)
-        )
-
-    def taken(values: Array, where: Array) -> Array:
-        return values.at[where].get(mode="promise_in_bounds")
-
-    # Every order has the same number of upper rows before the start of a cell.
-    earlier = taken(running_sum(upper.astype(np.int32)) - upper, cells.start)
-
-    def destination(goes_up: Array) -> Array:
-        before = running_sum(goes_up.astype(np.int32)) - goes_up - earlier
-        return jnp.where(goes_up, middle + before, position - before)
-
+    true = opaque_true(cells.start)
     first, *others = cells.orders
-    moved = destination(placed(upper, first))
-    renumbered = [taken(moved, order) for order in others]
-    orders = (
-        *(placed(order, destination(order >= middle)) for order in renumbered),
-        taken(moved, first),
-    )
-    x = tuple(placed(column, moved) for column in cells.x)
+    goes_up = placed(upper, first)
+    counts = count_flags(goes_up)
+    # Every order has the same number of upper rows before the start of a cell.
+    earlier = written(true, take(written(true, counts - goes_up), cells.start))
+
+    def destination(goes_up: Array, counts: Array) -> Array:
+        before = counts - goes_up - earlier
+        return written(true, jnp.where(goes_up, middle + before, position - before))
+
+    def partitioned(order: Array) -> Array:
+        return placed(order, destination(order >= middle, count_flags(order >= middle)))
+
+    moved = destination(goes_up, counts)
+    *others, first = written(true, [take(moved, order) for order in (*others, first)])
     return _Cells(
-        jnp.where(upper, middle, cells.start), jnp.where(upper, cells.end, middle), x, orders
+        jnp.where(upper, middle, cells.start),
+        jnp.where(upper, cells.end, middle),
+        tuple(placed(column, moved) for column in cells.x),
+        (*map(partitioned, others), first),
     )

@@ -1,8 +1,8 @@
 """Penalised splines with pairwise interactions, in NumPy float64.
 
-Each column gives a linear term and a cubic P-spline (Eilers and Marx 1996) in its ranks, and each
-pair gives a tensor product of their smoothest terms. Every such block has its own penalty, chosen
-by marginal likelihood, so a block that explains nothing is shrunk away.
+Each column gives a linear term, a cubic P-spline (Eilers and Marx 1996) in its ranks, and a step if
+the responses seem to jump. Each pair gives a tensor product of their smoothest terms. Each block has
+its own penalty, chosen by marginal likelihood, so one that explains nothing is shrunk away.
 """
 
 import itertools
@@ -17,6 +17,7 @@ _MAX_CATEGORIES = 12
 _MAX_INTERACTING = 10  # columns
 _CHUNK = 2**14  # rows; the design matrix is never held whole
 _ITERATIONS = 40
+_JUMP_EVIDENCE = 16.0  # a squared z-score; the best of all places rarely reaches it by chance
 
 
 class Fit(NamedTuple):
@@ -29,11 +30,12 @@ class Fit(NamedTuple):
 class _Column:
     """A column's curved terms, smoothest first, scaled so that a ridge is the spline's penalty."""
 
-    def __init__(self, values: np.ndarray) -> None:
+    def __init__(self, values: np.ndarray, responses: np.ndarray) -> None:
         self.linear = (values - values.mean()) / values.std()
         levels, self.codes = np.unique(values, return_inverse=True)
         self.categories = len(levels) if len(levels) <= _MAX_CATEGORIES else 0
         self.position = (stats.rankdata(values) - 0.5) / len(values)
+        self.step = np.zeros(len(values)) if self.categories else _step(self.position, responses)
         differences = np.diff(np.eye(_SPLINES), 2, axis=0)
         roughness, shapes = np.linalg.eigh(differences.T @ differences)
         self.shapes = shapes[:, 2:] * np.sqrt(roughness[2] / roughness[2:]) * np.sqrt(_SPLINES)
@@ -45,6 +47,20 @@ class _Column:
         knots = np.arange(-3, _SPLINES + 1) / (_SPLINES - 3)
         splines = interpolate.BSpline.design_matrix(position, knots, 3) @ self.shapes
         return np.column_stack([(position - 0.5) * 12**0.5, splines])
+
+
+def _step(position: np.ndarray, responses: np.ndarray) -> np.ndarray:
+    """The step that adds most to a cubic in `position`, or zeros if it adds little."""
+    n, order = len(position), np.argsort(position)
+    ordered = position[order]
+    cubic = np.linalg.qr(np.vander(ordered - 0.5, 4))[0]
+    residuals = responses[order] - cubic @ (cubic.T @ responses[order])
+    # For the step after each row: its product with the residuals, and its length beyond the cubic.
+    products = np.cumsum(residuals, 0) ** 2 / np.maximum(residuals.var(0), 1e-300)
+    lengths = np.arange(1, n + 1) - (np.cumsum(cubic, 0) ** 2).sum(1)
+    possible = (np.diff(ordered, append=0) > 0) & (abs(ordered - 0.5) < 0.48)
+    evidence = np.where(possible, products.max(1) / np.maximum(lengths, 1), 0)
+    return (position > ordered[evidence.argmax()]) * 2.0 * (evidence.max() > _JUMP_EVIDENCE)
 
 
 class _Design:
@@ -59,6 +75,7 @@ class _Design:
             linear, curved = column.linear[rows, None], column.curved(rows)
             yield linear
             yield curved
+            yield column.step[rows, None]
             smoothest.append(
                 (linear, curved if column.categories and per_pair > 2 else curved[:, :per_pair])
             )
@@ -74,11 +91,11 @@ class _Design:
 
 def fit_splines(inputs: np.ndarray, responses: np.ndarray) -> Fit:
     """Regresses each column of `responses` on `inputs`, none of whose columns is constant."""
-    columns = [_Column(values) for values in inputs.T]
+    columns = [_Column(values, responses) for values in inputs.T]
     interacting = list(range(len(columns)))
     if len(columns) > _MAX_INTERACTING:
         _, explained = _fit(_Design(columns, []), responses)
-        interacting = sorted(np.argsort(-explained.reshape(-1, 2).sum(1))[:_MAX_INTERACTING])
+        interacting = sorted(np.argsort(-explained.reshape(-1, 3).sum(1))[:_MAX_INTERACTING])
     return _fit(_Design(columns, interacting), responses)[0]
 
 
