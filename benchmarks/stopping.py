@@ -79,7 +79,7 @@ def brackets():
         ["contract", "reference", "95% bracket", "width", "target", "seconds, with compilation"]
     ]
     for name, (contract, reference, target) in cases.items():
-        options = {"rtol": 0.02, "inner": 4} if settings["quick"] else {}
+        options = {"rtol": 0.02, "base": 4} if settings["quick"] else {}
         seconds, bounds = timed(
             lambda: jn.stopping.bracket(KEY, *contract, progress=False, **options)
         )

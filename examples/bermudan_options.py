@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jaxnest as jn
 from jaxnest.models import Market, put
 
-rtol, inner = (0.05, 4) if os.environ.get("JAXNEST_QUICK") else (0.002, 256)
+rtol, base = (0.05, 4) if os.environ.get("JAXNEST_QUICK") else (0.002, 256)
 key = jax.random.key(0)
 
 basket = put(Market(assets=5))
@@ -27,4 +27,4 @@ def reward(state, t):
 
 
 start = {"price": market.init, "average": jnp.zeros(1)}
-print("Asian put:", jn.stopping.bracket(key, step, reward, start, 12, rtol=rtol, inner=inner))
+print("Asian put:", jn.stopping.bracket(key, step, reward, start, 12, rtol=rtol, base=base))

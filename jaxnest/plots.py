@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxnest._methods.checks import optional_import
-from jaxnest._methods.diagnostics import Diagnostics
+from jaxnest._methods.diagnostics import Diagnostics, format_decay
 from jaxnest._methods.estimate import Estimate
 from jaxnest.design import Optimum
 
@@ -65,9 +65,10 @@ def levels(diagnostics: Diagnostics) -> Figure:
     figure, axes = _panels(len(diagnostics.depths), 4, (11, 2.7 * len(diagnostics.depths)))
     for depth, (table, row) in enumerate(zip(diagnostics.depths, axes, strict=True)):
         column, shown = table.worst_column, table.nodes >= 10
+        alpha, beta = (format_decay(x[column]) for x in (table.mean_decay, table.variance_decay))
         panels = {
-            f"|mean|, alpha = {table.mean_decay[column]:.2f}": np.abs(table.mean[:, column]),
-            f"variance, beta = {table.variance_decay[column]:.2f}": table.variance[:, column],
+            f"|mean|, alpha {alpha}": np.abs(table.mean[:, column]),
+            f"variance, beta {beta}": table.variance[:, column],
             "kurtosis": table.kurtosis[:, column],
             "cost of a node": table.cost,
         }

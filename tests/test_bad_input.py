@@ -2,12 +2,14 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from helpers import KEY, keys, normal, square
 
 import jaxnest as jn
 
 OUTER, LAST = square().stages
+RNG = np.random.default_rng(0)
 
 
 def estimate(*stages, init=0.0):
@@ -63,6 +65,34 @@ def estimate(*stages, init=0.0):
             "stage 0: value must return real",
         ),
         (lambda: estimate(OUTER, jn.Stage(lambda k, y: y @ y, abs)), "tracing stage 1: sample"),
+        (lambda: estimate(jn.Stage(LAST.sample, lambda x: max(x, 0))), "jnp.maximum for max"),
+        (
+            lambda: estimate(OUTER, jn.Stage(lambda _, y: y + normal(KEY), abs)),
+            "stage 1: sample draws random numbers, but not from the key",
+        ),
+        (
+            lambda: estimate(jn.Stage(lambda _, y: y + RNG.normal(), abs)),
+            "stage 0: sample ignores its key",
+        ),
+        (lambda: estimate(jn.Stage(lambda *_: RNG.normal(size=3), sum)), "ignores its key"),
+        (
+            lambda: jn.design.eig(
+                KEY, jn.design.Experiment(normal, lambda _, t, d: normal(KEY), jnp.clip), 1.0, 9
+            ),
+            "simulate draws random numbers, but not from the key",
+        ),
+        (
+            lambda: jn.replicate(
+                KEY,
+                jn.voi.problem(
+                    normal,
+                    lambda t: jnp.stack([t, -t]),
+                    lambda _, t: t + RNG.normal(),
+                    posterior=LAST.sample,
+                ),
+            ),
+            "observe ignores its key",
+        ),
         (lambda: estimate(LAST, init="zero"), "init must be a pytree of arrays"),
         (lambda: jn.gradient(square, 1), "parameters must be a pytree of floats"),
         (lambda: jn.Estimate(0.0, 1.0, 9, 9).interval(95), "level must lie"),
@@ -71,3 +101,11 @@ def estimate(*stages, init=0.0):
 def test_error(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_a_stage_may_draw_from_a_key_in_its_state_or_not_at_all():
+    keeps = jn.Stage(lambda key, _: key, lambda _, inner: inner)
+    draws = jn.Stage(lambda _, kept: normal(kept), lambda _, inner: inner)
+    doubles = jn.Stage(lambda _, x: np.full(2, 2.0) * x, lambda x: x)
+    problem = jn.Nested([keeps, draws, doubles])
+    assert jax.eval_shape(lambda: jn.replicate(KEY, problem)).shape == (2,)

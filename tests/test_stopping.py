@@ -56,20 +56,20 @@ def test_contracts_that_are_best_exercised_now():
         market = Market(spot=80, dividend=0.02, volatility=volatility)
         assert value(put(market, years=0.5, dates=2)).mean == 20
     bounds = stopping.bracket(
-        KEY, *put(market, years=0.5, dates=10), exercise_now=True, inner=4, max_seconds=0.1
+        KEY, *put(market, years=0.5, dates=10), exercise_now=True, base=4, max_seconds=0.1
     )
     assert bounds.interval() == (20, 20)
 
 
 def test_a_contract_that_never_pays():
-    bounds = stopping.bracket(KEY, *put(Market(), strike=1e-3, dates=4), inner=4, max_seconds=0.1)
+    bounds = stopping.bracket(KEY, *put(Market(), strike=1e-3, dates=4), base=4, max_seconds=0.1)
     assert bounds.interval() == (0, 0)
 
 
 @pytest.mark.optimised
 def test_bracket_on_the_two_asset_max_call():
     contract = max_call(Market(assets=2, dividend=0.1))
-    bounds = stopping.bracket(KEY, *contract, rtol=0.002, inner=64)
+    bounds = stopping.bracket(KEY, *contract, rtol=0.002, base=64)
     assert bounds.gap.mean < 0.06
     assert bounds.upper.stderr < 0.025
     low, high = bounds.interval(0.9999)
@@ -87,7 +87,7 @@ def test_the_dual_of_a_poor_policy_still_bounds_the_value():
         features=lambda s, t: s,
         paths=2000,
     )
-    bounds = stopping.bracket(KEY, step, reward, init, 3, policy=timid, inner=4, rtol=0.005)
+    bounds = stopping.bracket(KEY, step, reward, init, 3, policy=timid, base=4, rtol=0.005)
     assert bounds.lower.interval(0.9999)[1] < NORMALS[1] < bounds.upper.interval(0.9999)[1]
     assert bounds.upper.mean < NORMALS[1] + 0.05
 

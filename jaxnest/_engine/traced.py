@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from jaxnest._engine.backend import PyTree, split_floats
-from jaxnest._engine.jaxprs import assemble, primitive_names
+from jaxnest._engine.jaxprs import assemble, primitive_names, trace_dependence
 
 # Their derivative rules are made anew by each trace and do not affect values.
 # `Traced.derivative_outline` tells the rules apart where they matter.
@@ -43,6 +43,11 @@ class Traced:
     def primitives(self) -> frozenset[str]:
         """The names of the operations inside, at any depth."""
         return frozenset(primitive_names(self._closed.jaxpr))
+
+    def reads(self, position: int) -> bool:
+        """Whether a result may depend on this input, counting the constants first."""
+        jaxpr = self._closed.jaxpr
+        return any(trace_dependence(jaxpr, [i == position for i in range(len(jaxpr.invars))])[0])
 
     def derivative_outline(self) -> Hashable:
         """Equal for two equal functions only if their custom derivative rules agree too."""

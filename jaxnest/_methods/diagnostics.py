@@ -78,15 +78,20 @@ class Diagnostics:
             column = table.worst_column
             which = f", component {column} (the slowest)" if table.mean.shape[1] > 1 else ""
             lines += [
-                f"\nStage {depth}{which}: alpha {table.mean_decay[column]:.2f}, "
-                f"beta {table.variance_decay[column]:.2f} (needs "
-                f"more than {table.needed_decay:.2f})",
+                f"\nStage {depth}{which}: alpha {format_decay(table.mean_decay[column])}, "
+                f"beta {format_decay(table.variance_decay[column])} "
+                f"(needs more than {table.needed_decay:.2f})",
                 f"{'level':>5}{'nodes':>13}{'mean':>12}{'variance':>12}{'kurtosis':>11}{'cost':>11}",
             ]
             moments = (x[:, column] for x in (table.mean, table.variance, table.kurtosis))
             for row in zip(table.level, table.nodes, *moments, table.cost, strict=True):
                 lines.append("{:5d}{:13,d}{:12.3e}{:12.3e}{:11.1f}{:11.3g}".format(*row))
         return "\n".join(lines)
+
+
+def format_decay(rate: float) -> str:
+    """A fitted rate, which is NaN if too few levels stood out from the noise."""
+    return f"{rate:.2f}" if np.isfinite(rate) else "not measurable"
 
 
 def diagnose(key: Array, problem: Nested, n: int, *, method: Method | None = None) -> Diagnostics:

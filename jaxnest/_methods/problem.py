@@ -53,7 +53,7 @@ class Stage:
 
 
 @jax.tree_util.register_pytree_node_class
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Nested:
     """The expectation `E[value0(s0, E[value1(s1, ...) | s0])]`, with `s0 = sample0(key, init)`.
 
@@ -101,6 +101,9 @@ class Nested:
     def depth(self) -> int:
         """The number of inner expectations."""
         return len(self.stages) - 1
+
+    def __repr__(self) -> str:
+        return f"Nested(depth={self.depth}, init={self.init!r})"
 
     def tree_flatten(self) -> tuple[tuple[PyTree], Any]:
         return (self.init,), (self.stages, self.method, self.advice, self.bias)

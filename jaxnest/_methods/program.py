@@ -15,6 +15,7 @@ from jaxnest._engine.backend import PyTree, is_varying, true_like, varying, zero
 from jaxnest._engine.traced import Traced, trace
 from jaxnest._methods.lowering import Lowered, as_arrays, lower
 from jaxnest._methods.problem import Nested
+from jaxnest._methods.randomness import check_draws_from_key
 
 Places = tuple[int, ...]
 
@@ -110,9 +111,7 @@ def _strongly_typed(array: Array) -> Array:
 def _trace_stages(stages: list[Lowered], key: Array, init: PyTree) -> tuple[Program, list[Array]]:
     arguments = jax.tree.leaves(init)
     init_range = range(len(arguments))
-    places: dict[
-        int, tuple[int, Any]
-    ] = {}  # an array that several stages close over is passed once
+    places: dict[int, tuple[int, Any]] = {}  # so that an array in several closures is passed once
     samples: list[tuple[Traced, Places]] = []
     values: list[tuple[Traced, Places]] = []
 
@@ -130,7 +129,10 @@ def _trace_stages(stages: list[Lowered], key: Array, init: PyTree) -> tuple[Prog
         true = true_like(key)
         states, inner = [(init, None)], None
         for index, stage in enumerate(stages):
-            states.append(record(samples, f"stage {index}: sample", stage.sample, key, states[-1]))
+            name, parent = f"stage {index}: sample", states[-1]
+            states.append(record(samples, f"{name}(key, state)", stage.sample, key, parent))
+            if not samples[-1][0].reads(len(samples[-1][1])):
+                check_draws_from_key(name, stage.sample, key, parent)
         for index, stage in reversed(list(enumerate(stages))):
             count = varying(np.float32(1), true)
             value = record(
@@ -149,4 +151,6 @@ def _blamed_on(name: str) -> Iterator[None]:
         yield
     except Exception as error:
         error.add_note(f"jaxnest was tracing {name}.")
+        if isinstance(error, jax.errors.JAXTypeError):
+            error.add_note("Write it with jax.numpy: jnp.maximum for max, and jnp.where for if.")
         raise

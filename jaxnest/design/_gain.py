@@ -22,6 +22,7 @@ from jaxnest._methods.gradient import gradient
 from jaxnest._methods.lowering import as_arrays, score_factor, tangent_only
 from jaxnest._methods.method import READ, Method, NestedMC
 from jaxnest._methods.problem import Nested, Stage
+from jaxnest._methods.randomness import check_draws_from_key
 from jaxnest._methods.sampling import estimate
 from jaxnest.design import _proposals as proposals
 from jaxnest.design._experiment import Experiment, log_likelihood, log_prior
@@ -184,6 +185,8 @@ class _Gain:
 
     def outer(self, key: Array, _: None) -> _Outer:
         theta, y = _simulated(self.experiment, key, self.design)
+        check_draws_from_key("prior", self.experiment.prior, key)
+        check_draws_from_key("simulate", self.experiment.simulate, key, theta, self.design)
         if self._by_score(theta):
             y = lax.stop_gradient(y)
         own = log_likelihood(self.experiment, y, theta, self.design)

@@ -60,7 +60,7 @@ def bracket(
     policy: Policy | None = None,
     rtol: float = 1e-3,
     max_seconds: float = 60.0,
-    inner: int | None = None,
+    base: int | None = None,
     progress: bool | None = None,
 ) -> Bracket:
     """Bounds the value by a regression policy from below, and by its dual from above.
@@ -77,20 +77,19 @@ def bracket(
         rtol: The half-width of the 95% intervals of the lower bound and of the gap, relative to
             the lower bound.
         max_seconds: The sampling time allowed for each of the two.
-        inner: The base number of inner paths for the dual. It changes the variance, not the mean.
+        base: The least number of inner paths for the dual. It changes the variance, not the mean.
             The default is 256, or 512 beyond 16 dates.
         progress: As for `run`.
     """
     fit_key, lower_key, gap_key = jax.random.split(as_key(key), 3)
     process, rtol = Process.of(step, reward, init, dates), as_positive("rtol", rtol)
-    inner = as_count(
-        "inner", (256 if process.dates <= 16 else 512) if inner is None else inner, most=MAX_BASE
-    )
+    default = 256 if process.dates <= 16 else 512
+    base = as_count("base", default if base is None else base, most=MAX_BASE)
     policy = _policy(fit_key, process, policy, features, exercise_now)
 
     options: dict[str, Any] = {"max_seconds": max_seconds, "progress": progress}
     lower = run(lower_key, dual.policy_value(process, policy, exercise_now), rtol=rtol, **options)
-    problem = dual.duality_gap(process, policy, exercise_now, inner)
+    problem = dual.duality_gap(process, policy, exercise_now, base)
     atol = max(rtol * abs(lower.mean), lower.stderr)
     if atol > 0:
         gap = run(gap_key, problem, atol=atol, method=problem.method, **options)

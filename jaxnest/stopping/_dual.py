@@ -99,5 +99,5 @@ def duality_gap(process: Process, policy: Policy, exercise_now: bool, base: int)
     return Nested(
         stages,
         method=READ(base=base),
-        advice="For the duality gap: raise inner, or fit a better policy.",
+        advice="For the duality gap: raise base, or fit a better policy.",
     )

@@ -16,6 +16,7 @@ from jaxnest._methods.checks import as_count, check_scalar, check_signature
 from jaxnest._methods.lowering import as_float
 from jaxnest._methods.method import READ
 from jaxnest._methods.problem import Nested, Stage
+from jaxnest._methods.randomness import check_draws_from_key
 
 _ADVICE = (
     "For value of information: if two options are tied today, name either one as current. With a "
@@ -81,6 +82,8 @@ def problem(
     def observed(key: Array, _: PyTree) -> tuple[PyTree, PyTree]:
         prior_key, observation_key = jax.random.split(key)
         theta = prior(prior_key)
+        check_draws_from_key("prior", prior, key)
+        check_draws_from_key("observe", lambda key: observe(key, theta), key)
         return observe(observation_key, theta), theta
 
     if posterior is not None:

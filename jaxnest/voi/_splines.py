@@ -1,8 +1,8 @@
 """Penalised splines with pairwise interactions, in NumPy float64.
 
 Each column gives a linear term, a cubic P-spline (Eilers and Marx 1996) in its ranks, and a step if
-the responses seem to jump. Each pair gives a tensor product of their smoothest terms. Each block has
-its own penalty, chosen by marginal likelihood, so one that explains nothing is shrunk away.
+the responses seem to jump. Each pair gives a tensor product of their smoothest terms. Each block
+has its own penalty, chosen by marginal likelihood, so one that explains nothing is shrunk away.
 """
 
 import itertools
