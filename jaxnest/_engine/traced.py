@@ -5,6 +5,7 @@ the trace. So a stage rebuilt around new arrays reuses the compiled code, and on
 changed Python variable is never served a stale result.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
-from jaxnest._engine.backend import PyTree, split_floats
+from jaxnest._engine.backend import PyTree, is_concrete, split_floats
 from jaxnest._engine.jaxprs import assemble, primitive_names, trace_dependence
 
 # Their derivative rules are made anew by each trace and do not affect values.
@@ -86,7 +87,8 @@ def compiled(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
     Even under `jit`, the result is concrete unless `fn` or `args` hold a tracer.
     """
     traced, constants = trace(fn, *args)
-    with jax.ensure_compile_time_eval():
+    # Not ensure_compile_time_eval, under which JAX 0.7 cannot compile a scan.
+    with jax.core.eval_context() if is_concrete((constants, args)) else contextlib.nullcontext():
         return _call(traced, constants, args)
 
 
