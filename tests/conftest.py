@@ -7,13 +7,14 @@ import pytest
 
 # Most of the suite's time would be compilation. These two settings make it four times faster,
 # and the code five times slower, so tests that draw a lot are marked `optimised`.
-if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = (
-        os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
-    )
+flags = ["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []
 jax.config.update("jax_disable_most_optimizations", True)
 
-# Much of the rest is tracing, which spends a third of its time on tracebacks and collections.
+# Each worker has one core, so splitting kernels over threads only costs.
+flags.append("--xla_disable_hlo_passes=cpu-parallel-task-assigner")
+os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
+
+# Tracing is faster without tracebacks in the compiled code, and with fewer collections.
 jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(200_000, 50, 100)
 

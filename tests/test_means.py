@@ -33,6 +33,7 @@ def test_equation_8_takes_its_base_term_from_one_independent_draw():
     assert abs(result.stderr * 20_000**0.5 - 1) < 0.03
 
 
+@pytest.mark.optimised
 def test_the_mean_wait_of_a_queue():
     problem = jn.models.mm1_wait(0.5)
     assert_estimates(jn.estimate(KEY, problem, 10_000), 1.0, 0.025)

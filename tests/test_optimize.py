@@ -15,12 +15,16 @@ SMALL = {"n": 256, "final_n": 256, "proposal": "prior"}
 
 
 @pytest.mark.optimised
-def test_log_normals_where_nested_monte_carlo_ends_elsewhere():
+def test_log_normals():
     model = jn.models.log_normals()
     found = optimize(KEY, model, 1.5, steps=600, proposal="prior")
     assert abs(found.design - 1.048) < 0.02
     assert_estimates(found.estimate, 0.4904, 0.004)
     assert found.history.design.shape == found.history.gain.shape == (600,)
+
+
+def test_nested_monte_carlo_ends_elsewhere():
+    model = jn.models.log_normals()
     biased = optimize(KEY, model, 1.5, steps=600, method=jn.NestedMC(1), **SMALL)
     assert abs(biased.design - 1.048) > 0.2
 
@@ -28,7 +32,7 @@ def test_log_normals_where_nested_monte_carlo_ends_elsewhere():
 @pytest.mark.optimised
 def test_pharmacokinetics():
     model = jn.models.pharmacokinetics()
-    found = optimize(KEY, model, model.start, steps=600, bounds=(0, 24), final_n=400_000)
+    found = optimize(KEY, model, model.start, steps=600, bounds=(0, 24), n=256, final_n=250_000)
     assert found.estimate.mean > 4.52
     assert found.estimate.stderr < 0.004
 

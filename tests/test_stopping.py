@@ -62,7 +62,8 @@ def test_contracts_that_are_best_exercised_now():
 
 
 def test_a_contract_that_never_pays():
-    bounds = stopping.bracket(KEY, *put(Market(), strike=1e-3, dates=4), base=4, max_seconds=0.1)
+    contract = put(Market(spot=1e6), years=0.5, dates=10)
+    bounds = stopping.bracket(KEY, *contract, exercise_now=True, base=4, max_seconds=0.1)
     assert bounds.interval() == (0, 0)
 
 
@@ -76,6 +77,7 @@ def test_bracket_on_the_two_asset_max_call():
     assert low < 13.902 < high
 
 
+@pytest.mark.optimised
 def test_the_dual_of_a_poor_policy_still_bounds_the_value():
     step, reward, init, _ = independent_normals(3)
     timid = stopping.fit_policy(
