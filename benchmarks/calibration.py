@@ -1,4 +1,4 @@
-"""Whether the intervals cover, and whether the ones that do not are flagged, over 200 keys."""
+"""Whether the intervals cover, and whether the ones that do not are flagged."""
 
 import warnings
 
@@ -10,7 +10,7 @@ from scipy import stats
 import jaxnest as jn
 from benchmarks.common import basket, size
 
-KEYS = 200
+KEYS = {True: 1000, False: 200}  # by whether the problem is well behaved
 
 
 def of_noisy_mean(value):
@@ -59,15 +59,15 @@ def cases():
     )
 
 
-def estimates(problem, method, n):
-    keys = jax.random.split(jax.random.key(0), KEYS)
+def estimates(problem, method, n, count):
+    keys = jax.random.split(jax.random.key(0), count)
     return jax.vmap(lambda key: jn.estimate(key, problem, size(n), method=method))(keys)
 
 
 def tables():
     rows = [["problem", "well behaved", "n", "covered", "flagged", "missed and not flagged"]]
     for name, sound, problem, method, n, truth in cases():
-        batch = estimates(problem, method, n)
+        batch = estimates(problem, method, n, KEYS[sound])
         low, high = batch.interval()
         covered, reliable = np.asarray((low <= truth) & (truth <= high)), batch.reliable
         shares = (f"{x.mean():.1%}" for x in (covered, ~reliable, ~covered & reliable))

@@ -12,7 +12,9 @@ import numpy as np
 
 import jaxnest as jn
 from benchmarks.common import basket, race, size
+from jaxnest._engine.backend import on_cpu
 from jaxnest._engine.lanes import dense, lanewise, per_lane
+from jaxnest._methods.threads import CPU_OPTIONS
 
 BATCH = 2**14
 KINDS = {
@@ -27,6 +29,11 @@ KINDS = {
 }
 
 
+def compiled(fn):
+    """As `run` compiles: on a CPU for one core, since XLA's threads slow every contender."""
+    return jax.jit(fn, compiler_options=CPU_OPTIONS if on_cpu() else None)
+
+
 def flat(call, count, rewritten):
     """`count` calls of `call(key)`, in cache-sized batches, by `vmap` or by our interpreter."""
 
@@ -36,7 +43,7 @@ def flat(call, count, rewritten):
         return sum(leaf.sum() for leaf in jax.tree.leaves(values))
 
     batches = max(1, round(count / BATCH))
-    return jax.jit(lambda key: jax.lax.map(batch, jax.random.split(key, batches)).sum())
+    return compiled(lambda key: jax.lax.map(batch, jax.random.split(key, batches)).sum())
 
 
 def profile(fn, key):
@@ -59,7 +66,7 @@ def profile(fn, key):
 
 def measure(name, engine, call, calls):
     seconds, _ = race(
-        {"engine": engine, "vmap": flat(call, calls, False), "ours": flat(call, calls, True)}, 3
+        {"engine": engine, "vmap": flat(call, calls, False), "ours": flat(call, calls, True)}
     )
     ratios = (f"{seconds['engine'] / seconds[floor]:.1f}x" for floor in ("vmap", "ours"))
     return [name, *ratios, profile(engine, jax.random.key(0))]
@@ -67,7 +74,7 @@ def measure(name, engine, call, calls):
 
 def nested(name, problem, n):
     n, last, init = size(n), problem.stages[-1], jnp.asarray(problem.init)
-    engine = jax.jit(lambda key: jn.estimate(key, problem, n))
+    engine = compiled(lambda key: jn.estimate(key, problem, n))
     calls = sum(report.nodes for report in engine(jax.random.key(0))._summary.reports)
     return measure(name, engine, lambda key: last.value(last.sample(key, init)), float(calls))
 
@@ -76,7 +83,7 @@ def pharmacokinetics(n):
     n, model = size(n), jn.models.pharmacokinetics()
     times = jnp.asarray(model.start)
     y = model.simulate(jax.random.key(0), model.prior(jax.random.key(1)), times)
-    engine = jax.jit(lambda key: jax.grad(lambda t: jn.design.eig(key, model, t, n).mean)(times))
+    engine = compiled(lambda key: jax.grad(lambda t: jn.design.eig(key, model, t, n).mean)(times))
     calls = n * (
         1 + jn.design.problem(model, times).method.expected_cost(jn.design.problem(model, times))
     )
