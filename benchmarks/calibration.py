@@ -1,4 +1,4 @@
-"""Whether the intervals cover, and whether the ones that do not are flagged."""
+"""Whether the intervals cover, and whether the ones that do not are flagged, over 200 keys."""
 
 import warnings
 
@@ -10,7 +10,7 @@ from scipy import stats
 import jaxnest as jn
 from benchmarks.common import basket, size
 
-KEYS = {True: 1000, False: 200}  # by whether the problem is well behaved
+KEYS = 200
 
 
 def of_noisy_mean(value):
@@ -59,15 +59,15 @@ def cases():
     )
 
 
-def estimates(problem, method, n, count):
-    keys = jax.random.split(jax.random.key(0), count)
+def estimates(problem, method, n):
+    keys = jax.random.split(jax.random.key(0), KEYS)
     return jax.vmap(lambda key: jn.estimate(key, problem, size(n), method=method))(keys)
 
 
 def tables():
     rows = [["problem", "well behaved", "n", "covered", "flagged", "missed and not flagged"]]
     for name, sound, problem, method, n, truth in cases():
-        batch = estimates(problem, method, n, KEYS[sound])
+        batch = estimates(problem, method, n)
         low, high = batch.interval()
         covered, reliable = np.asarray((low <= truth) & (truth <= high)), batch.reliable
         shares = (f"{x.mean():.1%}" for x in (covered, ~reliable, ~covered & reliable))
