@@ -229,3 +229,12 @@ def test_bad_experiments():
         eig(KEY, model, 1.0, 10, proposal="laplace")
     with pytest.raises(ValueError, match="NestedMC"):
         eig(KEY, model, 1.0, 10, bound="lower", method=jn.READ())
+
+
+@pytest.mark.parametrize("size", [1, 5, proposals._MAX_BY_ELIMINATION + 1])
+def test_the_laplace_factors_are_choleskys(size):
+    x = np.random.default_rng(size).normal(size=(size, 3 * size))
+    root = np.linalg.cholesky(x @ x.T)
+    factorised = jax.jit(proposals._factorised)
+    assert_close(factorised(x @ x.T), (root, np.linalg.inv(root)))
+    assert not np.isfinite(factorised(x @ x.T - np.trace(x @ x.T) * 1.1 * np.eye(size))[1].sum())

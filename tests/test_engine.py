@@ -11,7 +11,7 @@ from oracle import Oracle
 from scipy import special
 
 import jaxnest as jn
-from jaxnest._engine import backend, elementary, lanes, packing, sizing, sums
+from jaxnest._engine import backend, elementary, lanes, packing, sizing, sums, traced
 from jaxnest._methods import threads
 
 
@@ -165,3 +165,20 @@ def test_tiles_shrink_for_large_states():
     assert small[0] >= 2**13
     assert large[0] * 10**5 <= 2**22
     assert 4 * large[1] * 10**5 <= 2**22
+
+
+def test_a_compiled_scan_is_concrete_even_under_jit():
+    def doubled(x):
+        return jax.lax.scan(lambda x, _: (2 * x, x), x, length=3)[1]
+
+    seen = []
+    jax.jit(lambda: seen.extend(traced.compiled(doubled, np.float32(1)).tolist()))()
+    assert seen == [1, 2, 4]
+
+
+def test_a_node_of_millions_of_children_is_summed_accurately():
+    problem = jn.Nested(
+        [jn.Stage(lambda *_: 0.1, lambda _, mean: mean), jn.Stage(lambda _, x: x, lambda x: x)]
+    )
+    mean = jn.replicate(KEY, problem, method=jn.NestedMC(2**23, cap=2**14))
+    assert_close(mean, 0.1, 1e-5)  # one running float32 sum is off by 2e-4

@@ -45,6 +45,13 @@ class Traced:
         """The names of the operations inside, at any depth."""
         return frozenset(primitive_names(self._closed.jaxpr))
 
+    @property
+    def literals(self) -> list[Any]:
+        """The numbers written into the outermost operations."""
+        jaxpr = self._closed.jaxpr
+        atoms = [*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars]
+        return [atom.val for atom in atoms if isinstance(atom, Literal)]
+
     def reads(self, position: int) -> bool:
         """Whether a result may depend on this input, counting the constants first."""
         jaxpr = self._closed.jaxpr

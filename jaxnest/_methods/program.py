@@ -131,7 +131,8 @@ def _trace_stages(stages: list[Lowered], key: Array, init: PyTree) -> tuple[Prog
         for index, stage in enumerate(stages):
             name, parent = f"stage {index}: sample", states[-1]
             states.append(record(samples, f"{name}(key, state)", stage.sample, key, parent))
-            if not samples[-1][0].reads(len(samples[-1][1])):
+            traced, closed_over = samples[-1]
+            if not traced.reads(len(closed_over)):  # which saves most stages a second trace
                 check_draws_from_key(name, stage.sample, key, parent)
         for index, stage in reversed(list(enumerate(stages))):
             count = varying(np.float32(1), true)
