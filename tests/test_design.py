@@ -85,9 +85,7 @@ def test_death_process_with_jax_binomial():
 
 def test_death_process_gradient_with_its_error():
     model = jn.models.death_process()
-    result = eig_gradient(
-        KEY, model, model.start, 100_000, proposal="prior", method=jn.READ(base=8)
-    )
+    result = eig_gradient(KEY, model, model.start, 100_000)
     assert_estimates(result, np.array([-0.10101, 0.05411]), 0.008)
 
 
