@@ -24,7 +24,7 @@ from jaxnest.design._prior_survey import Survey, survey_prior
 _WIDENING = 1.1
 _DEFENSIVE = 0.1
 _MAX_LAPLACE_SIZE = 256  # parameters; each outer draw holds a Hessian
-_MAX_BY_ELIMINATION = 12  # parameters; up to here, a LAPACK call for each draw is slower
+_MAX_BY_ELIMINATION = 6  # parameters; up to here, a LAPACK call for each draw is slower
 _NO_DENSITY = (
     "log_prior is not the density of prior: it must be normalised and -inf outside the support, "
     "and theta must be continuous and free of constraints such as a fixed sum."
