@@ -117,6 +117,11 @@ def is_float(leaf: Any) -> bool:
     return bool(jax.dtypes.issubdtype(leaf.dtype, jnp.inexact))
 
 
+def is_key(leaf: Any) -> bool:
+    """Whether a value is an array of typed random keys."""
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def split(
     tree: PyTree, wanted: Callable[[Any], bool], is_leaf: Callable[[Any], bool] | None = None
 ) -> tuple[list[Any], Callable[..., PyTree]]:

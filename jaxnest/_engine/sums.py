@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.backend import PyTree, fold, on_cpu
+from jaxnest._engine.backend import PyTree, fold, is_key, on_cpu
 from jaxnest._engine.lanes import along_lanes, select
 
 _SKIPPING: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}  # negative indices
@@ -112,7 +112,7 @@ def sum_rows(tree: PyTree, rows: int, true: Array) -> PyTree:
 @functools.partial(jax.jit, inline=True)  # traced once for each shape
 def take(array: Array, index: Array) -> Array:
     """The lanes `index`, which must be in range."""
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key) or array.size == 0:
+    if is_key(array) or array.size == 0:
         return array[..., index]
     # XLA would give a gather along the last axis a layout with the lanes first.
     rows = lax.iota(index.dtype, array.size // array.shape[-1]).reshape(*array.shape[:-1], 1)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._engine import threefry
+from jaxnest._engine.backend import is_key
 from jaxnest._engine.threefry import Words
 
 
@@ -21,7 +22,7 @@ def as_key(key: Any) -> Array:
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.shape in ((2,), (4,)):
         words = key
-    elif dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+    elif is_key(key):
         if key.shape != ():
             raise ValueError(
                 f"key must be a single key, got an array of keys of shape {key.shape}. "

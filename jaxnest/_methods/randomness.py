@@ -1,13 +1,12 @@
 """Refuses a simulator whose noise would be the same in every draw, which biases it in silence."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxnest._engine.backend import PyTree, is_concrete
+from jaxnest._engine.backend import PyTree, is_concrete, is_key
 from jaxnest._engine.traced import Traced, trace
 
 _DRAWS = {"random_bits", "random_gamma", "threefry2x32"}
@@ -18,7 +17,7 @@ def check_draws_from_key(name: str, fn: Callable[..., PyTree], key: Array, *args
     traced, constants = trace(fn, key, *args)
     if traced.reads(len(constants)):
         return
-    carries_key = any(_is_key(x) or x.dtype == np.uint32 for x in jax.tree.leaves(args))
+    carries_key = any(is_key(x) or x.dtype == np.uint32 for x in jax.tree.leaves(args))
     if _DRAWS & traced.primitives and not carries_key:
         raise ValueError(
             f"{name} draws random numbers, but not from the key that it is given, so they would "
@@ -33,8 +32,4 @@ def check_draws_from_key(name: str, fn: Callable[..., PyTree], key: Array, *args
 
 def _numbers(traced: Traced, constants: list[Array]) -> list[bytes]:
     values = [*constants, *traced.literals]
-    return [np.asarray(x).tobytes() for x in values if is_concrete(x) and not _is_key(x)]
-
-
-def _is_key(array: Any) -> bool:
-    return jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
+    return [np.asarray(x).tobytes() for x in values if is_concrete(x) and not is_key(x)]

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxnest._engine.backend import is_key
 from jaxnest._methods.kernels import Job
 from jaxnest._methods.summary import Summary
 
@@ -52,7 +53,7 @@ def same_problem(stored: dict[str, Any], current: dict[str, Any]) -> bool:
 
 
 def _sketch(array: Array) -> list[float]:
-    if jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if is_key(array):
         array = jax.random.key_data(array)
     flat = np.nan_to_num(np.asarray(array).real.astype(np.float64).ravel(), posinf=1e9, neginf=-1e9)
     return [
