@@ -45,6 +45,8 @@ def cases():
         20_000,
         stats.norm.sf(2),
     )
+    step = of_noisy_mean(lambda mean: mean > 3)
+    yield "a rare step", False, step, None, 2000, stats.norm.sf(3)
     with warnings.catch_warnings(action="ignore"):
         long = jn.stopping.problem(*models.max_call(models.Market(assets=2, dividend=0.1)))
     yield "9-date max-call, published", False, long, jn.READ.published(0.6), 400, 13.902

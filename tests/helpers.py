@@ -8,7 +8,8 @@ import numpy as np
 import jaxnest as jn
 
 # No test depends on its seed: set JAXNEST_TEST_SEED to check.
-KEY = jax.random.key(int(os.environ.get("JAXNEST_TEST_SEED", "0")))
+SEED = int(os.environ.get("JAXNEST_TEST_SEED", "0"))
+KEY = jax.random.key(SEED)
 normal = jax.random.normal
 
 

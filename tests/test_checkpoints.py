@@ -9,11 +9,13 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
-from helpers import KEY, assert_close, normal, square
+from helpers import KEY, assert_close, assert_estimates, normal, square
 
 import jaxnest as jn
-from jaxnest._running import checkpoint, run
+from jaxnest._running import checkpoint, fingerprint, run
 
 HERE = pathlib.Path(__file__).parent
 OPTIONS = {"max_n": 30_001, "devices": jax.devices()[:1]}
@@ -90,7 +92,7 @@ def test_refusals_leave_the_file_untouched(tmp_path):
 
     good = path.read_text()
     header, body = good.splitlines()
-    newer = json.dumps(json.loads(header) | {"version": 2})
+    newer = json.dumps(json.loads(header) | {"version": 3})
     for text, message in [
         (good[: len(good) // 2], "damaged"),
         (good.replace("30001", "30002"), "damaged"),
@@ -117,3 +119,58 @@ def test_a_checkpoint_of_format_1_still_opens(tmp_path):
         (unbroken.n, unbroken.mean, unbroken.stderr),
         1e-6,
     )
+
+
+def tiny(init, hidden=1.0):
+    """Neither the second entry of `init` nor the array in the inner jit shows in the draws."""
+    weights = jnp.array([1.0, hidden])
+    inner = jax.jit(lambda x: x * weights[0] + (x > 9) * weights[1])
+    stage = jn.Stage(lambda key, s: s[0] + s[1] + inner(normal(key)), lambda x: x)
+    return jn.Nested([stage], np.float32(init))
+
+
+@pytest.mark.parametrize("software", ["the same", "another"])
+def test_any_change_to_an_array_is_refused(software, tmp_path, monkeypatch, caplog):
+    path = tmp_path / "run.json"
+    first = jn.run(KEY, tiny([3e6, 2e-5]), checkpoint=path, **OPTIONS)
+    if software == "another":
+        monkeypatch.setattr(fingerprint, "_software", lambda: "another")
+    for changed in (tiny([3e6, 9e-5]), tiny([3e6, 2e-5], hidden=1.001)):
+        with pytest.raises(ValueError, match="another problem"):
+            jn.run(KEY, changed, checkpoint=path, **OPTIONS)
+    assert same(jn.run(KEY, tiny([3e6, 2e-5]), checkpoint=path, **OPTIONS), first)
+    assert ("other software" in caplog.text) == (software == "another")
+
+
+def reads_words():
+    first, last = square().stages
+
+    def sample(key, y):
+        return y + normal(jax.random.wrap_key_data(jax.random.key_data(key)))
+
+    return jn.Nested([first, jn.Stage(sample, last.value)], 0.0)
+
+
+def test_format_1_opens_for_a_stage_that_reads_its_key_and_says_what_it_holds(tmp_path):
+    path = shutil.copy(HERE / "data" / "checkpoint_v1.json", tmp_path)
+    for _ in range(2):  # the second time, it is in format 2
+        resumed = jn.run(jax.random.key(1), reads_words(), checkpoint=path, **OPTIONS)
+        assert_estimates(resumed, 1.0, 0.03)
+        assert "first 5,000 replicates" in resumed.reasons[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "problem"),
+    [
+        ("checkpoint_v1_gain.json", lambda: jn.design.problem(jn.models.log_normals(), 1.5)),
+        ("checkpoint_v2.json", square),
+    ],
+)
+def test_other_stored_checkpoints_open(name, problem, tmp_path):
+    path = shutil.copy(HERE / "data" / name, tmp_path)
+    stored = checkpoint.load(pathlib.Path(path)).progress.summary
+    resumed = jn.run(
+        jax.random.key(1), problem(), checkpoint=path, max_n=2001, devices=jax.devices()[:1]
+    )
+    assert (stored.n, resumed.n) == (2000, 2001)
+    assert abs(resumed.mean - stored.mean[0]) < 0.02

@@ -134,3 +134,13 @@ def test_tuning_the_tiles_leaves_the_answer_alone(monkeypatch):
         jn.estimate(KEY, problem, 999, method=method).mean,
         jnp.abs(jax.vmap(normal)(keys(999))).mean(),
     )
+
+
+def test_a_step_is_never_trusted_and_a_continuous_where_is():
+    def verdicts(value):
+        return jax.vmap(lambda key: jn.estimate(key, outer(value), 2000))(keys(200))
+
+    steps = verdicts(lambda y, m: m > 2)
+    low, high = steps.interval()
+    assert np.mean(steps.reliable & ((low > stats.norm.sf(2)) | (high < stats.norm.sf(2)))) <= 0.02
+    assert verdicts(lambda y, m: jnp.where(abs(m) < 1, m**2, 2 * abs(m) - 1)).reliable.mean() > 0.85

@@ -147,8 +147,17 @@ def test_lanewise_is_vmap():
 def test_elementary_functions_are_accurate():
     x = np.concatenate([np.linspace(-1000, 1000, 200_001), [1e-20, np.pi]]).astype(np.float32)
     for ours, exact in ((elementary.sin, np.sin), (elementary.cos, np.cos)):
-        np.testing.assert_allclose(ours(x), exact(x.astype(float)), rtol=4e-7, atol=1e-11)
+        np.testing.assert_allclose(ours(x), exact(x.astype(float)), rtol=2e-7, atol=1e-11)
         np.testing.assert_allclose(ours(x * 1e9), exact((x * 1e9).astype(float)), atol=2e-7)
+        assert np.abs(ours(x)).max() <= 1
+    assert (elementary.sin(-x) == -elementary.sin(x)).all()
+    assert (elementary.cos(-x) == elementary.cos(x)).all()
+    special_values = np.float32([0, -0.0, np.pi / 2, -np.pi, np.nan, 1e-30])
+    for name in ("sin", "cos"):
+        ours, jaxs = (getattr(home, name)(special_values) for home in (elementary, jax.lax))
+        np.testing.assert_array_max_ulp(ours, jaxs, 1)
+        assert ours[:2].tobytes() == jaxs[:2].tobytes()
+        assert ((abs(ours) == 1) == (abs(jaxs) == 1)).all()
     u = np.concatenate([np.linspace(-1, 1, 200_001), 1 - np.logspace(-7.2, -1, 999), [2, np.nan]])
     u = u.astype(np.float32)
     np.testing.assert_allclose(elementary.erf_inv(u), special.erfinv(u.astype(float)), rtol=1.5e-6)

@@ -42,8 +42,10 @@ def written(true: Array, tree: PyTree) -> PyTree:
     """`tree`, computed once into memory before anything reads it. See `fenced`."""
     if not on_cpu() or sum(leaf.size for leaf in jax.tree.leaves(tree)) < _FENCE_FROM:
         return tree
-    # The barrier only makes the branches differ. Neither has a kernel to compile.
-    return lax.cond(true, lambda x: x, lax.optimization_barrier, varying(tree, true))
+    # The barrier only makes the branches differ. Neither has a kernel to compile. One
+    # barrier over all the leaves would give each a tangent if any had one.
+    barrier = functools.partial(jax.tree.map, lax.optimization_barrier)
+    return lax.cond(true, lambda x: x, barrier, varying(tree, true))
 
 
 def fold(combine: Callable[[Array, Array], Array], array: Array, true: Array) -> Array:

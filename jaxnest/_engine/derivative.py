@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxnest._engine.backend import PyTree, is_float, lane_sum
 from jaxnest._engine.lanes import PerLane, is_per_lane
+from jaxnest._engine.settings import ordinary_settings
 
 _CHUNK = 8  # directions carried at once
 _FORWARD_UP_TO = 3  # inputs for each output; a replay costs about as much as that many tangents
@@ -38,6 +39,7 @@ def differentiable(
         vector, _, other = compute((), arguments)
         return vector, other
 
+    @ordinary_settings
     def rule(arguments: Sequence[Array], tangents: Sequence[Array]) -> PyTree:
         active = tuple(
             i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_float(t)

@@ -2,7 +2,7 @@
 
 XLA's CPU backend calls libm once for each sine, and its `erf_inv`, which every normal draw
 needs, stops vectorising once it is fused with its neighbours. Both cost more than the rest of
-a cheap simulator.
+a cheap simulator. These keep the originals' ranges, symmetries and special values.
 """
 
 import math
@@ -19,9 +19,9 @@ from jaxnest._engine.backend import lane_sum
 _LIMIT = 1024.0  # beyond it the reduction below loses bits, and the tile goes to libm
 
 
-def _pieces_of_pi() -> list[np.float32]:
-    """Pi as a sum whose first terms have 11 bits, so that their multiples are exact."""
-    rest, pieces = math.pi, []
+def _pieces_of_half_pi() -> list[np.float32]:
+    """Pi / 2 as a sum whose first terms have 11 bits, so that their multiples are exact."""
+    rest, pieces = math.pi / 2, []
     for _ in range(3):
         mantissa, exponent = math.frexp(rest)
         pieces.append(math.ldexp(round(mantissa * 2**11), exponent - 11))
@@ -29,8 +29,10 @@ def _pieces_of_pi() -> list[np.float32]:
     return [np.float32(piece) for piece in (*pieces, rest)]
 
 
-_PI = _pieces_of_pi()
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 7)]
+_HALF_PI = _pieces_of_half_pi()
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, 5)]
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(1, 6)]
+_SIGN = np.int32(-(2**31))
 
 # Chebyshev interpolants, lowest power first: log(1 + m) / m for 1 + m in [2^(-1/2), 2^(1/2)],
 # and erfinv(x) / x in sqrt(4 - log(1 - x^2)) - 3, a variant of Giles' (2010) variable.
@@ -72,33 +74,44 @@ def erf_inv(x: Array) -> Array:
     return x * jnp.where(gap > 0, ratio, jnp.where(gap == 0, np.float32("inf"), np.float32("nan")))
 
 
-def _shifted_sine(x: Array, shift: float) -> Array:
-    """sin(x + shift pi), by Cody and Waite's reduction to [-pi/2, pi/2]."""
-    turns = jnp.floor(x * np.float32(1 / math.pi) + np.float32(shift + 0.5))
-    for piece in _PI:
-        x = x - (turns - np.float32(shift)) * piece
-    square = x * x
-    sine = x + x * square * _polynomial(_SINE, square)
-    return jnp.where(turns.astype(np.int32) & 1 == 1, -sine, sine)
+def _shifted_sine(x: Array, quarters: int) -> Array:
+    """sin(x + quarters pi / 2), by Cody and Waite's reduction of |x| to [-pi/4, pi/4].
+
+    Near a peak the result is 1 less a square, so it cannot exceed 1.
+    """
+    rest = jnp.abs(x)
+    turns = jnp.floor(rest * np.float32(2 / math.pi) + np.float32(0.5))
+    for piece in _HALF_PI:
+        rest = rest - turns * piece
+    square = rest * rest
+    quadrant = turns.astype(np.int32) + np.int32(quarters)
+    value = jnp.where(
+        quadrant & 1 == 1,
+        1 + square * _polynomial(_COSINE, square),
+        rest + rest * square * _polynomial(_SINE, square),
+    )
+    sign = quadrant << 30 if quarters else (quadrant << 30) ^ lax.bitcast_convert_type(x, np.int32)
+    bits = lax.bitcast_convert_type(value, np.int32) ^ (sign & _SIGN)
+    return lax.bitcast_convert_type(bits, np.float32)
 
 
-def _guarded(x: Array, shift: float, exact: Callable[[Array], Array]) -> Array:
+def _guarded(x: Array, quarters: int, exact: Callable[[Array], Array]) -> Array:
     large = lane_sum((jnp.abs(x) > _LIMIT).astype(np.int32)).sum()
-    return lax.cond(large > 0, exact, lambda x: _shifted_sine(x, shift), x)
+    return lax.cond(large > 0, exact, lambda x: _shifted_sine(x, quarters), x)
 
 
 @jax.custom_jvp
 @jax.jit
 def sin(x: Array) -> Array:
     """The sine of a tile."""
-    return _guarded(x, 0.0, jnp.sin)
+    return _guarded(x, 0, jnp.sin)
 
 
 @jax.custom_jvp
 @jax.jit
 def cos(x: Array) -> Array:
     """The cosine of a tile."""
-    return _guarded(x, 0.5, jnp.cos)
+    return _guarded(x, 1, jnp.cos)
 
 
 erf_inv.defjvps(lambda tangent, y, _: tangent * np.float32(math.sqrt(math.pi) / 2) * jnp.exp(y * y))

@@ -19,13 +19,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
 from jaxnest._engine import sums, threefry
 from jaxnest._engine.backend import (
     PyTree,
     fenced,
+    is_float,
     opaque_true,
-    split_floats,
     varying,
     written,
     zeros,
@@ -184,32 +185,45 @@ class Expansion:
 
     def _reversible_walk(self, state: PyTree, brood: _Brood) -> tuple[PyTree, list[PyTree]]:
         """`_walk`, with a backward pass that replays each tile instead of storing it."""
+        leaves, structure = jax.tree.flatten(state)
 
-        def forward(state: PyTree, brood: _Brood) -> tuple[PyTree, PyTree]:
-            totals, reports = self._walk(state, brood)
-            return (totals, reports), (state, brood, totals)
+        def plain(leaves: list[Array], brood: _Brood) -> tuple[PyTree, list[PyTree]]:
+            return self._walk(jax.tree.unflatten(structure, leaves), brood)
+
+        def forward(leaves: list[Any], brood: _Brood) -> tuple[PyTree, PyTree]:
+            # Only these are differentiated: what reads the others may have no derivative.
+            moving = [i for i, x in enumerate(leaves) if x.perturbed and is_float(x.value)]
+            leaves, brood = custom_vjp_primal_tree_values((leaves, brood))
+            totals, reports = plain(leaves, brood)
+            return (totals, reports), (leaves, brood, totals, dict.fromkeys(moving))
 
         def backward(saved: PyTree, cotangents: PyTree) -> tuple[PyTree, None]:
-            state, brood, totals = saved
-            floats, with_floats = split_floats(state)
+            leaves, brood, totals, moving = saved
+            floats = {i: leaves[i] for i in moving}
+            cotangent = jax.tree.map(
+                lambda x, like: jnp.zeros_like(like) if isinstance(x, SymbolicZero) else x,
+                cotangents[0],
+                totals,
+            )
 
-            def step(tile: Tile, pulled: list[Array]) -> list[Array]:
+            def step(tile: Tile, pulled: dict[int, Array]) -> dict[int, Array]:
                 slot = brood.slot(tile.owner, tile.position)
-                final, weights = jax.tree.map(lambda x: sums.take(x, slot), (totals, cotangents[0]))
+                final, weights = jax.tree.map(lambda x: sums.take(x, slot), (totals, cotangent))
 
-                def added(floats: list[Array]) -> list[Array]:
-                    blocks, _ = self._tile(with_floats(floats), brood, tile)
+                def added(floats: dict[int, Array]) -> list[Array]:
+                    moved = [floats.get(i, leaf) for i, leaf in enumerate(leaves)]
+                    blocks, _ = self._tile(jax.tree.unflatten(structure, moved), brood, tile)
                     return sums.linear_leaves(sums.rescale(blocks, lambda _, top: top, final))
 
                 weights = sums.linear_leaves(sums.where(tile.live, weights, sums.nothing(weights)))
                 return jax.tree.map(jnp.add, pulled, jax.vjp(added, floats)[1](weights)[0])
 
             pulled = _over_tiles(brood, self.widths[0], step, zeros(floats))
-            return with_floats(pulled, others=False), None
+            return [pulled.get(i) for i in range(len(leaves))], None
 
-        walk = jax.custom_vjp(lambda state, brood: self._walk(state, brood))
-        walk.defvjp(forward, backward)
-        return walk(state, brood)
+        walk = jax.custom_vjp(plain)
+        walk.defvjp(forward, backward, symbolic_zeros=True)
+        return walk(leaves, brood)
 
 
 def _over_tiles(brood: _Brood, width: int, step: Callable[..., Any], carry: PyTree) -> PyTree:

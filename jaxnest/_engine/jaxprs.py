@@ -4,7 +4,17 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+CUSTOM_RULES = frozenset(("custom_jvp_call", "custom_vjp_call"))
+CALLBACKS = frozenset(("pure_callback", "io_callback", "ffi_call"))
+CALLS = CUSTOM_RULES | {"jit", "closed_call", "remat2", "checkpoint"}
+
+
+def is_ref(aval: Any) -> bool:
+    """Whether a type is that of a mutable array reference."""
+    return isinstance(aval, jax.ref.AbstractRef)
 
 
 def assemble(
@@ -13,6 +23,12 @@ def assemble(
     """A jaxpr without constants, made from parts of `like`."""
     effects = frozenset(effect for eqn in eqns for effect in eqn.effects)
     return ClosedJaxpr(Jaxpr((), inputs, outputs, eqns, effects, like.debug_info), ())
+
+
+def isolated(jaxpr: Jaxpr, eqn: JaxprEqn) -> ClosedJaxpr:
+    """One equation of `jaxpr`, as a function of its distinct operands."""
+    operands = dict.fromkeys(atom for atom in eqn.invars if not isinstance(atom, Literal))
+    return assemble(jaxpr, list(operands), eqn.outvars, [eqn])
 
 
 def inner_jaxprs(value: Any) -> Iterator[Jaxpr]:
@@ -54,7 +70,7 @@ def _marks(atoms: Sequence[Any], reached: set[Any]) -> list[bool]:
 
 
 def _follow(jaxpr: Jaxpr, marked: Sequence[bool]) -> tuple[set[Any], list[Any], int]:
-    reached = {var for var, mark in zip(jaxpr.invars, marked, strict=True) if mark}
+    reached: set[Any] = {var for var, mark in zip(jaxpr.invars, marked, strict=True) if mark}
     eqns, largest = [], 0
     for eqn in jaxpr.eqns:
         inputs = _marks(eqn.invars, reached)
@@ -68,14 +84,20 @@ def _follow(jaxpr: Jaxpr, marked: Sequence[bool]) -> tuple[set[Any], list[Any], 
             else:
                 _, size = trace_dependence(inner, [True] * len(inner.invars))
             largest = max(largest, size)
+        reached.update(var for var in eqn.invars if is_ref(var.aval))
         reached.update(var for var, mark in zip(eqn.outvars, outputs, strict=True) if mark)
     sizes = (math.prod(getattr(var.aval, "shape", ())) for var in reached)
     return reached, eqns, max(largest, *sizes, 0)
 
 
-def primitive_names(jaxpr: Jaxpr) -> Iterator[str]:
-    """The names of the operations in a jaxpr, at any depth."""
+def all_eqns(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """The equations of a jaxpr, at any depth."""
     for eqn in jaxpr.eqns:
-        yield eqn.primitive.name
+        yield eqn
         for inner in inner_jaxprs(list(eqn.params.values())):
-            yield from primitive_names(inner)
+            yield from all_eqns(inner)
+
+
+def primitive_names(jaxpr: Jaxpr) -> frozenset[str]:
+    """The names of the operations in a jaxpr, at any depth."""
+    return frozenset(eqn.primitive.name for eqn in all_eqns(jaxpr))

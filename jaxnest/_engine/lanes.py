@@ -3,7 +3,7 @@
 It gives the values that `jax.vmap` would. But `vmap` puts the lanes first, so the innermost
 loop runs over a draw's few coordinates and does not vectorise, and it hashes keys in a slow
 form. This interpreter keeps the lanes last and hashes keys as separate words. An operation
-that it has no rule for goes to `vmap`.
+that it has no rule for goes to `vmap`, and `routes` decides which functions it may see at all.
 
 Values that are the same in every lane stay unwrapped and are never copied, so parameters and
 data travel through a state at no cost.
@@ -19,9 +19,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from jaxnest._engine import elementary, threefry
-from jaxnest._engine.backend import PyTree, fold, on_cpu, opaque_true, split
-from jaxnest._engine.jaxprs import assemble, scan_carries, trace_dependence
+from jaxnest._engine import elementary, routes, threefry
+from jaxnest._engine.backend import PyTree, fold, is_key, on_cpu, opaque_true, split
+from jaxnest._engine.jaxprs import isolated, primitive_names, scan_carries, trace_dependence
 from jaxnest._engine.threefry import Words
 
 
@@ -73,8 +73,14 @@ def dense(tree: PyTree, width: int) -> PyTree:
 def lanewise(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """`fn` applied in each lane. Arguments and results mix `PerLane` and shared arrays."""
     closed, leaves, outputs = _trace(fn, args)
-    lanes = [leaf for leaf in leaves if is_per_lane(leaf)]
-    first = next(x for x in jax.tree.leaves(lanes) if x.size)
+    route = routes.route_of(primitive_names(closed.jaxpr))
+    if route != "interpreted":
+        own = [is_per_lane(leaf) for leaf in leaves]
+        results, marks = routes.RUNNERS[route](closed, list(map(_unwrap, leaves)), own)
+        wrapped = [_wrap(x) if mark else x for x, mark in zip(results, marks, strict=True)]
+        return jax.tree.unflatten(outputs, wrapped)
+    lanes = jax.tree.leaves([leaf for leaf in leaves if is_per_lane(leaf)])
+    first = next(x for x in lanes if x.size and not (is_key(x) or jnp.iscomplexobj(x)))
     tile = _Tile(first.shape[-1], opaque_true(first))
     return jax.tree.unflatten(outputs, _evaluate(closed, leaves, tile))
 
@@ -140,7 +146,7 @@ def _by_vmap(jaxpr: Jaxpr, eqn: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
         for atom, value in zip(eqn.invars, inputs, strict=True)
         if not isinstance(atom, Literal)
     }
-    fn = jaxpr_as_fun(assemble(jaxpr, list(operands), eqn.outvars, [eqn]))
+    fn = jaxpr_as_fun(isolated(jaxpr, eqn))
     axes = tuple(-1 if is_per_lane(value) else None for value in operands.values())
     if -1 not in axes:
         return fn(*operands.values())
@@ -169,7 +175,7 @@ def _elementwise(eqn: JaxprEqn, inputs: list[Any], tile: _Tile) -> _Results:
 
 def _elementary(eqn: JaxprEqn, inputs: list[Any], tile: _Tile) -> _Results:
     x = inputs[0].data
-    if not on_cpu() or x.dtype != np.float32:
+    if not on_cpu() or x.dtype != np.float32 or eqn.params.get("accuracy") is not None:
         return None
     return [PerLane(getattr(elementary, eqn.primitive.name)(x))]
 
@@ -219,7 +225,20 @@ def _reduction(eqn: JaxprEqn, inputs: list[Any], tile: _Tile) -> _Results:
         return None
     rows = jnp.moveaxis(x, axes, range(len(axes)))
     rows = rows.reshape(-1, *rows.shape[len(axes) :])
-    return [PerLane(fold(_COMBINE[eqn.primitive.name], rows, tile.true))]
+    combine = _COMBINE[eqn.primitive.name]
+    return [PerLane((fold if combine is lax.add else _extreme)(combine, rows, tile.true))]
+
+
+_extreme = jax.custom_jvp(fold, nondiff_argnums=(0,))
+
+
+@_extreme.defjvp
+def _(combine: Callable[..., Array], primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    """Tied entries get equal shares, as in JAX. A chain of pairs would favour the last."""
+    rows, true = primals
+    extreme = _extreme(combine, rows, true)
+    tied = (rows == extreme[None]).astype(rows.dtype)
+    return extreme, fold(lax.add, tied * tangents[0], true) / fold(lax.add, tied, true)
 
 
 def _call(eqn: JaxprEqn, inputs: list[Any], tile: _Tile) -> _Results:
@@ -243,9 +262,6 @@ def _spread_marked(nodes: Sequence[Any], marks: Sequence[bool], width: int) -> l
 
 def _scan(eqn: JaxprEqn, inputs: list[Any], tile: _Tile) -> _Results:
     body = eqn.params["jaxpr"]
-
-    if eqn.effects:
-        return None
     start, size = scan_carries(eqn)
     marks = _lane_carries(body, inputs, start, size)
 
@@ -263,13 +279,13 @@ def _scan(eqn: JaxprEqn, inputs: list[Any], tile: _Tile) -> _Results:
 
 
 def _while(eqn: JaxprEqn, inputs: list[Any], tile: _Tile) -> _Results:
-    if eqn.effects:
-        return None
     first = eqn.params["cond_nconsts"]
     second = first + eqn.params["body_nconsts"]
 
     body, condition = eqn.params["body_jaxpr"], eqn.params["cond_jaxpr"]
     marks = _lane_carries(body, inputs[first:], second - first, len(inputs) - second)
+    if condition.out_avals[0].shape:  # a `vmap` inside the function left it a test for each entry
+        return None
     (ragged,), _ = trace_dependence(condition.jaxpr, [*map(is_per_lane, inputs[:first]), *marks])
     marks = [mark or ragged for mark in marks]
 

@@ -5,36 +5,39 @@ the trace. So a stage rebuilt around new arrays reuses the compiled code, and on
 changed Python variable is never served a stale result.
 """
 
-import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 
 from jaxnest._engine.backend import PyTree, is_concrete, split_floats
-from jaxnest._engine.jaxprs import assemble, primitive_names, trace_dependence
-
-# Their derivative rules are made anew by each trace and do not affect values.
-# `Traced.derivative_outline` tells the rules apart where they matter.
-_CUSTOM_RULES = {"custom_jvp_call", "custom_vjp_call"}
+from jaxnest._engine.flow import depends
+from jaxnest._engine.jaxprs import CUSTOM_RULES, all_eqns, assemble, is_ref, primitive_names
 
 
 class Traced:
     """`fn(*args)` as `traced(constants, *args)`."""
 
-    def __init__(self, closed: ClosedJaxpr, outputs: Any) -> None:
+    def __init__(self, closed: ClosedJaxpr, result: PyTree) -> None:
         jaxpr = closed.jaxpr
         inputs = [*jaxpr.constvars, *jaxpr.invars]
         self._closed = assemble(jaxpr, inputs, jaxpr.outvars, jaxpr.eqns)
-        self._outputs = outputs
+        self._outputs = jax.tree.structure(result)
+        self.result = result  # its shapes
 
     def __call__(self, constants: Sequence[Array], *args: PyTree) -> PyTree:
-        flat = jaxpr_as_fun(self._closed)(*constants, *jax.tree.leaves(args))
+        flat = jaxpr_as_fun(self._closed)(*map(snapshot, constants), *jax.tree.leaves(args))
         return jax.tree.unflatten(self._outputs, flat)
+
+    @property
+    def jaxpr(self) -> Jaxpr:
+        """Its inputs are the constants, and then the leaves of the arguments."""
+        return self._closed.jaxpr
 
     @functools.cached_property
     def _identity(self) -> Hashable:
@@ -43,23 +46,28 @@ class Traced:
     @functools.cached_property
     def primitives(self) -> frozenset[str]:
         """The names of the operations inside, at any depth."""
-        return frozenset(primitive_names(self._closed.jaxpr))
+        return primitive_names(self.jaxpr)
 
     @property
-    def literals(self) -> list[Any]:
-        """The numbers written into the outermost operations."""
-        jaxpr = self._closed.jaxpr
-        atoms = [*(atom for eqn in jaxpr.eqns for atom in eqn.invars), *jaxpr.outvars]
-        return [atom.val for atom in atoms if isinstance(atom, Literal)]
+    def numbers(self) -> list[Any]:
+        """The numbers and arrays that are written into the operations, at any depth."""
+        eqns = list(all_eqns(self.jaxpr))
+        atoms = [*(atom for eqn in eqns for atom in eqn.invars), *self.jaxpr.outvars]
+        found = [atom.val for atom in atoms if isinstance(atom, Literal)]
+        for parameter in (x for eqn in eqns for x in eqn.params.values()):
+            for item in parameter if isinstance(parameter, tuple) else [parameter]:
+                if isinstance(item, ClosedJaxpr):
+                    found.extend(item.consts)
+                    found.extend(x.val for x in item.jaxpr.outvars if isinstance(x, Literal))
+        return found
 
     def reads(self, position: int) -> bool:
         """Whether a result may depend on this input, counting the constants first."""
-        jaxpr = self._closed.jaxpr
-        return any(trace_dependence(jaxpr, [i == position for i in range(len(jaxpr.invars))])[0])
+        return any(depends(self.jaxpr, [i == position for i in range(len(self.jaxpr.invars))]))
 
     def derivative_outline(self) -> Hashable:
         """Equal for two equal functions only if their custom derivative rules agree too."""
-        if not self.primitives & _CUSTOM_RULES:
+        if not self.primitives & CUSTOM_RULES:
             return None
 
         def pushed(*arguments: Array) -> PyTree:
@@ -69,7 +77,7 @@ class Traced:
 
         try:
             return outline(jax.make_jaxpr(pushed)(*self._closed.in_avals))
-        except (NotImplementedError, TypeError, ValueError):  # some input has no derivative
+        except Exception:  # some input has no derivative, which each library says in its own way
             return _ByIdentity(self)
 
     def __str__(self) -> str:
@@ -85,18 +93,68 @@ class Traced:
 def trace(fn: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[Array]]:
     """Traces `fn`, and returns it with the arrays and tracers that it closes over."""
     closed, shapes = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*args)
-    return Traced(closed, jax.tree.structure(shapes)), list(closed.consts)
+    refs = any(is_ref(var.aval) for var in closed.jaxpr.constvars)
+    return Traced(_reading_refs(closed) if refs else closed, shapes), list(closed.consts)
+
+
+def snapshot(constant: Any) -> Array:
+    """A constant of a trace as an array: for a mutable reference, what it holds now."""
+    return constant[...] if isinstance(constant, jax.Ref) else constant
+
+
+def _reading_refs(closed: ClosedJaxpr) -> ClosedJaxpr:
+    """The same function, with a snapshot of each of its constants as an argument."""
+    if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in closed.effects):
+        raise ValueError(
+            "The function writes to an array reference that was made outside it. Draws are "
+            "independent and have no order, so make the reference inside, or use the state."
+        )
+    kinds: list[Any] = [var.aval for var in closed.jaxpr.constvars]
+
+    def fn(held: list[Array], *args: Array) -> list[Array]:
+        constants = [jax.new_ref(x) if is_ref(k) else x for x, k in zip(held, kinds, strict=True)]
+        return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(*args)
+
+    return jax.make_jaxpr(fn)([k.inner_aval if is_ref(k) else k for k in kinds], *closed.in_avals)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Closure:
+    """A traced function with its constants, which compiles once and has no derivative.
+
+    Even under `jit`, a result is concrete unless the function or its arguments hold a tracer.
+    """
+
+    traced: Traced
+    constants: list[Array]
+
+    @staticmethod
+    def of(fn: Callable[..., PyTree], *args: PyTree) -> "Closure":
+        """`fn`, for arguments like these."""
+        traced, constants = trace(fn, *args)
+        return Closure(traced, list(map(snapshot, constants)))
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        if not is_concrete((self.constants, args)):
+            return _call(self.traced, *lax.stop_gradient((self.constants, args)))
+        # Not ensure_compile_time_eval, under which JAX 0.7 cannot compile a scan.
+        with jax.core.eval_context():
+            return _call(self.traced, self.constants, args)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Closure) and self._identity == other._identity
+
+    @functools.cached_property
+    def _identity(self) -> Hashable:
+        return self.traced, tuple(map(_outline_array, self.constants))
 
 
 def compiled(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`jit(fn)(*args)` for a fresh closure, without compiling again.
-
-    Even under `jit`, the result is concrete unless `fn` or `args` hold a tracer.
-    """
-    traced, constants = trace(fn, *args)
-    # Not ensure_compile_time_eval, under which JAX 0.7 cannot compile a scan.
-    with jax.core.eval_context() if is_concrete((constants, args)) else contextlib.nullcontext():
-        return _call(traced, constants, args)
+    """`jit(fn)(*args)` for a fresh closure, without compiling again. See `Closure`."""
+    return Closure.of(fn, *args)(*args)
 
 
 _call = jax.jit(lambda traced, constants, args: traced(constants, *args), static_argnums=0)
@@ -132,8 +190,10 @@ def _outline_jaxpr(jaxpr: Jaxpr) -> Hashable:
         (
             eqn.primitive,
             tuple(map(name, [*eqn.invars, *eqn.outvars])),
+            # Each trace makes the derivative rules anew, and they do not affect values.
+            # `Traced.derivative_outline` tells them apart where they matter.
             outline(eqn.params["call_jaxpr"])
-            if eqn.primitive.name in _CUSTOM_RULES
+            if eqn.primitive.name in CUSTOM_RULES
             else outline(list(eqn.params.items())),
         )
         for eqn in jaxpr.eqns

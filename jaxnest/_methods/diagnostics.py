@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxnest._engine.settings import ordinary_settings
 from jaxnest._methods import kernels, reliability
 from jaxnest._methods.checks import as_count
-from jaxnest._methods.estimate import Estimate, from_summary
+from jaxnest._methods.estimate import Estimate
 from jaxnest._methods.layers import Report
 from jaxnest._methods.levels import Law
 from jaxnest._methods.method import Method
 from jaxnest._methods.problem import Nested
-from jaxnest._methods.sampling import MAX_N, origin_of, prepare
+from jaxnest._methods.sampling import MAX_N, prepare, result_of
 from jaxnest._methods.summary import on_host
 
 
@@ -94,6 +95,7 @@ def format_decay(rate: float) -> str:
     return f"{rate:.2f}" if np.isfinite(rate) else "not measurable"
 
 
+@ordinary_settings
 def diagnose(key: Array, problem: Nested, n: int, *, method: Method | None = None) -> Diagnostics:
     """`estimate`, with the mean, variance, kurtosis and cost of each level at each depth.
 
@@ -115,7 +117,7 @@ def diagnose(key: Array, problem: Nested, n: int, *, method: Method | None = Non
             for depth, law in enumerate(job.scheme.laws)
         )
     effective = n / max(float(summary.kurtosis.max()), 1)
-    return Diagnostics(from_summary(summary, origin_of(job, problem)), depths, effective)
+    return Diagnostics(result_of(job, problem, summary), depths, effective)
 
 
 def _levels(report: Report, law: Law, child_cost: float, precision: float) -> Levels:

@@ -14,6 +14,7 @@ from jax import Array, lax
 from scipy import special
 
 from jaxnest._engine.backend import PyTree
+from jaxnest._engine.settings import ordinary_settings
 from jaxnest._methods import reliability
 from jaxnest._methods.bootstrap import bootstrap_interval
 from jaxnest._methods.checks import check_choice, check_level
@@ -127,6 +128,7 @@ class Estimate:
             )
         return on_host(self._summary), self._origin.layout
 
+    @ordinary_settings
     def _faults(self) -> list[Fault]:
         origin = self._origin
         found = [
@@ -202,10 +204,16 @@ def from_summary(summary: Summary, origin: Origin) -> Estimate:
             summary.spread / math.sqrt(summary.n - 1) if summary.n > 1 else summary.spread + np.inf
         )
         mean, stderr = map(origin.layout.unravel, (summary.mean, error))
-    doubted = (np.True_,) * len(origin.doubts)
-    return Estimate(
-        mean, stderr, summary.n, summary.reports[-1].nodes, None, summary, doubted, origin
-    )
+    return Estimate(mean, stderr, summary.n, summary.reports[-1].nodes, None, summary, (), origin)
+
+
+def with_doubts(estimate: Estimate, doubts: Mapping[str, Any]) -> Estimate:
+    """The estimate with more reasons not to believe it, each with a flag that may be traced."""
+    flags = dict(zip(estimate._origin.doubts, estimate._doubted, strict=True))
+    for message, flag in doubts.items():
+        flags[message] = flags[message] | flag if message in flags else flag
+    origin = dataclasses.replace(estimate._origin, doubts=tuple(flags))
+    return dataclasses.replace(estimate, _doubted=tuple(flags.values()), _origin=origin)
 
 
 @functools.partial(jax.jit, static_argnums=3)
@@ -237,6 +245,7 @@ def assembled(
     )
 
 
+@ordinary_settings
 def merge(*estimates: Estimate) -> Estimate:
     """The estimate from all the replicates of several independent estimates of one quantity.
 
@@ -262,12 +271,13 @@ def merge(*estimates: Estimate) -> Estimate:
         if len(set(varied)) < len(varied):
             raise ValueError("Two estimates have the same draws. Give each its own key.")
 
-    doubts = [doubt for origin in origins for doubt in origin.doubts]
-    schemes = {dataclasses.replace(o.scheme, cap=None) for o in origins if o.scheme}
+    doubts = [dict(zip(e._origin.doubts, e._doubted, strict=True)) for e in estimates]
+    schemes = {dataclasses.replace(o.scheme, cap=None, jumps=()) for o in origins if o.scheme}
     if len(schemes) > 1:  # their levels are not comparable
-        doubts = [reason for e in estimates for reason in e.reasons]
+        doubts = [dict.fromkeys(e.reasons, np.True_) for e in estimates]
         summaries = tuple(
             s._replace(reports=[r._replace(levels=None) for r in s.reports]) for s in summaries
         )
-    origin = dataclasses.replace(origins[0], shortfall="", doubts=tuple(dict.fromkeys(doubts)))
-    return from_summary(functools.reduce(pool, summaries), origin)
+    origin = dataclasses.replace(origins[0], shortfall="", doubts=())
+    merged = from_summary(functools.reduce(pool, summaries), origin)
+    return functools.reduce(with_doubts, doubts, merged)

@@ -13,9 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnest._engine import sums
-from jaxnest._engine.backend import PyTree, is_float, split_floats
+from jaxnest._engine.backend import PyTree, is_float, split
+from jaxnest._engine.flow import has_derivative
+from jaxnest._engine.routes import UNREPEATABLE
+from jaxnest._engine.settings import ordinary_settings
+from jaxnest._engine.traced import Traced, trace
 from jaxnest._methods.checks import check_signature
-from jaxnest._methods.lowering import as_arrays, lower, tangent_only
+from jaxnest._methods.lowering import array_parts, as_arrays, lower, tangent_only
 from jaxnest._methods.problem import Nested, Stage, check_problem
 
 
@@ -24,6 +28,13 @@ class _Dual(NamedTuple):
     jacobian: Array  # (floats of the parent, *value.shape)
 
 
+class _Moving(NamedTuple):
+    """An array of a state that the parameters reach. What reads the others needs no derivative."""
+
+    array: Array
+
+
+@ordinary_settings
 def gradient(make_problem: Callable[[PyTree], Nested], parameters: PyTree) -> Nested:
     """The problem whose value is the gradient of `make_problem(parameters)`.
 
@@ -34,7 +45,8 @@ def gradient(make_problem: Callable[[PyTree], Nested], parameters: PyTree) -> Ne
 
     Args:
         make_problem: Builds the problem, putting the parameters in `init` or in closures.
-        parameters: A pytree of floats.
+        parameters: A pytree of floats. Leaves that are no numbers, such as the activation of an
+            Equinox module, are held fixed, and are None in the result.
 
     Returns:
         A problem whose value is shaped like the result of `jax.jacobian`.
@@ -51,52 +63,123 @@ def gradient(make_problem: Callable[[PyTree], Nested], parameters: PyTree) -> Ne
         3.0
     """
     check_signature("make_problem", make_problem, "parameters")
-    parameters = as_arrays("parameters", parameters)
+    parameters, restore = array_parts(parameters)
     leaves = jax.tree.leaves(parameters)
     if not leaves or not all(map(is_float, leaves)):
         raise TypeError("parameters must be a pytree of floats. Write 1.0 for 1, or close over it.")
-    problem = make_problem(parameters)
+    problem = make_problem(restore(parameters))
     check_problem(problem)
 
     def stage(depth: int) -> Stage:
         def step(key: Array, parent: PyTree) -> PyTree:
             parameters, state = parent
-            problem = make_problem(parameters)
+            problem = make_problem(restore(parameters))
             state = (as_arrays("init", problem.init), None) if depth == 0 else state
             return parameters, lower(problem)[depth].sample(key, state)
 
-        def sample(key: Array, previous: PyTree) -> PyTree:
-            return key, previous[-1], step(key, previous[-1])
+        def finish(state: PyTree, mean: PyTree, count: Any) -> PyTree:
+            return lower(make_problem(restore(state[0])))[depth].value(state[1], mean, count)
 
-        def value(node: PyTree, inner: PyTree = None, count: Any = None) -> PyTree:
-            key, parent, _ = node
-            floats, with_floats = split_floats(parent)
-
-            def through(floats: list[Array]) -> tuple[PyTree, PyTree]:
-                moved = step(key, with_floats(floats))
-                mean = _linearised(inner, split_floats(moved)[0])
-                result = lower(make_problem(moved[0]))[depth].value(moved[1], mean, count)
-                return sums.linear_leaves(result), result
-
-            jacobians, result = _jacobian(through, floats)
-            supply = iter(jacobians)
-            if depth == 0:
-                return jax.tree.map(lambda _: with_floats(next(supply))[0], result)
-            return sums.map_linear(lambda x: _Dual(x, _stacked(x, next(supply))), result)
-
-        last = depth == problem.depth
-        return Stage(sample, value, smooth=problem.stages[depth].smooth, counted=not last)
+        return _differentiated(step, finish, problem.stages[depth], depth, problem.depth)
 
     stages = [stage(depth) for depth in range(len(problem.stages))]
-    notes: dict[str, Any] = {"advice": problem.advice, "bias": problem.bias}
-    return Nested(stages, ((parameters, None),), method=problem.method, **notes)
+    init = ((jax.tree.map(_Moving, parameters), None),)
+    audit = problem._audit and problem._audit.of_gradient()
+    notes: dict[str, Any] = {"advice": problem.advice, "bias": problem.bias, "_audit": audit}
+    return Nested(stages, init, method=problem.method, **notes)
+
+
+def _differentiated(
+    step: Callable[..., PyTree], finish: Callable[..., PyTree], like: Stage, depth: int, last: int
+) -> Stage:
+    """The stage whose state is `(key, parent, recorded slopes, state)`."""
+
+    def sample(key: Array, previous: PyTree) -> PyTree:
+        parent = previous[-1]
+        floats, with_floats = _moving_parts(parent)
+        traced, marks, constants = _followed(lambda x: step(key, with_floats(x)), floats)
+        if UNREPEATABLE.isdisjoint(traced.primitives):
+            return key, parent, None, _marked(traced(constants, floats), marks)
+
+        def once(floats: list[Array]) -> PyTree:  # it cannot be run again in `value`
+            state = _marked(traced(constants, floats), marks)
+            return _moving_parts(state)[0], state
+
+        return key, parent, *_jacobian(once, floats)
+
+    def value(node: PyTree, inner: PyTree = None, count: Any = None) -> PyTree:
+        key, parent, slopes, state = node
+        floats, with_floats = _moving_parts(parent)
+        own, with_own = _moving_parts(state)
+
+        def through(floats: list[Array]) -> PyTree:
+            if slopes is None:
+                again = step(key, with_floats(floats))
+                pairs = zip(*map(_nodes, (state, again)), strict=True)
+                moved = [new for old, new in pairs if isinstance(old, _Moving)]
+            else:
+                moved = [_extended(x, slope, floats) for x, slope in zip(own, slopes, strict=True)]
+            return finish(with_own(moved), _linearised(inner, moved), count)
+
+        traced, marks, constants = _followed(through, floats)
+
+        def linear(floats: list[Array]) -> tuple[PyTree, PyTree]:
+            result = traced(constants, floats)
+            return sums.linear_leaves(result), result
+
+        jacobians, result = _jacobian(linear, floats)
+        supply = iter(jacobians)
+        if depth == 0:
+            return jax.tree.map(lambda _: with_floats(next(supply))[0], result)
+        reached = iter(sums.linear_leaves(jax.tree.unflatten(jax.tree.structure(result), marks)))
+
+        def dual(x: Array) -> PyTree:
+            jacobian = next(supply)
+            return _Dual(x, _stacked(x, jacobian)) if next(reached) else x
+
+        return sums.map_linear(dual, result)
+
+    return Stage(sample, value, smooth=like.smooth, counted=depth < last)
+
+
+def _followed(fn: Callable[..., PyTree], floats: list[Array]) -> tuple[Traced, list[bool], PyTree]:
+    """The trace of `fn(floats)`, which of its results have a derivative, and its constants."""
+    traced, constants = trace(fn, floats)
+    marks = has_derivative(traced.jaxpr, [False] * len(constants) + [True] * len(floats))
+    return traced, marks, constants
+
+
+def _marked(tree: PyTree, marks: list[bool]) -> PyTree:
+    supply = iter(marks)
+    return jax.tree.map(lambda x: _Moving(x) if next(supply) else x, tree)
+
+
+def _is_moving(node: Any) -> bool:
+    return isinstance(node, _Moving)
+
+
+def _nodes(tree: PyTree) -> list[Any]:
+    return jax.tree.leaves(tree, is_leaf=_is_moving)
+
+
+def _moving_parts(tree: PyTree) -> tuple[list[Array], Callable[..., PyTree]]:
+    """The marked arrays, and a function that puts others in their place, without the marks."""
+    nodes, rebuild = split(tree, _is_moving, is_leaf=_is_moving)
+    return [node.array for node in nodes], rebuild
 
 
 def _jacobian(fn: Callable[..., PyTree], floats: list[Array]) -> tuple[PyTree, PyTree]:
     try:
         return jax.jacrev(fn, has_aux=True)(floats)
-    except ValueError:  # a simulator's own while_loop has no reverse mode
+    except Exception:  # as for a while_loop; each library has its own error
         return jax.jacfwd(fn, has_aux=True)(floats)
+
+
+def _extended(x: Array, slopes: list[Array], floats: list[Array]) -> Array:
+    """`x`, with these derivatives with respect to `floats`."""
+    terms = zip(slopes, floats, strict=True)
+    changes = (jnp.tensordot(a, tangent_only(y), y.ndim, precision="highest") for a, y in terms)
+    return sum((change.astype(x.dtype) for change in changes), x)
 
 
 def _stacked(value: Array, pieces: list[Array]) -> Array:

@@ -16,7 +16,8 @@ from jaxnest._engine.backend import PyTree, is_varying, opaque_true, varying
 from jaxnest._engine.expand import Expansion, Nodes
 from jaxnest._engine.jaxprs import trace_dependence
 from jaxnest._engine.lanes import LaneTrace, PerLane, dense, map_lanes, per_lane, rehearse
-from jaxnest._engine.sizing import root_class, tile_widths
+from jaxnest._engine.settings import ordinary_settings
+from jaxnest._engine.sizing import residual_size, root_class, tile_widths
 from jaxnest._engine.threefry import Words
 from jaxnest._methods.layers import Last
 from jaxnest._methods.method import Scheme
@@ -62,17 +63,18 @@ class Job:
         jax.eval_shape(measure, key, arguments)
         return list(zip(samples, values, strict=True))
 
-    def expansion(self, key: Array, arguments: Sequence[PyTree], n: int, strict: bool) -> Expansion:
+    def expansion(
+        self, key: Array, arguments: Sequence[PyTree], n: int, strict: bool, reverse: bool = False
+    ) -> Expansion:
         """The layers, and the widths of their tiles, the roots' first."""
         stages = self.program.stages()
         layers = self.scheme.layers(stages, strict)
-        sizes = [
-            max(trace_dependence(*trace)[1] for trace in pair)
-            for pair in self.traces(key, arguments)
-        ]
+        traces = self.traces(key, arguments)
+        sizes = [max(trace_dependence(*trace)[1] for trace in pair) for pair in traces]
+        stored = [residual_size(*a) + 3 * residual_size(*b) for a, b in traces] if reverse else []
         blocks = [layer.block for layer in layers]
         means = [layer.mean_blocks for layer in layers]
-        widths = tile_widths(n, self.scheme.cap, sizes, blocks, means)
+        widths = tile_widths(n, self.scheme.cap, sizes, blocks, means, stored)
         return Expansion(layers, Last(stages[-1]), widths)
 
     def lanes(self, key: Array, arguments: Sequence[PyTree], n: int) -> int:
@@ -84,18 +86,18 @@ class Job:
     def in_best_mode(self, key: Array, arguments: Sequence[PyTree], compute: Any) -> PyTree:
         """`compute(reverse)`, in the cheaper mode of differentiation that can work."""
         inputs = derivative.count_inputs(arguments, self.active)
-        true = opaque_true(Words.of(key).low)
-
-        if inputs and any("custom_vjp_call" in f.primitives for f in self.program.functions):
-            return compute(True)
+        if not inputs or not self.program.repeatable:  # reverse mode replays the draws
+            return compute(False)
         # Under shard_map's type checks, the transpose would sum over devices inside loops whose
         # lengths differ between them.
-        if derivative.prefers_reverse(inputs, self.program.layout.size) and not is_varying(true):
-            try:
-                return compute(True)
-            except (ValueError, NotImplementedError):  # a simulator's own while_loop
-                pass
-        return compute(False)
+        sharded = is_varying(opaque_true(Words.of(key).low))
+        cheaper = derivative.prefers_reverse(inputs, self.program.layout.size) and not sharded
+        # Forward mode through a custom_vjp fails only when it is compiled, so it must come second.
+        first = cheaper or any("custom_vjp_call" in f.primitives for f in self.program.functions)
+        try:
+            return compute(first)
+        except Exception:  # as for a while_loop in reverse; each library has its own error
+            return compute(not first)
 
     def tile(
         self,
@@ -129,6 +131,7 @@ def summarise(job: Job, key: Array, arguments: Sequence[Array], n: int) -> tuple
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@ordinary_settings
 def summarise_from(
     job: Job, size: int, key: Array, arguments: list[Array], first: Words, n: Array
 ) -> tuple[Summary, Array]:
@@ -136,11 +139,12 @@ def summarise_from(
 
     Replicate `i` has the key `jax.random.split(key, ...)[i]`.
     """
-    expansion = job.expansion(key, arguments, size, strict=False)
-    width = expansion.widths[0]
     true = opaque_true(Words.of(key).low)
 
     def loop(reverse: bool) -> tuple[Summary, Array]:
+        expansion = job.expansion(key, arguments, size, strict=False, reverse=reverse)
+        width = expansion.widths[0]
+
         @functools.partial(jax.jit, inline=True)
         def tile(done: Array) -> PyTree:
             lane = lax.iota(np.uint32, width)
@@ -168,6 +172,7 @@ def summarise_from(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@ordinary_settings
 def draw(
     job: Job, own: tuple[bool, ...], keys: Array, arguments: list[Array]
 ) -> tuple[Array, Array]:
@@ -187,7 +192,7 @@ def draw(
             per_lane(x[..., None]) if reverse and i in job.active and not own[i] else x
             for i, x in enumerate(mixed)
         ]
-        expansion = job.expansion(keys[0], sized, n, strict=True)
+        expansion = job.expansion(keys[0], sized, n, strict=True, reverse=reverse)
         width = expansion.widths[0]
         true = opaque_true(Words.of(keys).low)
 

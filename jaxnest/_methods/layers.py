@@ -61,6 +61,8 @@ class _Nodes:
 
     def _values(self, state: PyTree, totals: list[PyTree], counts: list[Array]) -> list[PyTree]:
         """`_value` at several means, traced once and sharing what depends on the state alone."""
+        if not self.stage.stackable:
+            return [self._value(state, *pair) for pair in zip(totals, counts, strict=True)]
         means = [_mean(state, *pair) for pair in zip(totals, counts, strict=True)]
         stacked = written(opaque_true(counts[0]), jax.tree.map(lambda *x: jnp.stack(x), *means))
         values = lanewise(jax.vmap(self.stage.value, (None, 0, 0)), state, *stacked)
@@ -154,7 +156,7 @@ class SingleTerm(_Parents):
 
     def _weighted(self, term: PyTree, level: Array) -> PyTree:
         chances = self.law.probabilities
-        weights = 1 / np.where(chances > 0, chances, 1)
+        weights = 1 / np.where(chances > 2.0**-100, chances, 1)  # 64 bits cannot draw the rest
         if self.strict:
             weights[-1] = np.nan
         dtype = jnp.result_type(*sums.linear_leaves(term))

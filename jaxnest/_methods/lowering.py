@@ -6,6 +6,7 @@ differences are linear in these results, so they need to know nothing about loga
 or scores.
 """
 
+import numbers
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnest._engine import sums
-from jaxnest._engine.backend import PyTree
+from jaxnest._engine.backend import PyTree, is_key, split
 from jaxnest._engine.sums import Scaled
 from jaxnest._methods.checks import check_scalar
 from jaxnest._methods.problem import Nested, Stage
@@ -25,6 +26,7 @@ class Lowered(NamedTuple):
 
     sample: Callable[[Array, PyTree], PyTree]
     value: Callable[[PyTree, PyTree, Array], PyTree]
+    stackable: bool = True  # `value` is known to allow a second `vmap`
 
 
 def lower(problem: Nested) -> list[Lowered]:
@@ -74,6 +76,22 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
             ) from None
 
     return jax.tree.map(convert, tree)
+
+
+def array_parts(tree: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+    """The numbers of a tree as arrays, with None for its other leaves, and the way back.
+
+    A network may hold functions, flags and keys beside its weights.
+    """
+
+    def is_number(leaf: Any) -> bool:
+        numeric = isinstance(leaf, numbers.Number) or hasattr(leaf, "__array__")
+        return (numeric or isinstance(leaf, Array)) and not (isinstance(leaf, bool) or is_key(leaf))
+
+    leaves, rebuild = split(tree, is_number)
+    return rebuild(list(map(jnp.asarray, leaves)), others=False), lambda x: rebuild(
+        jax.tree.leaves(x)
+    )
 
 
 def as_float(number: Any) -> Array:

@@ -35,6 +35,7 @@ class Scheme:
     smooth: tuple[bool, ...]
     cap: int | None
     detailed: bool = False
+    jumps: tuple[bool, ...] = ()  # the stages whose value may jump in the inner mean
 
     def layers(
         self, stages: Sequence[Lowered], strict: bool

@@ -1,8 +1,8 @@
 """How a nested expectation is stated."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import jax
 from jax import Array
@@ -52,6 +52,19 @@ class Stage:
         check_choice("average", self.average, ("mean", "log", "weighted"))
 
 
+class Audit(Protocol):
+    """An application's checks on its user's model, which the estimates of a problem report."""
+
+    def doubts(self, mean: PyTree, stderr: PyTree) -> Mapping[str, Any]:
+        """Reasons not to believe an estimate, each with a flag that may be traced."""
+
+    def guard(self, mean: Array) -> Array:
+        """`mean`, whose derivative is refused, or NaN, if it would be biased."""
+
+    def of_gradient(self) -> "Audit":
+        """The audit of the problem's gradient."""
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Nested:
@@ -87,6 +100,7 @@ class Nested:
     method: "Method | None" = None
     advice: str = ""
     bias: str = ""
+    _audit: Audit | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.stages, Sequence):
@@ -106,12 +120,12 @@ class Nested:
         return f"Nested(depth={self.depth}, init={self.init!r})"
 
     def tree_flatten(self) -> tuple[tuple[PyTree], Any]:
-        return (self.init,), (self.stages, self.method, self.advice, self.bias)
+        return (self.init,), (self.stages, self.method, self.advice, self.bias, self._audit)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: tuple[PyTree]) -> "Nested":
-        stages, method, advice, bias = static
-        return cls(stages, children[0], method=method, advice=advice, bias=bias)
+        stages, method, advice, bias, audit = static
+        return cls(stages, children[0], method=method, advice=advice, bias=bias, _audit=audit)
 
 
 def _check_stage(index: int, stage: Stage, last: bool) -> None:

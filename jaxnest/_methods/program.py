@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine.backend import PyTree, is_varying, true_like, varying, zeros
-from jaxnest._engine.traced import Traced, trace
+from jaxnest._engine.routes import UNREPEATABLE, route_of
+from jaxnest._engine.traced import Traced, snapshot, trace
+from jaxnest._methods.jumps import may_jump
 from jaxnest._methods.lowering import Lowered, as_arrays, lower
 from jaxnest._methods.problem import Nested
-from jaxnest._methods.randomness import check_draws_from_key
+from jaxnest._methods.randomness import check_callbacks_are_pure, check_draws_from_key, reads_words
 
 Places = tuple[int, ...]
 
@@ -61,12 +63,20 @@ class Program:
     values: tuple[tuple[Traced, Places], ...]
     init: range
     layout: Layout
+    # Siblings' keys are consecutive numbers, which `jax.random` hashes. If a stage reads the words
+    # of a key for itself, as to seed NumPy, then every child's key is hashed first.
+    rehashed: bool
+    jumps: tuple[bool, ...]  # whether each stage's value may jump in its inner mean
 
     def stages(self) -> list[Lowered]:
         """Stages whose states are `(arguments, state)`; see `root`."""
         return [
-            Lowered(functools.partial(_sample, *sample), functools.partial(_value, *value))
-            for sample, value in zip(self.samples, self.values, strict=True)
+            Lowered(
+                functools.partial(_sample, *sample, self.rehashed and depth > 0),
+                functools.partial(_value, *value),
+                route_of(value[0].primitives) == "interpreted",
+            )
+            for depth, (sample, value) in enumerate(zip(self.samples, self.values, strict=True))
         ]
 
     def root(self, arguments: Sequence[PyTree]) -> PyTree:
@@ -78,9 +88,15 @@ class Program:
         """Every traced function."""
         return [function for function, _ in (*self.samples, *self.values)]
 
+    @property
+    def repeatable(self) -> bool:
+        """Whether a key always gives the same draw."""
+        return all(UNREPEATABLE.isdisjoint(function.primitives) for function in self.functions)
 
-def _sample(fn: Traced, closed_over: Places, key: Array, parent: PyTree) -> PyTree:
+
+def _sample(fn: Traced, closed_over: Places, rehash: bool, key: Array, parent: PyTree) -> PyTree:
     arguments, state = parent
+    key = jax.random.fold_in(key, np.uint32(0)) if rehash else key
     return arguments, fn([arguments[i] for i in closed_over], key, state)
 
 
@@ -118,18 +134,22 @@ def _trace_stages(stages: list[Lowered], key: Array, init: PyTree) -> tuple[Prog
     def record(into: list[Any], name: str, fn: Any, *args: PyTree) -> PyTree:
         with _blamed_on(name):
             traced, closed_over = trace(fn, *args)
+        check_callbacks_are_pure(name, traced)
         for array in closed_over:
             if id(array) not in places:
                 places[id(array)] = len(arguments), array
-                arguments.append(array if isinstance(array, Array) else np.asarray(array))
+                arguments.append(array if isinstance(array, Array | jax.Ref) else np.asarray(array))
         into.append((traced, tuple(places[id(array)][0] for array in closed_over)))
         return traced(closed_over, *args)
 
-    def chain(key: Array, init: PyTree) -> PyTree:
-        true = true_like(key)
+    jumps: list[bool] = []
+
+    def chain(child_key: Array, root_key: Array, init: PyTree) -> PyTree:
+        true = true_like(root_key)
         states, inner = [(init, None)], None
         for index, stage in enumerate(stages):
             name, parent = f"stage {index}: sample", states[-1]
+            key = child_key if index else root_key
             states.append(record(samples, f"{name}(key, state)", stage.sample, key, parent))
             traced, closed_over = samples[-1]
             if not traced.reads(len(closed_over)):  # which saves most stages a second trace
@@ -139,11 +159,15 @@ def _trace_stages(stages: list[Lowered], key: Array, init: PyTree) -> tuple[Prog
             value = record(
                 values, f"stage {index}: value", stage.value, states[index + 1], inner, count
             )
+            jumps.insert(0, may_jump(values[-1][0].jaxpr, len(jax.tree.leaves(inner))))
             inner = varying(zeros(value), true)
         return inner
 
-    layout = Layout.of(jax.make_jaxpr(chain, return_shape=True)(key, init)[1])
-    return Program(tuple(samples), tuple(reversed(values)), init_range, layout), arguments
+    whole, result = jax.make_jaxpr(chain, return_shape=True)(key, key, init)
+    parts = tuple(samples), tuple(reversed(values)), init_range, Layout.of(result)
+    return Program(*parts, reads_words(whole.jaxpr), tuple(jumps[:-1])), list(
+        map(snapshot, arguments)
+    )
 
 
 @contextlib.contextmanager

@@ -1,15 +1,37 @@
-"""Refuses a simulator whose noise would be the same in every draw, which biases it in silence."""
+"""How a simulator uses its key. Noise that draws share would bias the result in silence."""
 
 from collections.abc import Callable
 
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxnest._engine.backend import PyTree, is_concrete, is_key
+from jaxnest._engine.flow import propagate
+from jaxnest._engine.jaxprs import CALLBACKS, CALLS, all_eqns
 from jaxnest._engine.traced import Traced, trace
 
 _DRAWS = {"random_bits", "random_gamma", "threefry2x32"}
+_HASHES = {"random_bits", "random_gamma", "random_split", "random_fold_in"}
+
+
+def reads_words(jaxpr: Jaxpr) -> bool:
+    """Whether anything but a hash sees the words of the key that is the first input."""
+    seen = []
+
+    def rule(eqn: JaxprEqn, inputs: list[int]) -> list[int] | None:
+        name = eqn.primitive.name
+        if name in _HASHES or not any(inputs):
+            return [0] * len(eqn.outvars)
+        if name in {*CALLS, "cond", "scan", "while"}:
+            return None
+        moves = name not in CALLBACKS and all(is_key(v.aval) for v in eqn.outvars)
+        seen.append(not moves)
+        return None
+
+    propagate(jaxpr, [1] + [0] * (len(jaxpr.invars) - 1), rule)
+    return any(seen)
 
 
 def check_draws_from_key(name: str, fn: Callable[..., PyTree], key: Array, *args: PyTree) -> None:
@@ -30,6 +52,26 @@ def check_draws_from_key(name: str, fn: Callable[..., PyTree], key: Array, *args
         )
 
 
+def check_callbacks_are_pure(name: str, traced: Traced) -> None:
+    """A `pure_callback` without arguments is run once for a tile, so it must be a constant."""
+    if "pure_callback" not in traced.primitives:
+        return
+    for eqn in all_eqns(traced.jaxpr):
+        if eqn.primitive.name == "pure_callback" and not eqn.invars:
+            first, second = (
+                [np.asarray(x).tobytes() for x in eqn.params["callback"]()] for _ in "12"
+            )
+            if first != second:
+                raise ValueError(
+                    f"{name} has a pure_callback that changes from call to call, so draws would "
+                    "share its noise. Seed it from the key, or use jax.experimental.io_callback."
+                )
+
+
 def _numbers(traced: Traced, constants: list[Array]) -> list[bytes]:
-    values = [*constants, *traced.literals]
-    return [np.asarray(x).tobytes() for x in values if is_concrete(x) and not is_key(x)]
+    values = [*constants, *traced.numbers]
+    return [
+        np.asarray(x).tobytes()
+        for x in values
+        if is_concrete(x) and not (is_key(x) or isinstance(x, jax.Ref))
+    ]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxnest._methods.layers import MAX_COLUMNS
 from jaxnest._methods.levels import Law, variance_limit
 from jaxnest._methods.method import Scheme
 from jaxnest._methods.summary import GROUPS, Summary, namespace
@@ -176,3 +177,30 @@ def _level_faults(
         "noisy: use a larger base, such as READ(base=64), or fewer stages.",
         -xp.where(slow, decay.rate, np.inf).min(-1),
     )
+    if scheme.jumps[depth : depth + 1] == (True,):
+        yield Fault(
+            ~_is_continuous(table, scheme.detailed, precision).all(-1) & ~slow.any(-1),
+            f"The value of stage {depth} compares or rounds its inner mean, and the draws do not "
+            "show that it is continuous there. A step has an infinite variance: smooth it. If it "
+            "is only a kink, write it with jnp.maximum, or use more draws.",
+        )
+
+
+def _is_continuous(table: Any, detailed: bool, precision: float) -> Any:
+    """Whether each column's corrections are seen to shrink with the level.
+
+    Those of a step grow rarer, but keep their size. Those of a kink shrink like `2^(-level / 2)`.
+    The size of the corrections that occur is known from far fewer nodes than their variance is.
+    """
+    xp = namespace(table)
+    count, (absolute, square, *_) = level_columns(table, detailed)
+    level = np.arange(table.shape[-2]).reshape((1,) * (table.ndim - 2) + (-1, 1))
+    second = square / xp.maximum(count, 1)
+    usable = (level >= 1) & (second > (_ROUNDINGS * precision) ** 2 * second[..., :1, :])
+    size = xp.where(usable, square / xp.where(usable, absolute, 1), 1)
+    weight = xp.where(usable, 1 / (2 / xp.maximum(absolute / size, 1) + 0.05), 0)
+    slope, stderr = fit_slope(level, xp.log2(size), weight)
+    # Corrections that are all exactly 0 show nothing: the step may just not have been met.
+    linear = ~usable.any(-2) & (absolute[..., 1:, :] > 0).any(-2)
+    padding = (absolute == 0).all(-2) & (absolute.shape[-1] == MAX_COLUMNS)
+    return (slope + xp.maximum(stderr, 0.25) < 0) | linear | padding

@@ -1,5 +1,6 @@
 """`replicate` and `estimate`, and how they behave under JAX's transformations."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -8,13 +9,15 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxnest._engine.backend import PyTree
 from jaxnest._engine.derivative import Active, differentiable
+from jaxnest._engine.settings import ordinary_settings
 from jaxnest._methods import kernels
 from jaxnest._methods.checks import as_count, as_key
-from jaxnest._methods.estimate import Estimate, Origin, from_summary
+from jaxnest._methods.estimate import Estimate, Origin, from_summary, with_doubts
 from jaxnest._methods.kernels import Job
 from jaxnest._methods.method import Method, scheme_for
 from jaxnest._methods.problem import Nested
 from jaxnest._methods.program import stage_out
+from jaxnest._methods.summary import Summary
 from jaxnest._methods.threads import suits_threads, summarise_on_threads
 
 MAX_N = 2**31 - 1
@@ -25,9 +28,10 @@ def prepare(key: Array, problem: Nested, method: Method | None) -> tuple[Job, Ar
     key = as_key(key)
     scheme = scheme_for(problem, method)
     program, key, arguments = stage_out(key, problem)
-    return Job(program, scheme), key, arguments
+    return Job(program, dataclasses.replace(scheme, jumps=program.jumps)), key, arguments
 
 
+@ordinary_settings
 def replicate(key: Array, problem: Nested, *, method: Method | None = None) -> PyTree:
     """One draw of the estimator, whose mean is the nested expectation.
 
@@ -52,9 +56,10 @@ def replicate(key: Array, problem: Nested, *, method: Method | None = None) -> P
         values, jacobians = packed(inputs[0][None], list(inputs[1:]))
         return values[0], jacobians[0], None
 
-    return job.program.layout.unravel(_with_derivative(compute, key, arguments)[0])
+    return job.program.layout.unravel(_with_derivative(compute, problem, key, arguments)[0])
 
 
+@ordinary_settings
 def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = None) -> Estimate:
     """The mean of `n` replicates, with its standard error, in memory that does not grow with `n`.
 
@@ -77,7 +82,7 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
     n = as_count("n", n, most=MAX_N)
     job, key, arguments = prepare(key, problem, method)
     if suits_threads(job, key, arguments, n):
-        return from_summary(summarise_on_threads(job, key, arguments, n), origin_of(job, problem))
+        return result_of(job, problem, summarise_on_threads(job, key, arguments, n))
 
     def compute(active: Active, inputs: Sequence[Array]) -> tuple[Array, Array, PyTree]:
         # One estimate fills its tiles, so a batch of them runs in turn, in the memory of one.
@@ -88,25 +93,30 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
         summary, jacobian = summarise(inputs[0], list(inputs[1:]))
         return summary.mean, jacobian, summary
 
-    mean, summary = _with_derivative(compute, key, arguments)
-    return from_summary(summary._replace(mean=mean), origin_of(job, problem))
+    mean, summary = _with_derivative(compute, problem, key, arguments)
+    return result_of(job, problem, summary._replace(mean=mean))
 
 
-def origin_of(job: Job, problem: Nested) -> Origin:
-    """What the estimates of a job should know."""
+def result_of(job: Job, problem: Nested, summary: Summary, shortfall: str = "") -> Estimate:
+    """The estimate from a job's replicates, with the verdict of the problem's audit."""
     sizes = job.scheme.sizes
     bias = f"Nested Monte Carlo with inner sizes {list(sizes)} is biased." if sizes else ""
-    return Origin(job.program.layout, job.scheme, problem.advice, problem.bias or bias)
+    origin = Origin(job.program.layout, job.scheme, problem.advice, problem.bias or bias, shortfall)
+    result = from_summary(summary, origin)
+    if problem._audit is None:
+        return result
+    return with_doubts(result, problem._audit.doubts(result.mean, result.stderr))
 
 
 def _with_derivative(
-    compute: Callable[..., PyTree], key: Array, arguments: list[Array]
+    compute: Callable[..., PyTree], problem: Nested, key: Array, arguments: list[Array]
 ) -> tuple[Array, PyTree]:
     """`compute(active arguments, [key, *arguments])`, made differentiable."""
     inputs = [key, *map(jnp.asarray, arguments)]
-    return differentiable(
+    mean, other = differentiable(
         lambda active, inputs: compute(tuple(i - 1 for i in active), inputs), inputs
     )
+    return mean if problem._audit is None else problem._audit.guard(mean), other
 
 
 def _packed(job: Job, own: tuple[bool, ...]) -> Callable[..., tuple[Array, Array]]:

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._engine.backend import is_concrete, on_cpu
+from jaxnest._engine.settings import in_callers_precision
 from jaxnest._engine.sizing import root_class
 from jaxnest._engine.threefry import Words
 from jaxnest._methods import kernels
@@ -63,13 +64,9 @@ def summarise_on_threads(job: Job, key: Array, arguments: Sequence[Array], n: in
     # Compiled here, where the caller's JAX settings hold.
     size = root_class(n, parts=each * cores())
     kernel = _summarise.lower(job, size, *inputs, *place(0, 1)).compile()
+    part = in_callers_precision(lambda span: jax.block_until_ready(kernel(*inputs, *place(*span))))
     with ThreadPoolExecutor(cores(), thread_name_prefix="jaxnest") as threads:
-        parts = list(
-            threads.map(
-                lambda span: jax.block_until_ready(kernel(*inputs, *place(*span))[0]),
-                itertools.pairwise(ends),
-            )
-        )
+        parts = [summary for summary, _ in threads.map(part, itertools.pairwise(ends))]
     whole = functools.reduce(pool, map(on_host, parts))
     return jax.device_put(jax.tree.map(lambda x, like: np.asarray(x, like.dtype), whole, parts[0]))
 

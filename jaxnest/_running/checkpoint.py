@@ -14,7 +14,7 @@ import numpy as np
 from jaxnest._methods.layers import Report
 from jaxnest._methods.summary import Summary
 
-FORMAT, VERSION = "jaxnest-run", 1
+FORMAT, VERSION = "jaxnest-run", 2
 
 
 class Progress(NamedTuple):
@@ -39,6 +39,8 @@ class Checkpoint:
     largest_chunk: int
     problem: dict[str, Any]
     progress: Progress
+    # How many replicates come from format 1, where the keys of siblings had a word in common.
+    unhashed: int = 0
 
 
 def refusal(path: pathlib.Path, why: str) -> ValueError:
@@ -81,14 +83,15 @@ def load(path: pathlib.Path) -> Checkpoint | None:
         raise refusal(path, "is damaged, or is not a jaxnest checkpoint") from None
     if name != FORMAT:
         raise refusal(path, "is not a jaxnest checkpoint")
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise refusal(path, f"has format version {version}, which needs a newer jaxnest")
     if checksum != _checksum(body):
         raise refusal(path, "is damaged: its checksum does not match")
     state = json.loads(body)
     stored = state.pop("progress")
     history = tuple((n, np.array(mean), np.array(spread)) for n, mean, spread in stored["history"])
-    return Checkpoint(**state, progress=Progress(_summary(stored["summary"]), history))
+    progress = Progress(_summary(stored["summary"]), history)
+    return Checkpoint(**{"unhashed": progress.n} | state, progress=progress)
 
 
 def _checksum(body: str) -> str:

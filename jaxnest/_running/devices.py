@@ -10,12 +10,14 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxnest._engine.backend import PyTree
+from jaxnest._engine.settings import in_callers_precision
 from jaxnest._engine.threefry import Words
 from jaxnest._methods import kernels
 from jaxnest._methods.kernels import Job
@@ -46,15 +48,19 @@ class Workers:
             raise ValueError(
                 f"devices must be a list of some of jax.local_devices(), got {devices}."
             )
-        mesh = Mesh(np.array(self._devices), ("device",))
-        self._inputs = jax.device_put(
-            (jax.random.key_data(key), list(arguments)),
-            NamedSharding(mesh, PartitionSpec()),
-        )
+        self._inputs = np.asarray(jax.random.key_data(key)), list(arguments)
+        if all(jax.typeof(x).sharding.mesh.empty for x in arguments):
+            mesh = Mesh(np.array(self._devices), ("device",))
+            self._inputs = jax.device_put(self._inputs, NamedSharding(mesh, PartitionSpec()))
+            shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self._inputs)
+            precision = jnp.result_type(float)
+            self._kernel = _compile(job, size, mesh, shapes[0], tuple(shapes[1]), precision)
+        else:  # the stages were traced for the caller's own mesh, which then runs each chunk
+            self._devices = self._devices[:1]
+            self._kernel = functools.partial(_one_chunk, job, size)
+            self.compute([])  # so that it is compiled here, under the caller's settings
         on_cpu = self._devices[0].platform == "cpu"
         self._threads = -(-cores() // len(self._devices)) if on_cpu else 2
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self._inputs)
-        self._kernel = _compile(job, size, mesh, shapes[0], tuple(shapes[1]))
         self.seconds = 0.0  # spent in `stream`; the same on every host
 
     def compute(self, chunks: Sequence[Chunk]) -> Summary:
@@ -90,13 +96,14 @@ class Workers:
         if len(set(widths)) > 1:
             raise ValueError(f"Every host must use the same number of devices, got {list(widths)}.")
         width, host = int(widths[0]), jax.process_index()
+        compute = in_callers_precision(self.compute)
         pending: collections.deque[Future[Summary]] = collections.deque()
         while True:
             while len(pending) < 2 * threads.max() and self.seconds < seconds:
                 batch = list(itertools.islice(chunks, width * len(widths)))
                 if not batch:
                     break
-                pending.append(pool.submit(self.compute, batch[host * width :][:width]))
+                pending.append(pool.submit(compute, batch[host * width :][:width]))
             if not pending:
                 return
             mine = pending.popleft().result()
@@ -119,16 +126,19 @@ def check_hosts_agree(what: str, numbers: np.ndarray) -> None:
         raise ValueError(f"The hosts differ in {what}. Call run with the same arguments on each.")
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+def _one_chunk(job: Job, size: int, key: Array, arguments: list[Array], table: Array) -> Summary:
+    typed = jax.random.wrap_key_data(key, impl="threefry2x32")
+    high, low, n = table[0]
+    summary, _ = kernels.summarise_from(job, size, typed, arguments, Words(high, low), n)
+    return jax.tree.map(lambda x: x[None], summary)
+
+
 @functools.lru_cache(maxsize=32)
 def _compile(
-    job: Job, size: int, mesh: Mesh, key: Any, arguments: tuple[Any, ...]
+    job: Job, size: int, mesh: Mesh, key: Any, arguments: tuple[Any, ...], _precision: Any
 ) -> Callable[..., Summary]:
-    def on_device(key: Array, arguments: list[Array], table: Array) -> Summary:
-        typed = jax.random.wrap_key_data(key, impl="threefry2x32")
-        high, low, n = table[0]
-        summary, _ = kernels.summarise_from(job, size, typed, arguments, Words(high, low), n)
-        return jax.tree.map(lambda x: x[None], summary)
-
+    on_device = functools.partial(_one_chunk, job, size)
     whole, each = PartitionSpec(), PartitionSpec("device")
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=(whole, whole, each), out_specs=each, check_vma=False

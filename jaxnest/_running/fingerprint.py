@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import pathlib
+import platform
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -15,59 +16,120 @@ from jaxnest._engine.backend import is_key
 from jaxnest._methods.kernels import Job
 from jaxnest._methods.summary import Summary
 
+_ULPS = 8  # how far another machine may round an entry
+
 
 def fingerprint(job: Job, arguments: Sequence[Array], probe: Summary) -> dict[str, Any]:
-    """A problem's shapes, its first draws, and a digest of its trace.
+    """A problem's shapes, its first draws, sketches of its arrays, and a digest of all of it.
 
-    The draws are comparable between any releases, but miss a change to a rare event. The trace
-    misses nothing, but is only comparable under the same source code of jaxnest and JAX.
+    The digest misses nothing that JAX can see, but is only comparable under the same source code
+    and processor. The rest is comparable anywhere.
     """
     text = "".join(str(function) for function in job.program.functions)
+    written = _written(job)
+    data = (_plain(x).tobytes() for x in (*arguments, *written))
     return {
         "depth": len(job.program.samples) - 1,
         "shapes": [list(shape) for shape in job.program.layout.shapes],
         "dtype": str(job.program.layout.dtype),
-        "probe": [probe.mean.tolist(), probe.spread.tolist(), float(probe.reports[-1].nodes)],
+        "probe": _probe(probe),
         "software": _software(),
-        "trace": _digest(re.sub(r"0x[0-9a-f]+", "", text).encode()),
-        "arrays": [_sketch(argument) for argument in arguments],
+        "trace": _digest(re.sub(r"0x[0-9a-f]+", "", text).encode(), *data),
+        "arrays": [_sketch(x) for x in arguments],
+        "constants": [_sketch(x) for x in written if np.ndim(x)],
     }
 
 
-def same_problem(stored: dict[str, Any], current: dict[str, Any]) -> bool:
-    """Whether two fingerprints match, allowing for another machine's rounding."""
+def same_problem(
+    stored: dict[str, Any], current: dict[str, Any], job: Job, arguments: Sequence[Array]
+) -> bool:
+    """Whether two fingerprints match. `current` is that of `job` and `arguments`."""
     if any(stored[name] != current[name] for name in ("depth", "shapes", "dtype")):
         return False
-    (mean, spread, cost), (new_mean, new_spread, new_cost) = stored["probe"], current["probe"]
-    tolerance = 2e-3 * np.nan_to_num(spread) + 1e-5 * np.abs(np.nan_to_num(mean))
-    if cost != new_cost or not np.allclose(
-        [mean, spread], [new_mean, new_spread], 0, tolerance, equal_nan=True
-    ):
+    if job.program.repeatable and not _same_draws(stored["probe"], current["probe"]):
         return False
-    if stored["software"] != current["software"]:
-        return True
-    return stored["trace"] == current["trace"] and all(
-        np.allclose(old, new, 0, 1e-6 * old[0])
-        for old, new in zip(stored["arrays"], current["arrays"], strict=True)
+    if is_exact(stored):
+        return bool(stored["trace"] == current["trace"])
+    first = len(job.program.init)
+    constants = [x for x in _written(job) if np.ndim(x)]
+    return (
+        all(map(_matches, stored["arrays"][:first], arguments))
+        and _among(stored["arrays"][first:], arguments[first:])
+        and _among(stored.get("constants", []), constants)
     )
 
 
-def _sketch(array: Array) -> list[float]:
-    if is_key(array):
-        array = jax.random.key_data(array)
-    flat = np.nan_to_num(np.asarray(array).real.astype(np.float64).ravel(), posinf=1e9, neginf=-1e9)
-    return [
-        float(np.abs(flat).max(initial=0)),
-        float(flat.sum()),
-        float(flat @ np.cos(np.arange(flat.size))),
-    ]
+def is_exact(stored: dict[str, Any]) -> bool:
+    """Whether a fingerprint was made by this software on this kind of processor."""
+    return bool(stored["software"] == _software())
 
 
-def _digest(data: bytes) -> str:
-    return hashlib.sha256(data).hexdigest()
+def _probe(summary: Summary) -> list[Any]:
+    return [summary.mean.tolist(), summary.spread.tolist(), float(summary.reports[-1].nodes)]
+
+
+def _same_draws(stored: list[Any], current: list[Any]) -> bool:
+    (mean, spread, cost), (new_mean, new_spread, new_cost) = stored, current
+    tolerance = 2e-3 * np.nan_to_num(spread) + 1e-5 * np.abs(np.nan_to_num(mean))
+    return cost == new_cost and np.allclose(
+        [mean, spread], [new_mean, new_spread], 0, tolerance, equal_nan=True
+    )
+
+
+def _among(sketches: list[list[float]], arrays: Sequence[Array]) -> bool:
+    """Whether the shorter list is found in the longer: a release may add arrays of its own."""
+    if len(sketches) == len(arrays):
+        return all(map(_matches, sketches, arrays))
+    table = np.array([[_matches(s, x) for x in arrays] for s in sketches], bool)
+    table = table.reshape(len(sketches), len(arrays))
+    return bool(table.any(int(len(sketches) < len(arrays))).all())
+
+
+def _matches(sketch: list[float], array: Array) -> bool:
+    """Whether an array has this sketch, but for the rounding of its entries."""
+    flat, plain = _flat(array), _plain(array)
+    change = np.abs(np.subtract(sketch, _sketch(array))).max()
+    if change <= 1e-15 * np.abs(flat).sum():
+        return True
+    if not jax.dtypes.issubdtype(plain.dtype, np.inexact):
+        return False
+    # An entry moves by whole units in its last place. So those with a larger unit than the change
+    # have stayed, and a large entry cannot excuse a change to a small one.
+    units = np.abs(flat) * float(jax.numpy.finfo(plain.dtype).eps)
+    return bool(change <= _ULPS * units[units <= 4 * change].sum())
+
+
+def _written(job: Job) -> list[Any]:
+    return [x for function in job.program.functions for x in function.numbers]
+
+
+def _plain(array: Any) -> np.ndarray:
+    return np.asarray(jax.random.key_data(array) if is_key(array) else array)
+
+
+def _flat(array: Any) -> np.ndarray:
+    real = _plain(array).real.astype(np.float64).ravel()
+    return np.nan_to_num(real, posinf=1e9, neginf=-1e9)
+
+
+def _sketch(array: Any) -> list[float]:
+    flat = _flat(array)
+    sums = np.abs(flat).max(initial=0), flat.sum(), flat @ np.cos(np.arange(flat.size))
+    return list(map(float, sums))
+
+
+def _digest(*pieces: bytes) -> str:
+    digest = hashlib.sha256()
+    for piece in pieces:
+        digest.update(piece)
+    return digest.hexdigest()
 
 
 @functools.cache
 def _software() -> str:
+    """Another processor may round the arrays that a program computes differently."""
+    cpuinfo = pathlib.Path("/proc/cpuinfo")
+    model = re.findall(r"model name.*", cpuinfo.read_text())[:1] if cpuinfo.exists() else []
+    names = [jax.__version__, platform.machine(), jax.devices()[0].device_kind, *model]
     sources = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
-    return _digest(b"".join([jax.__version__.encode(), *(path.read_bytes() for path in sources)]))
+    return _digest(*map(str.encode, names), *(path.read_bytes() for path in sources))

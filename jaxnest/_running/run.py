@@ -14,17 +14,19 @@ import numpy as np
 from jax import Array
 
 from jaxnest._engine.backend import is_concrete
-from jaxnest._methods.estimate import Estimate, format_with_error, from_summary
+from jaxnest._engine.settings import ordinary_settings, outside_any_mesh
+from jaxnest._methods.checks import as_key
+from jaxnest._methods.estimate import Estimate, format_with_error, with_doubts
 from jaxnest._methods.kernels import Job
 from jaxnest._methods.method import Method, Scheme
 from jaxnest._methods.problem import Nested
-from jaxnest._methods.sampling import origin_of, prepare
+from jaxnest._methods.sampling import prepare, result_of
 from jaxnest._methods.summary import Summary, pool
 from jaxnest._running import checkpoint as store
 from jaxnest._running import schedule
 from jaxnest._running.checkpoint import Checkpoint, Progress
 from jaxnest._running.devices import Workers, check_hosts_agree
-from jaxnest._running.fingerprint import fingerprint, same_problem
+from jaxnest._running.fingerprint import fingerprint, is_exact, same_problem
 from jaxnest._running.progress import progress_bar
 from jaxnest._running.stopping_rule import Goal
 from jaxnest._running.tuning import pilot_key, tune_levels
@@ -34,8 +36,15 @@ _TUNE_FROM_SECONDS = 30.0  # of modelled work; a shorter run would not repay the
 _BEYOND_TUNING_SECONDS = 1e6
 _SAVE_EVERY_SECONDS = 2.0
 _PROBE = 256
+_SHARED_WORDS = (
+    "A stage reads the words of its key, and the first {:,} replicates come from a checkpoint of "
+    "format 1, where siblings had the same first word. They are biased unless the stage uses both "
+    "words. To be sure, run again with a new checkpoint."
+)
 
 
+@ordinary_settings
+@outside_any_mesh
 def run(
     key: Array,
     problem: Nested,
@@ -83,6 +92,9 @@ def run(
         0.61 True
     """
     goal = Goal(atol, rtol, max_seconds, max_n, level)
+    key = as_key(key)
+    if is_concrete(key):  # so that it belongs to no mesh
+        key = as_key(np.asarray(jax.random.key_data(key)))
     job, key, arguments = prepare(key, problem, method)
     if not is_concrete((key, arguments)):
         raise TypeError("run loops on the host, so it cannot be traced. Use estimate or gradient.")
@@ -103,9 +115,13 @@ def run(
     largest = saved.largest_chunk if saved else schedule.largest_chunk(pace)
     workers = Workers(job, key, arguments, largest, devices)
 
-    identity = fingerprint(job, arguments, workers.summarise(min(_PROBE, largest))) if path else {}
-    if path and saved and not same_problem(saved.problem, identity):
-        raise store.refusal(path, "is of another problem")
+    def identify(job: Job) -> dict[str, Any]:
+        probing = Workers(job, key, arguments, largest, devices)
+        return fingerprint(job, arguments, probing.summarise(min(_PROBE, largest)))
+
+    identity = identify(job) if path else {}
+    if path and saved:
+        _check_problem(path, saved, job, arguments, identify)
     state = Checkpoint(
         words.tolist(),
         requested,
@@ -113,6 +129,7 @@ def run(
         largest,
         identity,
         saved.progress if saved else Progress(),
+        saved.unhashed if saved else 0,
     )
     check_hosts_agree(
         "their key, method or checkpoint",
@@ -126,9 +143,9 @@ def run(
     save(state.progress)  # so that an unwritable path fails now
     done, shortfall = _loop(workers, goal, state.progress, largest, pace, save, progress)
     assert done.summary is not None
-    result = from_summary(
-        done.summary, dataclasses.replace(origin_of(job, problem), shortfall=shortfall)
-    )
+    result = result_of(job, problem, done.summary, shortfall)
+    if job.program.rehashed and state.unhashed:
+        result = with_doubts(result, {_SHARED_WORDS.format(state.unhashed): True})
     for message in filter(None, [shortfall, *result.reasons[:1]]):
         logging.getLogger("jaxnest").warning(message)
     return dataclasses.replace(result, history=_history(done, job))
@@ -145,6 +162,25 @@ def _resumed(
     if requested not in (saved.requested, saved.method):
         raise store.refusal(path, f"was made with another method, {saved.method}")
     return Job(job.program, Scheme.from_record(saved.method, job.scheme))
+
+
+def _check_problem(
+    path: pathlib.Path,
+    saved: Checkpoint,
+    job: Job,
+    arguments: Sequence[Array],
+    identify: Callable[[Job], dict[str, Any]],
+) -> None:
+    if "constants" not in saved.problem:  # format 1, whose first draws never had rehashed keys
+        job = dataclasses.replace(job, program=dataclasses.replace(job.program, rehashed=False))
+    if not same_problem(saved.problem, identify(job), job, arguments):
+        raise store.refusal(path, "is of another problem")
+    if not is_exact(saved.problem):
+        logging.getLogger("jaxnest").warning(
+            "The checkpoint %s is from other software or hardware. Its arrays and first draws "
+            "match, but a change to the code of a rare event would not show in them.",
+            path,
+        )
 
 
 def _is_long(goal: Goal, pace: float, trial: Callable[[int], Summary]) -> bool:

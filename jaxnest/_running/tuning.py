@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxnest._engine.settings import ordinary_settings
 from jaxnest._engine.sizing import MAX_CAP
 from jaxnest._methods import kernels
 from jaxnest._methods.kernels import Job
@@ -25,6 +26,7 @@ _WORTHWHILE = 1.5  # a smaller predicted gain may rest on a few nodes at high le
 _PILOT_STREAM = 0x70696C6F
 
 
+@ordinary_settings
 def tune(key: Array, problem: Nested, *, tiles: bool = True) -> Method:
     """The method with the least variance x time, as far as a pilot of a few seconds can tell.
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine.backend import PyTree, is_concrete
+from jaxnest._engine.settings import fixed_key, ordinary_settings
 from jaxnest._engine.traced import compiled
 from jaxnest._methods.checks import as_count, check_scalar, check_signature
 from jaxnest._methods.lowering import as_arrays, as_float
@@ -22,6 +23,7 @@ _TRIAL_CYCLES = 32
 _CYCLES_IN_A_TILE = 1024  # a tile waits for its longest cycle
 
 
+@ordinary_settings
 def of_mean(
     sample: Callable[[Array], PyTree],
     fn: Callable[[PyTree], PyTree],
@@ -90,6 +92,7 @@ def best_of(sample: Callable[[Array], PyTree]) -> Nested:
     return dataclasses.replace(of_mean(sample, largest, smooth=False), advice=advice)
 
 
+@ordinary_settings
 def steady_state(
     step: Callable[[Array, PyTree], PyTree],
     reward: Callable[[PyTree], PyTree],
@@ -138,7 +141,7 @@ def steady_state(
         return total, jnp.where(regenerates(state), as_float(length), jnp.nan)
 
     lengths = compiled(
-        lambda key: jax.vmap(cycle)(jax.random.split(key, _TRIAL_CYCLES))[1], jax.random.key(0)
+        lambda key: jax.vmap(cycle)(jax.random.split(key, _TRIAL_CYCLES))[1], fixed_key()
     )
     if is_concrete(lengths) and np.isnan(lengths).any():
         raise ValueError(f"{np.isnan(lengths).sum()} of {_TRIAL_CYCLES} trial cycles {limit}")

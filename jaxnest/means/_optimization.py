@@ -16,7 +16,10 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxnest._engine.backend import PyTree
+from jaxnest._engine.routes import UNREPEATABLE
+from jaxnest._engine.settings import fixed_key, ordinary_settings
 from jaxnest._engine.threefry import Words
+from jaxnest._engine.traced import trace
 from jaxnest._methods.checks import as_count, check_scalar, check_signature
 from jaxnest._methods.levels import MAX_BASE, PRACTICAL_RATE, Law, default_head
 from jaxnest._methods.lowering import as_arrays, as_float
@@ -33,6 +36,7 @@ _ADVICE = (
 )
 
 
+@ordinary_settings
 def minimum(
     sample: Callable[[Array], PyTree],
     loss: Callable[[PyTree, PyTree], Array],
@@ -61,7 +65,12 @@ def minimum(
         check_signature("solver", solver, "objective", "start")
     law = Law(PRACTICAL_RATE, as_count("base", base, most=MAX_BASE), default_head(PRACTICAL_RATE))
     start = jax.tree.map(as_float, as_arrays("start", start))
-    drawn = jax.eval_shape(lambda: loss(start, sample(jax.random.key(0))))
+    drawn = jax.eval_shape(lambda: loss(start, sample(fixed_key())))
+    if not UNREPEATABLE.isdisjoint(trace(sample, fixed_key())[0].primitives):
+        raise ValueError(
+            "sample has a side effect, but each solve replays it from its keys. Draw from the key, "
+            "with jax.random or a pure_callback that is seeded by it."
+        )
     check_scalar("loss", drawn, "Sum it over the coordinates.")
 
     def block_loss(theta: PyTree, key: Array) -> Array:

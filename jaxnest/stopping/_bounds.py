@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._engine.backend import PyTree
+from jaxnest._engine.settings import ordinary_settings
 from jaxnest._methods.checks import as_count, as_key, as_positive, check_signature
 from jaxnest._methods.estimate import Estimate, assembled
 from jaxnest._methods.gradient import gradient
@@ -48,6 +49,7 @@ class Bracket:
         return f"{title}\nlower: {self.lower}\nupper: {self.upper}"
 
 
+@ordinary_settings
 def bracket(
     key: Array,
     step: Step,
@@ -112,6 +114,7 @@ def bracket(
     return Bracket(lower, upper, gap, policy)
 
 
+@ordinary_settings
 def sensitivities(
     key: Array,
     make_contract: Callable[[PyTree], Iterable[Any]],

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._engine.backend import PyTree, is_concrete
+from jaxnest._engine.settings import ordinary_settings
 from jaxnest._methods.checks import as_count, as_key
 from jaxnest._methods.estimate import Estimate
 from jaxnest._methods.method import Method
@@ -24,6 +25,7 @@ class Decision(NamedTuple):
     continuation: Estimate
 
 
+@ordinary_settings
 def decide(
     key: Array,
     step: Step,
@@ -77,6 +79,7 @@ def decide(
     return decision
 
 
+@ordinary_settings
 def stopping_times(
     key: Array,
     step: Step,

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine.backend import PyTree, is_concrete
+from jaxnest._engine.settings import ordinary_settings
 from jaxnest._engine.traced import compiled
 from jaxnest._methods.checks import as_count, as_key, check_signature
 from jaxnest.stopping import _basis as basis
@@ -38,6 +39,7 @@ class Policy:
         """The last date."""
         return len(self._coefficients)
 
+    @ordinary_settings
     def stops(self, state: PyTree, t: Any, reward: Array) -> Array:
         """Whether to stop at date `t` for this reward, in one state. It can be traced."""
         if isinstance(t, int) and t == 0:
@@ -53,6 +55,7 @@ class Policy:
         return (t >= self.dates) | ((reward > self._floor) & (reward >= later)) | jnp.isnan(reward)
 
 
+@ordinary_settings
 def fit_policy(
     key: Array,
     step: Step,

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine.backend import PyTree
+from jaxnest._engine.settings import ordinary_settings
 from jaxnest._methods.checks import as_count, check_scalar, check_signature
 from jaxnest._methods.lowering import as_arrays, as_float
 from jaxnest._methods.problem import Nested, Stage
@@ -21,6 +22,7 @@ _MAX_STEPS = 2**24
 _TOGETHER = 32  # short runs of one replicate that advance side by side
 
 
+@ordinary_settings
 def chain(
     step: Step, value: Callable[[PyTree], PyTree], init: PyTree, steps: int, *, decay: float = 2.0
 ) -> Nested:
@@ -94,6 +96,7 @@ def chain(
     return Nested([Stage(replicate, lambda result: result)])
 
 
+@ordinary_settings
 def chain_dimension(
     step: Step, value: Callable[[PyTree], Array], init: PyTree, steps: int
 ) -> Nested:

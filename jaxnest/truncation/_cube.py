@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine.backend import PyTree, is_concrete
+from jaxnest._engine.settings import ordinary_settings
 from jaxnest._methods.checks import as_count, check_scalar, check_signature
 from jaxnest._methods.lowering import as_float
 from jaxnest._methods.problem import Nested, Stage
@@ -18,6 +19,7 @@ from jaxnest.truncation._levels import cutoffs, dimension_from
 _MAX_DIMENSION = 2**24
 
 
+@ordinary_settings
 def integral(
     fn: Callable[[Array], PyTree],
     d: int,
@@ -102,6 +104,7 @@ def _check_incremental(
             )
 
 
+@ordinary_settings
 def dimension(fn: Callable[[Array], Array], d: int) -> Nested:
     """The truncation dimension of a scalar function on the cube, and its tail variances.
 

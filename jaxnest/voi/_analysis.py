@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from jaxnest._engine.settings import ordinary_settings
 from jaxnest._methods.checks import check_choice
 from jaxnest._methods.estimate import Estimate, assembled
 from jaxnest.voi import _grid as grid
@@ -24,6 +25,7 @@ class _Value(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
+@ordinary_settings
 def evpi(net_benefit: Any) -> Estimate:
     """The expected value of perfect information: `E[max net benefit] - max E[net benefit]`.
 
@@ -42,6 +44,7 @@ def evpi(net_benefit: Any) -> Estimate:
     return _for_each_price(table, lambda gains: _mean_of(gains.max(1)))
 
 
+@ordinary_settings
 def evppi(net_benefit: Any, inputs: Any, *, method: Estimator = "regression") -> Estimate:
     """The expected value of learning some parameters exactly. It is consistent, not unbiased.
 
@@ -58,6 +61,7 @@ def evppi(net_benefit: Any, inputs: Any, *, method: Estimator = "regression") ->
     return _informed(tables.read_net_benefit(net_benefit), tables.read("inputs", inputs), method)
 
 
+@ordinary_settings
 def evsi(net_benefit: Any, summaries: Any, *, method: Estimator = "regression") -> Estimate:
     """The expected value of a study. It is consistent, not unbiased.
 
@@ -71,6 +75,7 @@ def evsi(net_benefit: Any, summaries: Any, *, method: Estimator = "regression") 
     )
 
 
+@ordinary_settings
 def evsi_curve(
     net_benefit: Any, studies: Mapping[float, Any], *, method: Estimator = "regression"
 ) -> dict[float, Estimate]:
@@ -84,6 +89,7 @@ def evsi_curve(
     }
 
 
+@ordinary_settings
 def rank(net_benefit: Any, inputs: Any, *, method: Estimator = "regression") -> dict[Any, Estimate]:
     """`evppi` of each column of `inputs` alone, by name or position, largest first."""
     table, parameters = tables.read_net_benefit(net_benefit), tables.read("inputs", inputs)

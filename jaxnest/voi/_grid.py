@@ -20,6 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine.backend import PyTree, is_concrete, lane_sum, opaque_true, written
+from jaxnest._engine.settings import ordinary_settings
 from jaxnest._engine.sums import take
 from jaxnest._engine.traced import Traced, trace
 from jaxnest._methods.checks import as_count, check_signature
@@ -34,6 +35,7 @@ _MIN_GROUP = 8
 _RUN = 10  # float32 sums are taken over runs of 2^10 rows first
 
 
+@ordinary_settings
 def sparse_grid(
     fn: Callable[[Array], PyTree], x: Any, y: Any, *, shuffle: bool = True, groups: int = 16
 ) -> Estimate:
@@ -57,6 +59,7 @@ def sparse_grid(
     return _estimate(fn, x, y, shuffle, groups, sparse=True)
 
 
+@ordinary_settings
 def single_level(
     fn: Callable[[Array], PyTree], x: Any, y: Any, *, shuffle: bool = True, groups: int = 16
 ) -> Estimate:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnest._engine.backend import PyTree
+from jaxnest._engine.settings import fixed_key, ordinary_settings
 from jaxnest._methods.checks import as_count, check_scalar, check_signature
 from jaxnest._methods.lowering import as_float
 from jaxnest._methods.method import READ
@@ -24,6 +25,7 @@ _ADVICE = (
 )
 
 
+@ordinary_settings
 def problem(
     prior: Callable[[Array], PyTree],
     net_benefit: Callable[[PyTree], Array],
@@ -64,7 +66,7 @@ def problem(
         raise ValueError(
             "Give either posterior or log_likelihood, so that theta can be drawn given y."
         )
-    shape = jax.eval_shape(lambda: jnp.asarray(net_benefit(prior(jax.random.key(0))))).shape
+    shape = jax.eval_shape(lambda: jnp.asarray(net_benefit(prior(fixed_key())))).shape
     if len(shape) != 1 or shape[0] < 2:
         raise ValueError(
             f"net_benefit must return a vector with two or more options, got shape {shape}."

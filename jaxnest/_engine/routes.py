@@ -1,0 +1,98 @@
+"""Decides how a function of one draw runs on a tile, and runs those that are not interpreted.
+
+The interpreter takes only functions made of JAX's own pure operations. Anything else, such as a
+callback, a mutable reference, a batching rule of the user's or another library's primitive, sends
+the whole function through `jax.vmap`. An operation with a side effect is run once for each lane,
+where `vmap` would share it between them if its inputs happened to be shared.
+"""
+
+import functools
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+
+from jaxnest._engine.jaxprs import CALLS
+
+Route = Literal["interpreted", "vmap", "in turn"]
+Results = tuple[list[Array], list[bool]]  # and which of them have the lanes last
+
+UNREPEATABLE = frozenset(("io_callback", "rng_uniform"))
+_PRINTS = frozenset(("debug_callback", "debug_print"))  # `vmap` would unroll them over the lanes
+_UNEXPORTED = (
+    "add_any random_bits random_clone random_fold_in random_gamma random_seed random_split "
+    "random_unwrap random_wrap threefry2x32 pvary pbroadcast stack unstack split tile square "
+    "optimization_barrier platform_index name stop_gradient"
+)
+
+
+@functools.cache
+def _understood() -> frozenset[str]:
+    exported = (x for module in (lax, lax.linalg) for x in vars(module).values())
+    names = {x.name for x in exported if isinstance(x, Primitive)}
+    return frozenset({*names, *_UNEXPORTED.split(), *CALLS})
+
+
+def route_of(primitives: Collection[str]) -> Route:
+    """The route of a function with these operations."""
+    if not (UNREPEATABLE | _PRINTS).isdisjoint(primitives):
+        return "in turn"
+    return "interpreted" if _understood().issuperset(primitives) else "vmap"
+
+
+def by_vmap(closed: ClosedJaxpr, args: Sequence[Any], own: Sequence[bool]) -> Results:
+    """`vmap` over the last axis of the `own` arguments. What it leaves shared stays shared."""
+    batched: list[bool] = []
+
+    def lane(*args: Array) -> tuple[list[Array], list[Array]]:
+        results = jaxpr_as_fun(closed)(*args)
+        batched.extend(_batched([args[list(own).index(True)], *results])[1:])
+        return _chosen(results, batched, True), _chosen(results, batched, False)
+
+    axes = tuple(-1 if mine else None for mine in own)
+    varied, shared = map(iter, jax.vmap(lane, axes, (-1, None))(*args))
+    return [next(varied if mark else shared) for mark in batched], batched
+
+
+def in_turn(closed: ClosedJaxpr, args: Sequence[Any], own: Sequence[bool]) -> Results:
+    """A loop over the lanes. Only the shared arguments that are passed through stay shared."""
+    shared = {
+        id(v): x for v, x, mine in zip(closed.jaxpr.invars, args, own, strict=True) if not mine
+    }
+    outputs = [id(atom) for atom in closed.jaxpr.outvars]
+    batched = [atom not in shared for atom in outputs]
+
+    def lane(mine: list[Array]) -> list[Array]:
+        supply = iter(mine)
+        mixed = [next(supply) if mark else x for x, mark in zip(args, own, strict=True)]
+        return _chosen(jaxpr_as_fun(closed)(*mixed), batched, True)
+
+    stacked = iter(lax.map(lane, [jnp.moveaxis(x, -1, 0) for x in _chosen(args, own, True)]))
+    return [
+        shared[a] if a in shared else jnp.moveaxis(next(stacked), 0, -1) for a in outputs
+    ], batched
+
+
+RUNNERS: dict[Route, Callable[..., Results]] = {"vmap": by_vmap, "in turn": in_turn}
+
+
+def _chosen(items: Sequence[Any], marks: Sequence[bool], wanted: bool) -> list[Any]:
+    return [item for item, mark in zip(items, marks, strict=True) if mark == wanted]
+
+
+def _batched(arrays: list[Array]) -> list[bool]:
+    """Which arrays the innermost `vmap` maps over. The first must be one of them."""
+    found: list[bool] = []
+    probe = custom_vmap(lambda arrays: arrays)
+
+    @probe.def_vmap
+    def _(size: int, marks: list[list[bool]], arrays: list[Array]) -> Any:
+        found.extend(marks[0])
+        return arrays, marks[0]
+
+    probe(arrays)
+    return found

@@ -1,0 +1,63 @@
+"""JAX's settings: those that the library's own arithmetic needs, and those that threads lose.
+
+Both are set for the length of a call and for one thread, never globally.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.experimental
+import numpy as np
+from jax import Array
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+@contextlib.contextmanager
+def _ordinary() -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        # A function that passes the strict rules computes the same under the standard ones.
+        stack.enter_context(jax.numpy_dtype_promotion("standard"))
+        # The library traces a stage several times with one key, and replays draws on purpose.
+        stack.enter_context(jax.debug_key_reuse(False))
+        yield
+
+
+def ordinary_settings(fn: Callable[_P, _R]) -> Callable[_P, _R]:
+    """`fn` without JAX's optional strictness. Every entry point and derivative rule needs it."""
+    return _ordinary()(fn)
+
+
+def outside_any_mesh(fn: Callable[_P, _R]) -> Callable[_P, _R]:
+    """`fn`, free to lay out the devices for itself under a caller's `jax.set_mesh`."""
+
+    @functools.wraps(fn)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        if jax.sharding.get_abstract_mesh().empty:
+            return fn(*args, **kwargs)
+        with jax.set_mesh(jax.sharding.Mesh(np.empty((), object), ())):
+            return fn(*args, **kwargs)
+
+    return wrapped
+
+
+def in_callers_precision(fn: Callable[_P, _R]) -> Callable[_P, _R]:
+    """`fn`, for another thread, with float64 enabled or not as it is in this one."""
+    enabled = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+
+    @functools.wraps(fn)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        with home.enable_x64(enabled):
+            return fn(*args, **kwargs)
+
+    return wrapped
+
+
+def fixed_key(seed: int = 0) -> Array:
+    """A key of the generator that stages get, whatever JAX's default is."""
+    return jax.random.key(seed, impl="threefry2x32")
