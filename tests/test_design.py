@@ -1,7 +1,6 @@
 """Information gain and its gradient, against closed forms and quadrature."""
 
 import dataclasses
-import logging
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +12,7 @@ from scipy import integrate, special
 
 import jaxnest as jn
 from jaxnest.design import Experiment, Proposal, eig, eig_gradient
-from jaxnest.design import _pathwise as pathwise
-from jaxnest.design import _proposals as proposals
+from jaxnest.design import _newton as newton
 
 
 def test_linear_gaussian_from_a_ten_thousandth_to_twenty_nats():
@@ -93,34 +91,6 @@ def _noisy(key, theta, x):
     return theta * x + normal(key)
 
 
-def _policy(key, theta, x):
-    def step(y, key):
-        return jnp.tanh(x * y) + jax.random.uniform(key), y
-
-    return jax.lax.scan(step, theta, jax.random.split(key, 3))[1]
-
-
-@pytest.mark.parametrize(
-    ("simulate", "smooth"),
-    [
-        (_noisy, True),
-        (_policy, True),
-        (lambda key, t, x: jnp.where(x > t, jnp.abs(x), t) + jax.random.laplace(key), True),
-        (lambda key, t, x: jax.random.bernoulli(key, t) * x + normal(key), True),
-        (lambda key, t, x: jax.random.gamma(key, x), True),
-        (lambda key, t, x: jax.random.binomial(key, 5, x), False),
-        (lambda key, t, x: jax.random.poisson(key, x).astype(float), False),
-        (lambda key, t, x: jax.random.bernoulli(key, x).astype(float), False),
-        (lambda key, t, x: jax.random.categorical(key, jnp.stack([t, x])) + normal(key), False),
-        (lambda key, t, x: jnp.round(_noisy(key, t, x)), False),
-        (lambda key, t, x: jnp.maximum(_noisy(key, t, x), 0), False),
-        (lambda key, t, x: {"a": _noisy(key, t, x), "b": jnp.sign(_policy(key, t, x))}, False),
-    ],
-)
-def test_the_pathwise_gradient_is_used_only_where_it_is_valid(simulate, smooth):
-    assert pathwise.is_pathwise(simulate, KEY, 0.5, 0.5) == smooth
-
-
 def _normal_likelihood(y, theta, x):
     return stats.norm.logpdf(y, theta * x)
 
@@ -153,24 +123,6 @@ def test_a_poor_proposal_of_the_users_costs_only_variance():
     )
     gains = jax.vmap(lambda x: eig(KEY, model, x, 30_000, proposal=poor))(jnp.array([0.5, 1.0]))
     assert_estimates(gains, np.log([1.25, 2]) / 2, 0.02)
-
-
-@pytest.mark.parametrize(
-    ("prior", "log_prior"),
-    [
-        (normal, lambda theta: -(theta**2) / 2),
-        (jax.random.exponential, lambda theta: -theta),
-        (lambda key: jax.random.bernoulli(key) * 1.0, lambda theta: jnp.log(0.5) + 0 * theta),
-    ],
-    ids=["not normalised", "finite outside its support", "discrete"],
-)
-def test_a_log_prior_that_is_no_density_is_not_used(prior, log_prior, caplog):
-    model = Experiment(prior, _noisy, _normal_likelihood, log_prior)
-    with caplog.at_level(logging.WARNING):
-        assert proposals.choose(model, None, blind=False) is None
-    assert "log_prior is not the density" in caplog.text
-    with pytest.raises(ValueError, match="normalised"):
-        eig(KEY, model, 1.0, 10, proposal="laplace")
 
 
 def test_nuisance_parameters_in_pytrees():
@@ -229,10 +181,10 @@ def test_bad_experiments():
         eig(KEY, model, 1.0, 10, bound="lower", method=jn.READ())
 
 
-@pytest.mark.parametrize("size", [1, 5, proposals._MAX_BY_ELIMINATION + 1])
+@pytest.mark.parametrize("size", [1, 5, newton._MAX_BY_ELIMINATION + 1])
 def test_the_laplace_factors_are_choleskys(size):
     x = np.random.default_rng(size).normal(size=(size, 3 * size))
     root = np.linalg.cholesky(x @ x.T)
-    factorised = jax.jit(proposals._factorised)
+    factorised = jax.jit(newton._factorised)
     assert_close(factorised(x @ x.T), (root, np.linalg.inv(root)))
     assert not np.isfinite(factorised(x @ x.T - np.trace(x @ x.T) * 1.1 * np.eye(size))[1].sum())

@@ -9,6 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from helpers import KEY, assert_close, assert_estimates
+from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import potential_energy
 
 from jaxnest.design import Experiment, eig
@@ -81,3 +82,48 @@ def test_models_that_are_not_experiments(monkeypatch):
     monkeypatch.setitem(sys.modules, "numpyro", None)
     with pytest.raises(ImportError, match="pip install numpyro"):
         Experiment.from_numpyro(prior_moves, 1.0, observed="y")
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda low: dist.Uniform(low, low + 1),
+        lambda low: dist.TransformedDistribution(
+            dist.Uniform(), dist.transforms.AffineTransform(low, 1.0)
+        ),
+    ],
+    ids=["uniform", "transformed"],
+)
+def test_the_support_counts_without_validation(law):
+    def model(_):
+        numpyro.sample("y", law(numpyro.sample("theta", dist.Bernoulli(0.5)) / 2))
+
+    with numpyro.validation_enabled(False):
+        result = eig(KEY, Experiment.from_numpyro(model, 1.0, observed="y"), 1.0, 5000)
+    assert_estimates(result, np.log(2) / 2, 0.01)
+    assert result.reliable
+
+
+def test_noise_without_a_site_is_refused():
+    def model(x):
+        hidden = numpyro.sample("theta", dist.Normal()) + jax.random.normal(numpyro.prng_key())
+        numpyro.sample("y", dist.Normal(x * hidden, 0.5))
+
+    with pytest.raises(ValueError, match="'y' depends on noise from numpyro.prng_key"):
+        Experiment.from_numpyro(model, 1.0, observed="y")
+
+
+def test_latent_sites_inside_a_scan():
+    def model(x):
+        def step(size, _):
+            size = numpyro.sample("size", dist.LogNormal(jnp.log(size), 1.0))
+            numpyro.sample("y", dist.Normal(x * jnp.log(size), 1.0))
+            return size, None
+
+        scan(step, 1.0, None, length=3)
+
+    experiment = Experiment.from_numpyro(model, 1.0, observed="y")
+    covariance = np.minimum.outer(np.arange(1, 4), np.arange(1, 4))
+    result = eig(KEY, experiment, 2.0, 4000, proposal="laplace")
+    assert_estimates(result, np.linalg.slogdet(np.eye(3) + 4 * covariance)[1] / 2, 0.04)
+    assert result.reliable

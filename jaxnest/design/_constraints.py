@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxnest._engine.backend import PyTree, is_concrete
 from jaxnest._methods.checks import check_like, check_signature
+from jaxnest._methods.lowering import array_parts
 
 
 class Constraints(NamedTuple):
@@ -23,8 +24,9 @@ class Constraints(NamedTuple):
         design: PyTree,
         bounds: tuple[PyTree, PyTree] | None,
         projection: Callable[[PyTree], PyTree] | None,
+        restore: Callable[[PyTree], PyTree],
     ) -> "Constraints":
-        """The checked constraints."""
+        """The checked constraints. `restore` adds to `design` its leaves that are no numbers."""
         if projection is not None:
             check_signature("projection", projection, "design")
         if bounds is None:
@@ -34,7 +36,9 @@ class Constraints(NamedTuple):
         low, high = _like(design, bounds[0], -np.inf), _like(design, bounds[1], np.inf)
         if is_concrete((low, high)) and not _ordered(low, high):
             raise ValueError("bounds must have low <= high everywhere.")
-        return Constraints(low, high, projection)
+        if projection is None:
+            return Constraints(low, high, None)
+        return Constraints(low, high, lambda x: array_parts(projection(restore(x)))[0])
 
     def check(self, name: str, design: PyTree) -> None:
         """Refuses a start that is not finite or is outside the box."""

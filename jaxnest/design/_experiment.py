@@ -4,11 +4,12 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Literal
 
+import jax
 from jax import Array
 
 from jaxnest._engine.backend import PyTree
 from jaxnest._methods.checks import check_choice, check_scalar, check_signature
-from jaxnest._methods.lowering import as_float
+from jaxnest._methods.lowering import as_arrays, as_float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,15 +23,14 @@ class Experiment:
         simulate: `simulate(key, theta, design) -> y`.
         log_likelihood: `log_likelihood(y, theta, design) -> scalar`, the log density or
             probability of `simulate`. It may be `-inf`. Only terms that depend on neither theta
-            nor the design may be left out. For gradients, the set of possible outcomes must not
-            move with the design.
-        log_prior: `log_prior(theta) -> scalar`, the normalised log density of `prior`, and `-inf`
-            outside its support. It enables proposals other than the prior.
+            nor the design may be left out.
+        log_prior: `log_prior(theta) -> scalar`, the log density of `prior` up to a constant, and
+            `-inf` outside its support. It enables proposals other than the prior.
         nuisance: `nuisance(key, theta) -> theta` keeps the part of theta that is of interest and
             redraws the rest from its prior given that part. The gain is then about that part only.
         gradient: `"pathwise"` differentiates through `simulate`, and `"score"` uses the score
-            function with a baseline. `"auto"` reads `simulate`, and picks the score function
-            if the design and the noise meet in a comparison, a rounding, a cast or a kink.
+            function with a baseline. `"auto"` reads the model and picks one, or for censoring at
+            a limit that the design sets, a third. A rule that is found to be biased is flagged.
     """
 
     prior: Callable[[Array], PyTree]
@@ -73,6 +73,23 @@ class Experiment:
         from jaxnest.design._numpyro_bridge import functions_of
 
         return Experiment(**functions_of(model, design, observed, target))
+
+
+def parameters(experiment: Experiment, key: Array) -> PyTree:
+    """A draw from the prior, checked."""
+    return as_arrays("The result of prior", experiment.prior(key))
+
+
+def outcome(experiment: Experiment, key: Array, theta: PyTree, design: PyTree) -> PyTree:
+    """A simulated outcome, checked."""
+    return as_arrays("The result of simulate", experiment.simulate(key, theta, design))
+
+
+def joint(experiment: Experiment, key: Array, design: PyTree) -> tuple[PyTree, PyTree]:
+    """Theta and its outcome, as a replicate with this key draws them."""
+    prior_key, outcome_key = jax.random.split(key)
+    theta = parameters(experiment, prior_key)
+    return theta, outcome(experiment, outcome_key, theta, design)
 
 
 def log_likelihood(experiment: Experiment, y: PyTree, theta: PyTree, design: PyTree) -> Array:

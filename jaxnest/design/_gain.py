@@ -16,18 +16,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnest._engine.backend import PyTree, is_concrete, tree_where
+from jaxnest._engine.settings import fixed_key, ordinary_settings
 from jaxnest._methods.checks import check_choice, check_like
 from jaxnest._methods.estimate import Estimate
 from jaxnest._methods.gradient import gradient
-from jaxnest._methods.lowering import as_arrays, score_factor, tangent_only
+from jaxnest._methods.lowering import array_parts, score_factor, tangent_only
 from jaxnest._methods.method import READ, Method, NestedMC
 from jaxnest._methods.problem import Nested, Stage
 from jaxnest._methods.randomness import check_draws_from_key
 from jaxnest._methods.sampling import estimate
 from jaxnest.design import _proposals as proposals
-from jaxnest.design._experiment import Experiment, log_likelihood, log_prior
-from jaxnest.design._pathwise import is_pathwise
+from jaxnest.design._audit import GainAudit
+from jaxnest.design._experiment import Experiment, joint, log_likelihood, parameters
+from jaxnest.design._outcomes import Simulator
 from jaxnest.design._proposals import Mixture, ProposalChoice
+from jaxnest.design._trials import each
 
 Bound = Literal["lower", "upper"] | None
 
@@ -46,8 +49,10 @@ class _Outer(NamedTuple):
     share: Array  # of the prior in the proposal
     fitted: PyTree
     log_weight: Array  # of the outer theta, as an inner draw
+    score: Array | None  # its derivative weights the gain
 
 
+@ordinary_settings
 def problem(
     experiment: Experiment,
     design: PyTree,
@@ -63,6 +68,7 @@ def problem(
     return problems(experiment, proposal, bound, method)(design)
 
 
+@ordinary_settings
 def eig(
     key: Array,
     experiment: Experiment,
@@ -100,6 +106,7 @@ def eig(
     return _checked(estimate(key, nested, n), key, experiment, design, n)
 
 
+@ordinary_settings
 def eig_gradient(
     key: Array,
     experiment: Experiment,
@@ -126,8 +133,10 @@ def _checked(
 def refuse_impossible_outcomes(key: Array, experiment: Experiment, design: PyTree, n: int) -> None:
     """Replays the outer draws of an estimate, and raises if the likelihood rules one out."""
 
+    design = as_design(design)
+
     def impossible(key: Array, _: None) -> Array:
-        theta, y = _simulated(experiment, key, as_arrays("design", design))
+        theta, y = joint(experiment, key, design)
         return log_likelihood(experiment, y, theta, design) == -jnp.inf
 
     share = estimate(key, Nested([Stage(impossible, lambda flag: flag)]), n).mean
@@ -139,12 +148,10 @@ def refuse_impossible_outcomes(key: Array, experiment: Experiment, design: PyTre
         )
 
 
-def _simulated(experiment: Experiment, key: Array, design: PyTree) -> tuple[PyTree, PyTree]:
-    prior_key, outcome_key = jax.random.split(key)
-    theta = as_arrays("The result of prior", experiment.prior(prior_key))
-    return theta, as_arrays(
-        "The result of simulate", experiment.simulate(outcome_key, theta, design)
-    )
+def as_design(design: PyTree) -> PyTree:
+    """The design with arrays for its numbers. A network's other leaves stay as they are."""
+    arrays, restore = array_parts(design)
+    return restore(arrays)
 
 
 def problems(
@@ -165,11 +172,14 @@ def problems(
         method = NestedMC(1024) if bound else READ(base=8 if fitted else 32, head=[[0.2]])
 
     def at(design: PyTree) -> Nested:
-        gain = _Gain(experiment, as_arrays("design", design), mixture, bound)
+        design = as_design(design)
+        gain = _Gain(experiment, design, mixture, bound)
         outer = Stage(gain.outer, gain.value, average="log", counted=True)
         bias = f"This is the {bound} bound on the gain, not the gain." if bound else ""
         stages = [outer, Stage(gain.inner, lambda log_weights: log_weights)]
-        return Nested(stages, method=method, advice=_ADVICE, bias=bias)
+        loose = bound == "lower" and (mixture is not None or experiment.nuisance is not None)
+        audit = GainAudit(experiment, design, mixture, may_be_negative=loose)
+        return Nested(stages, method=method, advice=_ADVICE, bias=bias, _audit=audit)
 
     return at
 
@@ -184,19 +194,24 @@ class _Gain:
     bound: Bound
 
     def outer(self, key: Array, _: None) -> _Outer:
-        theta, y = _simulated(self.experiment, key, self.design)
+        prior_key, outcome_key = jax.random.split(key)
+        theta = parameters(self.experiment, prior_key)
         check_draws_from_key("prior", self.experiment.prior, key)
-        check_draws_from_key("simulate", self.experiment.simulate, key, theta, self.design)
-        if self._by_score(theta):
-            y = lax.stop_gradient(y)
-        own = log_likelihood(self.experiment, y, theta, self.design)
-        if self.mixture is None:
-            return _Outer(theta, y, own, jnp.ones_like(own), None, jnp.zeros_like(own))
-        # The limit is the same for every proposal, so its dependence on the design can be ignored.
-        share, fitted = lax.stop_gradient(
-            self.mixture.fit(*lax.stop_gradient((y, theta, self.design)))
+        check_draws_from_key(
+            "simulate", lambda k, t: self.experiment.simulate(k, t, self.design), key, theta
         )
-        return _Outer(theta, y, own, share, fitted, self._log_weight(theta, share, fitted))
+        simulator = Simulator(self.experiment, self.design)
+        y, score = simulator.draw(outcome_key, theta)
+        own = log_likelihood(self.experiment, y, theta, self.design)
+        score = own if simulator.rule == "score" else score
+        if self.mixture is None:
+            return _Outer(theta, y, own, jnp.ones_like(own), None, jnp.zeros_like(own), score)
+        # The limit is the same for every proposal, so its dependence on the design can be ignored.
+        y_fixed, theta_fixed = lax.stop_gradient((y, theta))
+        share, fitted = lax.stop_gradient(
+            self.mixture.fit(y_fixed, theta_fixed, self._fixed_design())
+        )
+        return _Outer(theta, y, own, share, fitted, self._log_weight(theta, share, fitted), score)
 
     def inner(self, key: Array, outer: _Outer) -> list[Array]:
         """Log weights whose means estimate `p(y)` and, with nuisance, `p(y | target)`."""
@@ -210,7 +225,7 @@ class _Gain:
             return [self._log_ratio(self.experiment.prior(key), outer), *log_weights]
 
         coin_key, prior_key, proposal_key = jax.random.split(key, 3)
-        proposed = self.mixture.sample(proposal_key, outer.fitted)
+        proposed = self.mixture.sample(proposal_key, outer.fitted, self._fixed_design())
         check_like("The proposal's sample", proposed, outer.theta, "theta")
         theta = tree_where(
             jax.random.uniform(coin_key) < outer.share, self.experiment.prior(prior_key), proposed
@@ -233,22 +248,19 @@ class _Gain:
             gain += (
                 log_mean if self.bound == "lower" else contrastive(log_mean, jnp.zeros_like(gain))
             )
-        if self._by_score(outer.theta):
-            gain += tangent_only(
-                (gain - self._baseline()) * (score_factor(outer.log_likelihood) - 1)
-            )
+        if outer.score is not None:
+            gain += tangent_only((gain - self._baseline()) * (score_factor(outer.score) - 1))
         return gain
 
-    def _by_score(self, theta: PyTree) -> bool:
-        if self.experiment.gradient != "auto":
-            return self.experiment.gradient == "score"
-        return not is_pathwise(self.experiment.simulate, jax.random.key(0), theta, self.design)
+    def _fixed_design(self) -> PyTree:
+        arrays, restore = array_parts(self.design)
+        return restore(lax.stop_gradient(arrays))
 
     def _log_weight(self, theta: PyTree, share: Array, fitted: PyTree) -> Array:
         """The log of the prior's density over the mixture's."""
         assert self.mixture is not None
-        log_p = log_prior(self.experiment, theta)
-        log_q = self.mixture.log_prob(theta, fitted)
+        log_p = self.mixture.log_prior(theta)
+        log_q = self.mixture.log_prob(theta, fitted, self._fixed_design())
         inside = log_p > -jnp.inf  # false for NaN, as from the log of a negative number
         excess = jnp.where(inside, log_q, 0) - jnp.where(inside, log_p, 0)
         log_weight = -jnp.logaddexp(jnp.log(share), jnp.log1p(-share) + excess)
@@ -265,9 +277,9 @@ class _Gain:
 
     def _baseline(self) -> Array:
         """A rough gain from a few fixed draws, which are independent of the replicates."""
-        design = lax.stop_gradient(self.design)
-        keys = jax.random.split(jax.random.key(0x6A09E667), _BASELINE_DRAWS)
-        thetas, ys = jax.vmap(lambda key: _simulated(self.experiment, key, design))(keys)
+        design = self._fixed_design()
+        keys = jax.random.split(fixed_key(0x6A09E667), _BASELINE_DRAWS)
+        thetas, ys = each(lambda key: joint(self.experiment, key, design), keys)
         row = jax.vmap(
             lambda y, theta: log_likelihood(self.experiment, y, theta, design), (None, 0)
         )

@@ -1,6 +1,7 @@
 """Stochastic gradient ascent on the expected information gain."""
 
 import dataclasses
+import functools
 import logging
 import math
 from collections.abc import Callable, Sequence
@@ -13,19 +14,21 @@ import optax
 from jax import Array, lax
 
 from jaxnest._engine.backend import PyTree, is_concrete, tree_where
+from jaxnest._engine.settings import ordinary_settings
 from jaxnest._methods.checks import as_count, as_key, check_like
-from jaxnest._methods.estimate import Estimate
-from jaxnest._methods.lowering import as_arrays, as_float
+from jaxnest._methods.estimate import Estimate, with_doubts
+from jaxnest._methods.lowering import array_parts, as_float
 from jaxnest._methods.method import Method
-from jaxnest._methods.problem import Nested
 from jaxnest._methods.sampling import estimate
 from jaxnest._running.progress import progress_bar
+from jaxnest.design._audit import doubts_of_gradient
 from jaxnest.design._constraints import Constraints
 from jaxnest.design._experiment import Experiment
 from jaxnest.design._gain import Bound, problems, refuse_impossible_outcomes
 from jaxnest.design._proposals import ProposalChoice
+from jaxnest.design._steps import Stepper, default_optimizer
 
-_STEP_SIZE = 0.03  # of each coordinate's scale, at first
+_ASTRAY = "The design may be far from the best."
 _CHUNK = 50  # steps between looks from the host
 
 
@@ -78,6 +81,7 @@ class _Ascent(NamedTuple):
     failed_step: Array
 
 
+@ordinary_settings
 def optimize(
     key: Array,
     experiment: Experiment,
@@ -103,7 +107,8 @@ def optimize(
     Args:
         key: A JAX key.
         experiment: The model.
-        design: The starting design, a pytree. Integers are taken as floats.
+        design: The starting design, a pytree. Integers are taken as floats. Leaves that are no
+            numbers, such as the activation of an Equinox module, are held fixed.
         steps: The number of gradient steps.
         optimizer: Any optax optimiser. It gets the gradient of the negated gain. The default is
             Adam with a cosine decay, whose first steps are 3% of each coordinate's box or, without
@@ -127,21 +132,29 @@ def optimize(
         raise TypeError(
             f"optimizer must come from optax, like optax.adam(0.01), got {optimizer!r}."
         )
-    designs = [jax.tree.map(as_float, as_arrays("design", start)) for start in (design, *starts)]
-    constraints = Constraints.of(designs[0], bounds, projection)
+    designs = [jax.tree.map(as_float, array_parts(start)[0]) for start in (design, *starts)]
+    restore = array_parts(design)[1]
+    constraints = Constraints.of(designs[0], bounds, projection, restore)
     for index, start in enumerate(designs):
         name = f"starts[{index - 1}]" if index else "design"
         check_like(name, start, designs[0], "design")
         constraints.check(name, start)
 
-    at = problems(experiment, proposal, bound, method)
-    optimizer = optimizer or _default_optimizer(steps, constraints.scale(designs[0]))
+    problem_at = problems(experiment, proposal, bound, method)
+
+    def gain(key: Array, design: PyTree, n: int) -> Array:
+        """Without the audit, which is made once at each end."""
+        problem = dataclasses.replace(problem_at(restore(design)), _audit=None)
+        return estimate(key, problem, n).mean
+
+    optimizer = optimizer or default_optimizer(steps, constraints.scale(designs[0]))
+    stepper = Stepper.of(optimizer, constraints, designs[0])
     first_averaged = steps - max(1, round(average * steps))
-    step = _stepper(ascent_key, at, n, optimizer, constraints, first_averaged)
+    step = _stepper(ascent_key, functools.partial(gain, n=n), stepper, first_averaged)
 
     def begin(design: PyTree) -> _Ascent:
         design = constraints.apply(design)
-        return _Ascent(design, optimizer.init(design), design, design, jnp.int32(-1))
+        return _Ascent(design, stepper.init(design), design, design, jnp.int32(-1))
 
     ascents = jax.vmap(begin)(jax.tree.map(lambda *x: jnp.stack(x), *designs))
     ascents, history = _ascend(step, ascents, steps, progress)
@@ -149,7 +162,7 @@ def optimize(
         for index in np.flatnonzero(np.asarray(ascents.failed_step) >= 0).tolist():
             if ascents.failed_step[index] == 0:
                 refuse_impossible_outcomes(
-                    jax.random.fold_in(ascent_key, 0), experiment, designs[index], n
+                    jax.random.fold_in(ascent_key, 0), experiment, restore(designs[index]), n
                 )
             start = f"Start {index}: " if len(designs) > 1 else ""
             logging.getLogger("jaxnest").warning(
@@ -163,42 +176,31 @@ def optimize(
     candidates = jax.vmap(finish)(ascents)
     best = jnp.int32(0)
     if len(designs) > 1:
-        gains = jax.vmap(lambda design: estimate(choice_key, at(design), final_n).mean)(candidates)
+        gains = jax.vmap(lambda design: gain(choice_key, design, final_n))(candidates)
         best = jnp.argmax(jnp.where(jnp.isfinite(gains), gains, -jnp.inf))
     design, history, failed_step = jax.tree.map(
         lambda x: x[best], (candidates, history, ascents.failed_step)
     )
-    return Optimum(
-        design, estimate(final_key, at(design), final_n), history, failed_step, candidates
-    )
-
-
-def _default_optimizer(steps: int, scale: PyTree) -> optax.GradientTransformation:
-    rescale = optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, scale))
-    # A tiny epsilon keeps the steps the same for gains of any size.
-    adam = optax.adam(
-        optax.cosine_decay_schedule(_STEP_SIZE, steps, alpha=0.02), b2=0.99, eps=1e-15
-    )
-    return optax.chain(adam, rescale)
+    result = estimate(final_key, problem_at(restore(design)), final_n)
+    for end in (designs[0], design):
+        doubts = doubts_of_gradient(experiment, restore(end))
+        result = with_doubts(result, {f"{_ASTRAY} {why}": flag for why, flag in doubts.items()})
+    if is_concrete(result):
+        for reason in result.reasons[:1]:
+            logging.getLogger("jaxnest").warning(reason)
+    history = history._replace(design=restore(history.design))
+    return Optimum(restore(design), result, history, failed_step, restore(candidates))
 
 
 def _stepper(
-    key: Array,
-    at: Callable[[PyTree], Nested],
-    n: int,
-    optimizer: optax.GradientTransformation,
-    constraints: Constraints,
-    first_averaged: int,
+    key: Array, gain: Callable[[Array, PyTree], Array], stepper: Stepper, first_averaged: int
 ) -> Callable[[_Ascent, Array], tuple[_Ascent, History]]:
     def step(ascent: _Ascent, index: Array) -> tuple[_Ascent, History]:
         def loss(design: PyTree) -> Array:
-            return -estimate(jax.random.fold_in(key, index), at(design), n).mean
+            return -gain(jax.random.fold_in(key, index), design)
 
         value, slope = jax.value_and_grad(loss)(ascent.design)
-        updates, state = optax.with_extra_args_support(optimizer).update(
-            slope, ascent.optimizer, ascent.design, value=value, grad=slope, value_fn=loss
-        )
-        moved = constraints.apply(optax.apply_updates(ascent.design, updates))
+        moved, state = stepper.step(ascent.design, ascent.optimizer, value, slope, loss)
         weight = 1 / jnp.maximum(index - first_averaged + 1, 1)
         average = jax.tree.map(
             lambda a, x: (a + weight * (x - a)).astype(a.dtype), ascent.average, moved
