@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from benchmarks import common
-from jaxnest._methods.threads import cores
+from jaxnest._sampling.threads import cores
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 NAMES = [

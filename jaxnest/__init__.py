@@ -1,13 +1,13 @@
 """Unbiased, differentiable nested expectations in JAX."""
 
-from jaxnest._methods.diagnostics import Diagnostics, diagnose
-from jaxnest._methods.estimate import Estimate, merge
-from jaxnest._methods.gradient import gradient
-from jaxnest._methods.method import READ, NestedMC
-from jaxnest._methods.problem import Nested, Stage
-from jaxnest._methods.sampling import estimate, replicate
+from jaxnest._estimators.method import READ, NestedMC
+from jaxnest._problem.nested import Nested, Stage
+from jaxnest._results.estimate import Estimate, merge
 from jaxnest._running.run import run
 from jaxnest._running.tuning import tune
+from jaxnest._sampling.calls import estimate, replicate
+from jaxnest._sampling.diagnostics import Diagnostics, diagnose
+from jaxnest._sampling.gradient import gradient
 from jaxnest.means._functions import of_mean
 
 from jaxnest import design, means, models, plots, stopping, truncation, voi  # isort: skip

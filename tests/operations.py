@@ -125,9 +125,7 @@ STEPS = {
     "fori": lambda k, x, w: lax.fori_loop(0, 3, lambda i, y: jnp.cos(y * w[i]) + x, w),
     "associative": lambda k, x, w: lax.associative_scan(jnp.add, x * w),
     "while": _while,
-    "inner while": lambda k, x, w: jax.vmap(_while, (0, None, None))(random.split(k, 4), x, w).mean(
-        0
-    ),
+    "inner while": lambda k, x, w: jax.vmap(lambda k: _while(k, x, w))(random.split(k, 4))[1],
     "checkpoint": lambda k, x, w: jax.checkpoint(_scan)(k, x, w),
     "jit": lambda k, x, w: jax.jit(lambda y: y * w + np.arange(4, dtype=np.float32))(x),
     "inner grad": lambda k, x, w: jax.grad(lambda y: jnp.sin(y * w).sum() ** 2)(x),

@@ -10,8 +10,8 @@ from jax.experimental import io_callback
 from jax.scipy import stats
 
 import jaxnest as jn
-from jaxnest._methods import threads
-from jaxnest._methods.sampling import prepare
+from jaxnest._sampling import threads
+from jaxnest._sampling.calls import prepare
 
 SCALAR = jax.ShapeDtypeStruct((), np.float32)
 RNG = np.random.default_rng(0)

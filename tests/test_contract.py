@@ -70,7 +70,7 @@ def recursion(key, nested):
 
 
 def chosen(index):
-    """Three lists of names. Successive programs go through all the operations before any repeats."""
+    """Three lists of names. Successive programs go through all operations before any repeats."""
     cycle, place = divmod(index * 4, len(ALL) - len(ALL) % 4)
     names = (
         np.random.default_rng([SEED, cycle]).permutation(sorted(ALL))[place : place + 4].tolist()

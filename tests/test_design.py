@@ -12,7 +12,7 @@ from scipy import integrate, special
 
 import jaxnest as jn
 from jaxnest.design import Experiment, Proposal, eig, eig_gradient
-from jaxnest.design import _newton as newton
+from jaxnest.design._proposals import newton
 
 
 def test_linear_gaussian_from_a_ten_thousandth_to_twenty_nats():

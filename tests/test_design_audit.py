@@ -11,8 +11,8 @@ from jax.scipy import special, stats
 
 import jaxnest as jn
 from jaxnest.design import Experiment, Proposal, eig
-from jaxnest.design import _proposals as proposals
-from jaxnest.design._prior_survey import survey_prior
+from jaxnest.design._proposals import mixtures as proposals
+from jaxnest.design._proposals.survey import survey_prior
 
 
 def linear(prior, log_prior, *, noise=1.0, shift=0.0):

@@ -13,7 +13,7 @@ from scipy import stats as laws
 
 import jaxnest as jn
 from jaxnest.design import Experiment, eig, eig_gradient, optimize
-from jaxnest.design._outcomes import Simulator
+from jaxnest.design._gradients.simulator import Simulator
 
 CHEAP = jn.READ(base=4)
 

@@ -11,7 +11,7 @@ from hypothesis import given
 from scipy import stats
 
 import jaxnest as jn
-from jaxnest._methods import summary
+from jaxnest._results import summary
 from jaxnest._running import run, tuning
 
 

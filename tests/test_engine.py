@@ -11,8 +11,11 @@ from oracle import Oracle
 from scipy import special
 
 import jaxnest as jn
-from jaxnest._engine import backend, elementary, lanes, packing, sizing, sums, traced
-from jaxnest._methods import threads
+from jaxnest._engine import lanes, packing, sizing, sums
+from jaxnest._engine.cpu import elementary
+from jaxnest._engine.cpu import fences as backend
+from jaxnest._sampling import threads
+from jaxnest._tracing import traced
 
 
 def _walk(key, s):

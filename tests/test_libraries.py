@@ -1,4 +1,4 @@
-"""Models as users write them: with Diffrax, Equinox, Flax, optax's wrappers and JAX's own solvers."""
+"""Models as users write them: with Diffrax, Equinox, Flax, optax's wrappers and odeint."""
 
 import diffrax
 import equinox as eqx

@@ -13,7 +13,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import potential_energy
 
 from jaxnest.design import Experiment, eig
-from jaxnest.design import _proposals as proposals
+from jaxnest.design._proposals import mixtures as proposals
 
 
 def log_normal(x):
@@ -109,7 +109,7 @@ def test_noise_without_a_site_is_refused():
         hidden = numpyro.sample("theta", dist.Normal()) + jax.random.normal(numpyro.prng_key())
         numpyro.sample("y", dist.Normal(x * hidden, 0.5))
 
-    with pytest.raises(ValueError, match="'y' depends on noise from numpyro.prng_key"):
+    with pytest.raises(ValueError, match="'y' depends on noise from numpyro"):
         Experiment.from_numpyro(model, 1.0, observed="y")
 
 

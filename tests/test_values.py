@@ -7,7 +7,7 @@ import pytest
 from helpers import KEY, assert_estimates, assert_misses, float64, normal, square
 
 import jaxnest as jn
-from jaxnest._methods import levels
+from jaxnest._estimators import levels
 
 
 @pytest.mark.parametrize(

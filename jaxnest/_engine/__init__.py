@@ -1,4 +1,4 @@
 """Ragged expansion in fixed-shape masked tiles, and its derivative.
 
-This layer knows nothing of statistics. `docs/architecture.md` explains how its parts fit.
+It knows nothing of statistics.
 """

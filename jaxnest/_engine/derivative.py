@@ -14,9 +14,10 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxnest._engine.backend import PyTree, is_float, lane_sum
+from jaxnest._engine.cpu.fences import lane_sum
 from jaxnest._engine.lanes import PerLane, is_per_lane
-from jaxnest._engine.settings import ordinary_settings
+from jaxnest._settings import ordinary_settings
+from jaxnest._trees import PyTree, is_float
 
 _CHUNK = 8  # directions carried at once
 _FORWARD_UP_TO = 3  # inputs for each output; a replay costs about as much as that many tangents

@@ -22,18 +22,13 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
 from jaxnest._engine import sums, threefry
-from jaxnest._engine.backend import (
-    PyTree,
-    fenced,
-    is_float,
-    opaque_true,
-    varying,
-    written,
-    zeros,
-)
-from jaxnest._engine.lanes import PerLane, lanewise, split_lanes
+from jaxnest._engine.cpu.fences import fenced, opaque_true, written
+from jaxnest._engine.lanes import PerLane, split_lanes
 from jaxnest._engine.packing import Line, Tile, locate
+from jaxnest._engine.routes import lanewise
+from jaxnest._engine.sharding import varying
 from jaxnest._engine.threefry import Words
+from jaxnest._trees import PyTree, is_float, zeros
 
 # No sampler counts this high, so a node's own key is free to go to the user's simulator.
 _BRANCH_COUNTER = np.uint32(0xFFFFFFFF)

@@ -1,14 +1,13 @@
 """Lays the blocks of a tile's nodes end to end, and finds their owners a tile at a time."""
 
-import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.backend import fenced, on_cpu, opaque_true, written
-from jaxnest._engine.sums import take
+from jaxnest._engine.cpu.arrays import running_count, running_sum
+from jaxnest._engine.cpu.fences import opaque_true, written
 
 
 class Line(NamedTuple):
@@ -54,26 +53,3 @@ def locate(line: Line, start: Array, first: Array, width: int) -> Tile:
     return Tile(
         jnp.where(live, owner[:width], first), jnp.where(live, position, start), live, owner[width]
     )
-
-
-def running_count(marks: Array, first: Array | int) -> Array:
-    """`first` plus the number of set bits up to each bit of some words, low bits first."""
-
-    def by_bit(marks: Array, before: Array) -> Array:
-        bit = lax.iota(np.uint32, 32 * marks.size)
-        marks, before = take(marks, bit >> 5), take(before, bit >> 5)
-        return before + lax.population_count(marks << (31 - (bit & 31))).astype(np.int32)
-
-    counts = lax.population_count(marks).astype(np.int32)
-    return fenced(opaque_true(marks), by_bit, marks, first + running_sum(counts) - counts)
-
-
-def running_sum(counts: Array) -> Array:
-    """`cumsum`, four elements at a time: on the CPU, XLA's own is three times slower."""
-    if counts.size <= 4096 or not on_cpu():
-        return jnp.cumsum(counts, dtype=np.int32)
-    fours = jnp.pad(counts, (0, -counts.size % 4)).reshape(-1, 4)
-    partial = list(itertools.accumulate(fours[:, i] for i in range(4)))
-    totals = written(opaque_true(counts), partial[-1])
-    before = running_sum(totals) - totals
-    return jnp.stack([before + x for x in partial], 1).reshape(-1)[: counts.size]

@@ -1,4 +1,4 @@
-"""Decides how a function of one draw runs on a tile, and runs those that are not interpreted.
+"""Runs a function of one draw on a tile, by the route that its operations allow.
 
 The interpreter takes only functions made of JAX's own pure operations. Anything else, such as a
 callback, a mutable reference, a batching rule of the user's or another library's primitive, sends
@@ -14,9 +14,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 
-from jaxnest._engine.jaxprs import CALLS
+from jaxnest._engine.cpu.interpreter import interpret
+from jaxnest._engine.lanes import is_per_lane, map_lanes, spread_marked, unwrap, wrap
+from jaxnest._tracing.jaxprs import CALLS, primitive_names, trace_dependence
+from jaxnest._trees import PyTree
 
 Route = Literal["interpreted", "vmap", "in turn"]
 Results = tuple[list[Array], list[bool]]  # and which of them have the lanes last
@@ -77,7 +80,7 @@ def in_turn(closed: ClosedJaxpr, args: Sequence[Any], own: Sequence[bool]) -> Re
     ], batched
 
 
-RUNNERS: dict[Route, Callable[..., Results]] = {"vmap": by_vmap, "in turn": in_turn}
+_RUNNERS: dict[Route, Callable[..., Results]] = {"vmap": by_vmap, "in turn": in_turn}
 
 
 def _chosen(items: Sequence[Any], marks: Sequence[bool], wanted: bool) -> list[Any]:
@@ -96,3 +99,39 @@ def _batched(arrays: list[Array]) -> list[bool]:
 
     probe(arrays)
     return found
+
+
+LaneTrace = tuple[Jaxpr, list[bool]]  # with the inputs that differ between lanes
+
+
+def lanewise(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
+    """`fn` applied in each lane. Arguments and results mix `PerLane` and shared arrays."""
+    closed, leaves, outputs = _trace(fn, args)
+    route = route_of(primitive_names(closed.jaxpr))
+    if route != "interpreted":
+        own = [is_per_lane(leaf) for leaf in leaves]
+        results, marks = _RUNNERS[route](closed, list(map(unwrap, leaves)), own)
+        wrapped = [wrap(x) if mark else x for x, mark in zip(results, marks, strict=True)]
+        return jax.tree.unflatten(outputs, wrapped)
+    return jax.tree.unflatten(outputs, interpret(closed, leaves))
+
+
+def rehearse(fn: Callable[..., PyTree], *args: PyTree) -> tuple[LaneTrace, PyTree]:
+    """One lane's trace, and a stand-in for the result of `lanewise` on a tile of one lane."""
+    closed, leaves, outputs = _trace(fn, args)
+    marks = [is_per_lane(leaf) for leaf in leaves]
+    results = jaxpr_as_fun(closed)(*map(_first_lane, leaves))
+    results = spread_marked(results, trace_dependence(closed.jaxpr, marks)[0], 1)
+    return (closed.jaxpr, marks), jax.tree.unflatten(outputs, results)
+
+
+def _first_lane(node: Any) -> Any:
+    return unwrap(map_lanes(lambda x: lax.index_in_dim(x, 0, x.ndim - 1, False), node))
+
+
+def _trace(fn: Callable[..., PyTree], args: PyTree) -> tuple[ClosedJaxpr, list[Any], Any]:
+    leaves, structure = jax.tree.flatten(args, is_leaf=is_per_lane)
+    closed, shapes = jax.make_jaxpr(
+        lambda *flat: fn(*jax.tree.unflatten(structure, flat)), return_shape=True
+    )(*map(_first_lane, leaves))
+    return closed, leaves, jax.tree.structure(shapes)

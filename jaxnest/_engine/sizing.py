@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
 
-from jaxnest._engine.backend import on_cpu, split_floats
-from jaxnest._engine.jaxprs import inner_jaxprs, isolated, varying_eqns
+from jaxnest._engine.cpu.fences import on_cpu
+from jaxnest._tracing.jaxprs import inner_jaxprs, isolated, varying_eqns
+from jaxnest._trees import split_floats
 
 MAX_CAP = 2**22
 _MAX_LINE = 2**28  # expected blocks under one tile; positions on the line are int32

@@ -1,6 +1,5 @@
 """Linear algebra on trees of lane arrays, some of which are held in log scale."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.backend import PyTree, fold, is_key, on_cpu
+from jaxnest._engine.cpu.arrays import take
+from jaxnest._engine.cpu.fences import fold, on_cpu
 from jaxnest._engine.lanes import along_lanes, select
+from jaxnest._trees import PyTree
 
 _SKIPPING: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}  # negative indices
 _DISTINCT = _SKIPPING | {"unique_indices": True}
@@ -107,17 +108,6 @@ def sum_rows(tree: PyTree, rows: int, true: Array) -> PyTree:
 
     tree = rescale(tree, lambda scale: over_rows(jnp.maximum, scale)[..., None, :])
     return _map_scales(lambda x: x[..., 0, :], map_linear(lambda x: over_rows(jnp.add, x), tree))
-
-
-@functools.partial(jax.jit, inline=True)  # traced once for each shape
-def take(array: Array, index: Array) -> Array:
-    """The lanes `index`, which must be in range."""
-    if is_key(array) or array.size == 0:
-        return array[..., index]
-    # XLA would give a gather along the last axis a layout with the lanes first.
-    rows = lax.iota(index.dtype, array.size // array.shape[-1]).reshape(*array.shape[:-1], 1)
-    flat = rows * array.shape[-1] + along_lanes(index, rows)
-    return array.reshape(-1).at[flat].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def add_runs(totals: PyTree, tree: PyTree, slot: Array, live: Array, resumed: Array) -> PyTree:

@@ -1,4 +1,1 @@
-"""Tuning, the stopping rule, devices, checkpoints and progress.
-
-This layer runs on the host, and knows no application.
-"""
+"""The host loop that goes on until a tolerance or a budget is reached."""

@@ -13,10 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnest._methods.levels import MAX_BASE, Law
-from jaxnest._methods.reliability import level_columns
-from jaxnest._methods.summary import Summary
-from jaxnest._running.workload import Workload
+from jaxnest._estimators.levels import MAX_BASE, Law
+from jaxnest._results.reliability import level_columns
+from jaxnest._results.summary import Summary
+from jaxnest._sampling.workload import Workload
 
 _HEAD = 3
 _ONWARD = (0.03, 0.5)  # the floor keeps enough corrections for the checks on reliability

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxnest._methods.layers import Report
-from jaxnest._methods.summary import Summary
+from jaxnest._estimators.layers import Report
+from jaxnest._results.summary import Summary
 
 FORMAT, VERSION = "jaxnest-run", 2
 

@@ -16,13 +16,13 @@ from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxnest._engine.backend import PyTree
-from jaxnest._engine.settings import in_callers_precision
 from jaxnest._engine.threefry import Words
-from jaxnest._methods import kernels
-from jaxnest._methods.kernels import Job
-from jaxnest._methods.summary import Summary, on_host
-from jaxnest._methods.threads import CPU_OPTIONS, cores
+from jaxnest._results.summary import Summary, on_host
+from jaxnest._sampling import kernels
+from jaxnest._sampling.kernels import Job
+from jaxnest._sampling.threads import CPU_OPTIONS, cores
+from jaxnest._settings import in_callers_precision
+from jaxnest._trees import PyTree
 
 Chunk = tuple[int, int]  # the first replicate, and how many
 

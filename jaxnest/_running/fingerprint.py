@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest._engine.backend import is_key
-from jaxnest._methods.kernels import Job
-from jaxnest._methods.summary import Summary
+from jaxnest._results.summary import Summary
+from jaxnest._sampling.kernels import Job
+from jaxnest._trees import is_key
 
 _ULPS = 8  # how far another machine may round an entry
 

@@ -13,15 +13,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest._engine.backend import is_concrete
-from jaxnest._engine.settings import ordinary_settings, outside_any_mesh
-from jaxnest._methods.checks import as_key
-from jaxnest._methods.estimate import Estimate, format_with_error, with_doubts
-from jaxnest._methods.kernels import Job
-from jaxnest._methods.method import Method, Scheme
-from jaxnest._methods.problem import Nested
-from jaxnest._methods.sampling import prepare, result_of
-from jaxnest._methods.summary import Summary, pool
+from jaxnest._checks import as_key
+from jaxnest._estimators.method import Method
+from jaxnest._estimators.scheme import Scheme
+from jaxnest._problem.nested import Nested
+from jaxnest._results.estimate import Estimate, format_with_error, with_doubts
+from jaxnest._results.summary import Summary, pool
 from jaxnest._running import checkpoint as store
 from jaxnest._running import schedule
 from jaxnest._running.checkpoint import Checkpoint, Progress
@@ -30,7 +27,11 @@ from jaxnest._running.fingerprint import fingerprint, is_exact, same_problem
 from jaxnest._running.progress import progress_bar
 from jaxnest._running.stopping_rule import Goal
 from jaxnest._running.tuning import pilot_key, tune_levels
-from jaxnest._running.workload import Workload
+from jaxnest._sampling.calls import prepare, result_of
+from jaxnest._sampling.kernels import Job
+from jaxnest._sampling.workload import Workload
+from jaxnest._settings import ordinary_settings, outside_any_mesh
+from jaxnest._trees import is_concrete
 
 _TUNE_FROM_SECONDS = 30.0  # of modelled work; a shorter run would not repay the compilation
 _BEYOND_TUNING_SECONDS = 1e6

@@ -6,8 +6,8 @@ import math
 import numpy as np
 from scipy import special
 
-from jaxnest._methods.checks import as_count, as_positive, check_level
-from jaxnest._methods.summary import Summary
+from jaxnest._checks import as_count, as_positive, check_level
+from jaxnest._results.summary import Summary
 
 DEFAULT_SECONDS = 600.0
 MAX_N = 2**53

@@ -8,17 +8,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest._engine.settings import ordinary_settings
 from jaxnest._engine.sizing import MAX_CAP
-from jaxnest._methods import kernels
-from jaxnest._methods.kernels import Job
-from jaxnest._methods.layers import BaseAndCorrection
-from jaxnest._methods.method import READ, Method, method_for
-from jaxnest._methods.problem import Nested
-from jaxnest._methods.sampling import prepare
-from jaxnest._methods.summary import on_host
+from jaxnest._estimators.layers import BaseAndCorrection
+from jaxnest._estimators.method import READ, Method, method_for
+from jaxnest._problem.nested import Nested
+from jaxnest._results.summary import on_host
 from jaxnest._running import allocation
-from jaxnest._running.workload import Workload
+from jaxnest._sampling import kernels
+from jaxnest._sampling.calls import prepare
+from jaxnest._sampling.kernels import Job
+from jaxnest._sampling.workload import Workload
+from jaxnest._settings import ordinary_settings
 
 _PILOT_SECONDS = 1.5  # modelled
 _TIMING_SECONDS = 0.2

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.backend import PyTree, is_concrete
-from jaxnest._engine.settings import fixed_key, ordinary_settings
-from jaxnest._engine.traced import compiled
-from jaxnest._methods.checks import as_count, check_scalar, check_signature
-from jaxnest._methods.lowering import as_arrays, as_float
-from jaxnest._methods.method import READ, IndependentBase
-from jaxnest._methods.problem import Nested, Stage
+from jaxnest._checks import as_count, check_scalar, check_signature
+from jaxnest._estimators.method import READ, IndependentBase
+from jaxnest._problem.nested import Nested, Stage
+from jaxnest._settings import fixed_key, ordinary_settings
+from jaxnest._tracing.traced import compiled
+from jaxnest._trees import PyTree, as_arrays, as_float, is_concrete
 
 # The outer stage has no noise of its own, so a large base wastes nothing.
 _BASE = 32

@@ -15,16 +15,15 @@ import optax
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxnest._engine.backend import PyTree
+from jaxnest._checks import as_count, check_scalar, check_signature
 from jaxnest._engine.routes import UNREPEATABLE
-from jaxnest._engine.settings import fixed_key, ordinary_settings
 from jaxnest._engine.threefry import Words
-from jaxnest._engine.traced import trace
-from jaxnest._methods.checks import as_count, check_scalar, check_signature
-from jaxnest._methods.levels import MAX_BASE, PRACTICAL_RATE, Law, default_head
-from jaxnest._methods.lowering import as_arrays, as_float
-from jaxnest._methods.method import READ
-from jaxnest._methods.problem import Nested, Stage
+from jaxnest._estimators.levels import MAX_BASE, PRACTICAL_RATE, Law, default_head
+from jaxnest._estimators.method import READ
+from jaxnest._problem.nested import Nested, Stage
+from jaxnest._settings import fixed_key, ordinary_settings
+from jaxnest._tracing.traced import trace
+from jaxnest._trees import PyTree, as_arrays, as_float
 
 Objective = Callable[[PyTree], Array]
 Solver = Callable[[Objective, PyTree], tuple[PyTree, Any]]

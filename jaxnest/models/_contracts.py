@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxnest._engine.backend import is_concrete
-from jaxnest._methods.checks import as_count
+from jaxnest._checks import as_count
+from jaxnest._trees import is_concrete
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

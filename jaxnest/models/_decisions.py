@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest import voi
-from jaxnest._methods.checks import as_count, as_positive, check_choice
+from jaxnest._checks import as_count, as_positive, check_choice
 from jaxnest.models._reference import Reference, known
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest import means, truncation
-from jaxnest._methods.checks import as_count
+from jaxnest._checks import as_count
 from jaxnest.models._reference import Reference, known
 
 _LONGEST = 200  # the Lindley queue is longer with a chance below 1e-30

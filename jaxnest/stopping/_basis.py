@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnest._engine.backend import PyTree
+from jaxnest._trees import PyTree
 
 Features = Callable[[PyTree, Any], PyTree]
 

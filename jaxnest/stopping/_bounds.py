@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest._engine.backend import PyTree
-from jaxnest._engine.settings import ordinary_settings
-from jaxnest._methods.checks import as_count, as_key, as_positive, check_signature
-from jaxnest._methods.estimate import Estimate, assembled
-from jaxnest._methods.gradient import gradient
-from jaxnest._methods.levels import MAX_BASE
-from jaxnest._methods.sampling import estimate
+from jaxnest._checks import as_count, as_key, as_positive, check_signature
+from jaxnest._estimators.levels import MAX_BASE
+from jaxnest._results.estimate import Estimate, assembled
 from jaxnest._running.run import run
+from jaxnest._sampling.calls import estimate
+from jaxnest._sampling.gradient import gradient
+from jaxnest._settings import ordinary_settings
+from jaxnest._trees import PyTree
 from jaxnest.stopping import _dual as dual
 from jaxnest.stopping._basis import Features
 from jaxnest.stopping._policy import Policy, fit_policy

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnest._engine.backend import PyTree, is_concrete
-from jaxnest._engine.settings import ordinary_settings
-from jaxnest._methods.checks import as_count, as_key
-from jaxnest._methods.estimate import Estimate
-from jaxnest._methods.method import Method
-from jaxnest._methods.sampling import estimate
+from jaxnest._checks import as_count, as_key
+from jaxnest._estimators.method import Method
+from jaxnest._results.estimate import Estimate
+from jaxnest._sampling.calls import estimate
+from jaxnest._settings import ordinary_settings
+from jaxnest._trees import PyTree, is_concrete
 from jaxnest.stopping._muse import continuation
 from jaxnest.stopping._process import Process, Reward, Step
 

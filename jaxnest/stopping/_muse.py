@@ -8,10 +8,10 @@ import warnings
 
 import jax.numpy as jnp
 
-from jaxnest._engine.backend import PyTree
-from jaxnest._methods.checks import as_count
-from jaxnest._methods.method import READ
-from jaxnest._methods.problem import Nested, Stage
+from jaxnest._checks import as_count
+from jaxnest._estimators.method import READ
+from jaxnest._problem.nested import Nested, Stage
+from jaxnest._trees import PyTree
 from jaxnest.stopping._process import Process, Reward, Step
 
 _PRACTICAL_DATES = 7

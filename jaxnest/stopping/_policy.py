@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.backend import PyTree, is_concrete
-from jaxnest._engine.settings import ordinary_settings
-from jaxnest._engine.traced import compiled
-from jaxnest._methods.checks import as_count, as_key, check_signature
+from jaxnest._checks import as_count, as_key, check_signature
+from jaxnest._settings import ordinary_settings
+from jaxnest._tracing.traced import compiled
+from jaxnest._trees import PyTree, is_concrete
 from jaxnest.stopping import _basis as basis
 from jaxnest.stopping._basis import Features
 from jaxnest.stopping._process import Process, Reward, Step

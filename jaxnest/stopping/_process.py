@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnest._engine.backend import PyTree
-from jaxnest._methods.checks import as_count, check_scalar, check_signature
-from jaxnest._methods.lowering import as_arrays, as_float
+from jaxnest._checks import as_count, check_scalar, check_signature
+from jaxnest._trees import PyTree, as_arrays, as_float
 
 Step = Callable[[Array, PyTree, Any], PyTree]
 Reward = Callable[[PyTree, Any], Any]

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.backend import PyTree, is_concrete
-from jaxnest._engine.settings import ordinary_settings
-from jaxnest._methods.checks import as_count, check_scalar, check_signature
-from jaxnest._methods.lowering import as_float
-from jaxnest._methods.problem import Nested, Stage
+from jaxnest._checks import as_count, check_scalar, check_signature
+from jaxnest._problem.nested import Nested, Stage
+from jaxnest._settings import ordinary_settings
+from jaxnest._trees import PyTree, as_float, is_concrete
 from jaxnest.truncation._levels import cutoffs, dimension_from
 
 _MAX_DIMENSION = 2**24

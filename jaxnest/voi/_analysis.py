@@ -5,9 +5,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxnest._engine.settings import ordinary_settings
-from jaxnest._methods.checks import check_choice
-from jaxnest._methods.estimate import Estimate, assembled
+from jaxnest._checks import check_choice
+from jaxnest._results.estimate import Estimate, assembled
+from jaxnest._settings import ordinary_settings
 from jaxnest.voi import _grid as grid
 from jaxnest.voi import _tables as tables
 

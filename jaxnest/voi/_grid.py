@@ -19,13 +19,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.backend import PyTree, is_concrete, lane_sum, opaque_true, written
-from jaxnest._engine.settings import ordinary_settings
-from jaxnest._engine.sums import take
-from jaxnest._engine.traced import Traced, trace
-from jaxnest._methods.checks import as_count, check_signature
-from jaxnest._methods.estimate import Estimate, assembled
-from jaxnest._methods.lowering import as_float
+from jaxnest._checks import as_count, check_signature
+from jaxnest._engine.cpu.arrays import take
+from jaxnest._engine.cpu.fences import lane_sum, opaque_true, written
+from jaxnest._results.estimate import Estimate, assembled
+from jaxnest._settings import ordinary_settings
+from jaxnest._tracing.traced import Traced, trace
+from jaxnest._trees import PyTree, as_float, is_concrete
 from jaxnest.voi import _tables as tables
 from jaxnest.voi._ordering import argsort, count_flags, placed
 

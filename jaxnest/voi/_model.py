@@ -11,13 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnest._engine.backend import PyTree
-from jaxnest._engine.settings import fixed_key, ordinary_settings
-from jaxnest._methods.checks import as_count, check_scalar, check_signature
-from jaxnest._methods.lowering import as_float
-from jaxnest._methods.method import READ
-from jaxnest._methods.problem import Nested, Stage
-from jaxnest._methods.randomness import check_draws_from_key
+from jaxnest._checks import as_count, check_scalar, check_signature
+from jaxnest._estimators.method import READ
+from jaxnest._problem.nested import Nested, Stage
+from jaxnest._settings import fixed_key, ordinary_settings
+from jaxnest._tracing.randomness import check_draws_from_key
+from jaxnest._trees import PyTree, as_float
 
 _ADVICE = (
     "For value of information: if two options are tied today, name either one as current. With a "

@@ -4,9 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.backend import on_cpu, opaque_true, written
-from jaxnest._engine.packing import running_count, running_sum
-from jaxnest._engine.sums import take
+from jaxnest._engine.cpu.arrays import running_count, running_sum, take
+from jaxnest._engine.cpu.fences import on_cpu, opaque_true, written
 
 _LANES = 128
 _RADIX_FROM = 4096  # rows

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxnest._engine.backend import is_concrete
+from jaxnest._trees import is_concrete
 
 
 class Table(NamedTuple):

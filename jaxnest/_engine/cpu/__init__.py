@@ -1,0 +1,1 @@
+"""What makes tiles fast on XLA's CPU backend. None of it changes a draw."""

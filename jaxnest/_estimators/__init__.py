@@ -1,0 +1,1 @@
+"""The mathematics: level laws, multilevel differences, READ and nested Monte Carlo."""

@@ -1,0 +1,231 @@
+"""The estimators that a user chooses between."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+
+from jaxnest._checks import as_count
+from jaxnest._engine.sizing import MAX_CAP
+from jaxnest._estimators import layers, levels
+from jaxnest._estimators.levels import Law
+from jaxnest._estimators.scheme import Scheme
+from jaxnest._problem.nested import Nested, check_problem
+
+_MAX_HEAD = 12
+_MAX_SIZE = 2**28
+
+
+class Method(abc.ABC):
+    """What `READ` and `NestedMC` have in common."""
+
+    cap: int | None
+
+    @abc.abstractmethod
+    def _scheme(self, problem: Nested) -> Scheme: ...
+
+    def expected_cost(self, problem: Nested) -> float:
+        """The mean number of last-stage draws in one replicate."""
+        return math.prod(scheme_for(problem, self).mean_children)
+
+    def _check_cap(self) -> None:
+        if self.cap is not None:
+            object.__setattr__(self, "cap", as_count("cap", self.cap, most=MAX_CAP))
+
+
+@dataclasses.dataclass(frozen=True)
+class READ(Method):
+    """Recursive randomised multilevel Monte Carlo (Syed and Wang 2023). Unbiased at any depth.
+
+    Each node draws a level `l` and `base * 2^l` children. It always returns the stage's value
+    averaged over its blocks of `base` children. Above level 0 it adds the antithetic difference
+    of its level, divided by that level's probability.
+
+    Attributes:
+        rates: For each inner expectation, outermost first, the rate `r` of the levels' tail:
+            `P(l + 1) = (1 - r) P(l)`. One number serves all depths. It must lie in (1/2, 1);
+            see `admissible_rates`. The default is 0.6, lowered for deep smooth stages to stay
+            inside Theorem 2.2.
+        cap: The most lanes in a tile. It changes speed, memory and rounding, never the answer.
+            The default fits the device and the size of the state.
+        base: The number of children at level 0, up to 4,096: one number, or one for each depth.
+        head: For each depth, the chances to go on from level 0, from level 1 and so on, before
+            the geometric tail takes over. `()` at a depth gives the paper's geometric law.
+    """
+
+    rates: float | Sequence[float] | None = None
+    cap: int | None = None
+    _: dataclasses.KW_ONLY
+    base: int | Sequence[int] | None = None
+    head: Sequence[Sequence[float]] | None = None
+
+    _layer: ClassVar[type[layers.SingleTerm]] = layers.BaseAndCorrection
+
+    def __post_init__(self) -> None:
+        self._check_cap()
+        checked = {
+            "rates": _each(self.rates, _as_rate),
+            "base": _each(self.base, lambda base: as_count("base", base, most=levels.MAX_BASE)),
+            "head": None if self.head is None else _as_heads(self.head),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @staticmethod
+    def published(rates: float | Sequence[float] | None, cap: int | None = None) -> "READ":
+        """Algorithm 1 of the paper, to the letter: one term, of a geometric level from 0."""
+        return _Published(rates, cap, base=1)
+
+    @staticmethod
+    def admissible_rates(
+        problem: Nested, *, delta: float | None = None
+    ) -> list[tuple[float, float]]:
+        """The open range of rates at each depth.
+
+        Args:
+            problem: Its smooth stages get the range of Theorem 2.2, which proves a finite
+                variance. The others get (1/2, 1 - 2^(-3/2)), where the corrections of a kink have
+                one if the inner mean crosses it with a bounded density.
+            delta: If given, in (0, 1/2), every stage gets the range of Theorem 2.4, which needs
+                only Lipschitz stages and proves a finite moment of order `2 - delta`.
+        """
+        check_problem(problem)
+        if delta is not None:
+            if not 0 < delta < 0.5:
+                raise ValueError(f"delta must lie strictly between 0 and 1/2, got {delta!r}.")
+            return [(0.5, levels.lipschitz_limit(d, delta)) for d in range(problem.depth)]
+        return [
+            (0.5, levels.smooth_limit(d) if stage.smooth else levels.variance_limit(smooth=False))
+            for d, stage in enumerate(problem.stages[:-1])
+        ]
+
+    def _scheme(self, problem: Nested) -> Scheme:
+        depth = problem.depth
+        smooth = _smooth(problem)
+        defaults = [levels.default_rate(d, smooth[d]) for d in range(depth)]
+        rates = _per_depth("rates", self.rates, defaults)
+        bases = _per_depth("base", self.base, levels.default_bases(depth))
+        heads = _per_depth("head", self.head, [self._default_head(rate) for rate in rates])
+        laws = tuple(Law(*choice) for choice in zip(rates, bases, heads, strict=True))
+        return Scheme(self._layer, laws, (), smooth, self.cap)
+
+    def _default_head(self, rate: float) -> tuple[float, ...]:
+        return levels.default_head(rate)
+
+
+class _Published(READ):
+    _layer = layers.SingleTerm
+
+    def _default_head(self, rate: float) -> tuple[float, ...]:
+        return ()
+
+    def __repr__(self) -> str:
+        return f"READ.published(rates={self.rates}, cap={self.cap})"
+
+
+class IndependentBase(READ):
+    """Equation 8 of Blanchet and Glynn, whose level N is level N + 1 here."""
+
+    _layer = layers.IndependentBase
+
+    def _default_head(self, rate: float) -> tuple[float, ...]:
+        return (1.0,)
+
+
+@dataclasses.dataclass(frozen=True)
+class NestedMC(Method):
+    """Plain nested Monte Carlo. It is biased, and its interval does not allow for the bias.
+
+    Attributes:
+        sizes: The number of inner draws for each inner expectation, outermost first, up to
+            2^28 each. One number serves all depths.
+        cap: As for `READ`.
+    """
+
+    sizes: int | Sequence[int]
+    cap: int | None = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        self._check_cap()
+        if self.sizes is None:
+            raise TypeError("sizes must be a whole number, or one for each depth, got None.")
+        sizes = _each(self.sizes, lambda size: as_count("sizes", size, most=_MAX_SIZE))
+        object.__setattr__(self, "sizes", sizes)
+
+    def _scheme(self, problem: Nested) -> Scheme:
+        return Scheme(
+            None,
+            (),
+            _per_depth("sizes", self.sizes, [1] * problem.depth),
+            _smooth(problem),
+            self.cap,
+        )
+
+
+def method_for(problem: Nested, method: Method | None) -> Method:
+    """The method that a call uses."""
+    check_problem(problem)
+    chosen = next(m for m in (method, problem.method, READ()) if m is not None)
+    if not isinstance(chosen, Method):
+        raise TypeError(f"method must be a READ(...) or a NestedMC(...), got {chosen!r}.")
+    return chosen
+
+
+def scheme_for(problem: Nested, method: Method | None) -> Scheme:
+    """The scheme that a call uses."""
+    return method_for(problem, method)._scheme(problem)
+
+
+def _smooth(problem: Nested) -> tuple[bool, ...]:
+    return tuple(stage.smooth for stage in problem.stages[:-1])
+
+
+def _each(value: Any, check: Any) -> Any:
+    if value is None:
+        return None
+    many = isinstance(value, tuple | list) or np.ndim(value) > 0
+    return tuple(map(check, value)) if many else check(value)
+
+
+def _as_rate(rate: Any) -> float:
+    try:
+        number = float(rate)
+    except (TypeError, ValueError):
+        raise TypeError(f"rates must be plain numbers in (1/2, 1), got {rate!r}.") from None
+    if not 0.5 < number < 1:
+        raise ValueError(
+            f"rates must lie strictly between 1/2 and 1, got {rate!r}. At 1/2 or below, the "
+            "expected cost is infinite. Leave rates out for the defaults."
+        )
+    return number
+
+
+def _as_heads(heads: Any) -> tuple[tuple[float, ...], ...]:
+    try:
+        checked = tuple(tuple(map(float, head)) for head in heads)
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"head must hold a sequence of chances for each depth, such as [[0.2]], got {heads!r}."
+        ) from None
+    if any(len(head) > _MAX_HEAD or not all(0 < c < 1 for c in head) for head in checked):
+        raise ValueError(
+            f"head takes up to {_MAX_HEAD} chances for a depth, each strictly between 0 and 1, "
+            f"got {heads!r}."
+        )
+    return checked
+
+
+def _per_depth(name: str, given: Any, defaults: Sequence[Any]) -> tuple[Any, ...]:
+    if given is None:
+        return tuple(defaults)
+    if not isinstance(given, tuple):
+        return (given,) * len(defaults)
+    if len(given) != len(defaults):
+        raise ValueError(
+            f"{name} has {len(given)} entries, but the problem has depth {len(defaults)}. "
+            "Give one for each stage but the last."
+        )
+    return given

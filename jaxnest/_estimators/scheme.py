@@ -1,0 +1,64 @@
+"""A method with every choice made, as the engine and a checkpoint need it."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from jaxnest._estimators import layers
+from jaxnest._estimators.levels import Law
+from jaxnest._problem.lowering import Lowered
+
+_FORMS: dict[str, type[layers.SingleTerm] | None] = {
+    "default": layers.BaseAndCorrection,
+    "published": layers.SingleTerm,
+    "independent": layers.IndependentBase,
+    "nested": None,
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Scheme:
+    """A method with every choice made for one problem."""
+
+    layer: type[layers.SingleTerm] | None  # None for nested Monte Carlo
+    laws: tuple[Law, ...]
+    sizes: tuple[int, ...]
+    smooth: tuple[bool, ...]
+    cap: int | None
+    detailed: bool = False
+    jumps: tuple[bool, ...] = ()  # the stages whose value may jump in the inner mean
+
+    def layers(
+        self, stages: Sequence[Lowered], strict: bool
+    ) -> Sequence[layers.Fixed | layers.SingleTerm]:
+        """The engine's layers for every stage but the last."""
+        if self.layer is None:
+            most = min(self.cap or 16, 16)
+            return [
+                layers.Fixed(stage, size, max(b for b in range(1, most + 1) if size % b == 0))
+                for stage, size in zip(stages[:-1], self.sizes, strict=True)
+            ]
+        return [
+            self.layer(stage, law, strict, self.detailed)
+            for stage, law in zip(stages[:-1], self.laws, strict=True)
+        ]
+
+    def record(self) -> dict[str, Any]:
+        """The choices that decide the draws, as JSON. Checkpoints store this."""
+        form = next(name for name, layer in _FORMS.items() if layer is self.layer)
+        laws = [{"rate": law.rate, "base": law.base, "head": list(law.head)} for law in self.laws]
+        return {"form": form, "laws": laws, "sizes": list(self.sizes)}
+
+    @staticmethod
+    def from_record(record: dict[str, Any], like: "Scheme") -> "Scheme":
+        """`like`, with the recorded choices."""
+        laws = tuple(Law(law["rate"], law["base"], tuple(law["head"])) for law in record["laws"])
+        return dataclasses.replace(
+            like, layer=_FORMS[record["form"]], laws=laws, sizes=tuple(record["sizes"])
+        )
+
+    @property
+    def mean_children(self) -> list[float]:
+        """Of a node at each depth."""
+        extra = self.layer is layers.IndependentBase
+        return [*self.sizes, *(law.base * (law.mean_blocks + extra) for law in self.laws)]

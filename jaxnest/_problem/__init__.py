@@ -1,0 +1,1 @@
+"""States a nested expectation, and reduces it to a program of plain stages."""

@@ -1,0 +1,150 @@
+"""How a nested expectation is stated."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, Protocol
+
+import jax
+from jax import Array
+
+from jaxnest._checks import check_choice, check_signature
+from jaxnest._trees import PyTree
+
+
+@dataclasses.dataclass(frozen=True)
+class Stage:
+    """One layer of a nested expectation: a random step, and a function of what lies inside.
+
+    Both functions are written for one draw, and must be traceable by JAX.
+
+    Attributes:
+        sample: `sample(key, state) -> state` draws this stage's state from the one before.
+            States are any pytrees.
+        value: `value(state, inner) -> pytree`, where `inner` is the mean of the next stage's
+            values given `state`. In the last stage, `value(state)`. Integers and booleans are
+            averaged as floats.
+        average: How `inner` is formed. With `"mean"` it is the plain mean. With `"log"` the
+            next stage's values are logarithms, and `inner` is the log of the mean of their
+            exponentials; `-inf` is an ordinary zero. With `"weighted"` they are pairs
+            `(log_weight, x)`, and `inner` is the pair of the log of the mean weight and the
+            weighted mean of the pytree `x`, which is 0 while every weight is.
+        log_prob: `log_prob(state, previous) -> scalar`, the log-probability of the discrete
+            draws in `state`. It adds the score-function term to derivatives. Leave out draws
+            that are differentiable functions of the parameters, such as a scaled normal.
+        smooth: False if `value` is only Lipschitz in `inner`, as `max` is. It selects the
+            default rate, and the admissible range.
+        counted: If true, `value(state, inner, count)` also gets the number of draws in `inner`.
+            The expectation is then the limit as that number grows.
+    """
+
+    sample: Callable[[Array, PyTree], PyTree]
+    value: Callable[..., PyTree]
+    _: dataclasses.KW_ONLY
+    average: Literal["mean", "log", "weighted"] = "mean"
+    log_prob: Callable[[PyTree, PyTree], Array] | None = None
+    smooth: bool = True
+    counted: bool = False
+
+    def __post_init__(self) -> None:
+        check_choice("average", self.average, ("mean", "log", "weighted"))
+
+
+class Audit(Protocol):
+    """An application's checks on its user's model, which the estimates of a problem report."""
+
+    def doubts(self, mean: PyTree, stderr: PyTree) -> Mapping[str, Any]:
+        """Reasons not to believe an estimate, each with a flag that may be traced."""
+
+    def guard(self, mean: Array) -> Array:
+        """`mean`, whose derivative is refused, or NaN, if it would be biased."""
+
+    def of_gradient(self) -> "Audit":
+        """The audit of the problem's gradient."""
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Nested:
+    """The expectation `E[value0(s0, E[value1(s1, ...) | s0])]`, with `s0 = sample0(key, init)`.
+
+    It is a pytree whose leaves are those of `init`.
+
+    Attributes:
+        stages: The stages, outermost first. One stage is a plain expectation, of depth 0.
+        init: What the problem is conditioned on.
+        method: The method to use when a call names none. None means `READ()`.
+        advice: What an unreliable result should suggest, where the problem knows better than
+            the general remedies.
+        bias: If the expectation only approximates what is wanted, a sentence that says so. Its
+            estimates print it, and are not `unbiased`.
+
+    Example:
+        The variance of a conditional mean, `E[E[X | Y]^2] = 1`:
+
+        >>> import jax, jaxnest as jn
+        >>> problem = jn.Nested([
+        ...     jn.Stage(lambda key, _: jax.random.normal(key), lambda y, inner: inner**2),
+        ...     jn.Stage(lambda key, y: y + jax.random.normal(key), lambda x: x),
+        ... ])
+        >>> result = jn.estimate(jax.random.key(0), problem, 1_000_000)
+        >>> print(f"{result.mean:.1f}")
+        1.0
+    """
+
+    stages: Sequence[Stage]
+    init: PyTree = None
+    _: dataclasses.KW_ONLY
+    method: Any = None
+    advice: str = ""
+    bias: str = ""
+    _audit: Audit | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.stages, Sequence):
+            raise TypeError(f"stages must be a list of Stage, got {type(self.stages).__name__}.")
+        if not self.stages:
+            raise ValueError("stages is empty. A problem needs at least one Stage.")
+        object.__setattr__(self, "stages", tuple(self.stages))
+        for index, stage in enumerate(self.stages):
+            _check_stage(index, stage, last=index == self.depth)
+
+    @property
+    def depth(self) -> int:
+        """The number of inner expectations."""
+        return len(self.stages) - 1
+
+    def __repr__(self) -> str:
+        return f"Nested(depth={self.depth}, init={self.init!r})"
+
+    def tree_flatten(self) -> tuple[tuple[PyTree], Any]:
+        return (self.init,), (self.stages, self.method, self.advice, self.bias, self._audit)
+
+    @classmethod
+    def tree_unflatten(cls, static: Any, children: tuple[PyTree]) -> "Nested":
+        stages, method, advice, bias, audit = static
+        return cls(stages, children[0], method=method, advice=advice, bias=bias, _audit=audit)
+
+
+def _check_stage(index: int, stage: Stage, last: bool) -> None:
+    name = f"stage {index}"
+    if not isinstance(stage, Stage):
+        raise TypeError(f"{name} must be a Stage(sample, value), got {type(stage).__name__}.")
+    check_signature(f"{name}: sample", stage.sample, "key", "state")
+    if stage.log_prob is not None:
+        check_signature(f"{name}: log_prob", stage.log_prob, "state", "previous")
+    if not last:
+        count = ("count",) if stage.counted else ()
+        check_signature(f"{name}: value", stage.value, "state", "inner", *count)
+        return
+    check_signature(f"{name}: value, in the last stage,", stage.value, "state")
+    if stage.average != "mean" or stage.counted:
+        raise ValueError(
+            f"{name} is the last and has no inner mean. Set average and counted on the stage "
+            "whose value receives the mean."
+        )
+
+
+def check_problem(problem: Any) -> None:
+    """Refuses what is not a `Nested`."""
+    if not isinstance(problem, Nested):
+        raise TypeError(f"problem must be a jaxnest.Nested, got {type(problem).__name__}.")

@@ -1,0 +1,182 @@
+"""A problem, traced into a hashable program and a flat list of arrays."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxnest._engine.routes import UNREPEATABLE, route_of
+from jaxnest._engine.sharding import is_varying, true_like, varying
+from jaxnest._problem.lowering import Lowered, lower
+from jaxnest._problem.nested import Nested
+from jaxnest._tracing.jumps import may_jump
+from jaxnest._tracing.randomness import check_callbacks_are_pure, check_draws_from_key, reads_words
+from jaxnest._tracing.traced import Traced, snapshot, trace
+from jaxnest._trees import PyTree, as_arrays, zeros
+
+Places = tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a result's pytree is laid out in a vector."""
+
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    dtype: np.dtype
+
+    @staticmethod
+    def of(tree: PyTree) -> "Layout":
+        """The layout of one result."""
+        leaves, structure = jax.tree.flatten(tree)
+        dtype = np.result_type(*(leaf.dtype for leaf in leaves))
+        return Layout(structure, tuple(leaf.shape for leaf in leaves), dtype)
+
+    @property
+    def size(self) -> int:
+        """The length of the vector."""
+        return sum(map(math.prod, self.shapes))
+
+    def unravel(self, vector: Any) -> PyTree:
+        """The pytree of a vector. Leading axes are kept."""
+        leaves, start = [], 0
+        for shape in self.shapes:
+            piece = vector[..., start : start + math.prod(shape)]
+            leaves.append(piece.reshape((*vector.shape[:-1], *shape))[()])
+            start += math.prod(shape)
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """The lowered stages of a problem, with `init` and all closed-over arrays as arguments.
+
+    Two programs are equal if they compute the same function of their arguments.
+    """
+
+    samples: tuple[tuple[Traced, Places], ...]  # each with the arguments that it closes over
+    values: tuple[tuple[Traced, Places], ...]
+    init: range
+    layout: Layout
+    # Siblings' keys are consecutive numbers, which `jax.random` hashes. If a stage reads the words
+    # of a key for itself, as to seed NumPy, then every child's key is hashed first.
+    rehashed: bool
+    jumps: tuple[bool, ...]  # whether each stage's value may jump in its inner mean
+
+    def stages(self) -> list[Lowered]:
+        """Stages whose states are `(arguments, state)`; see `root`."""
+        return [
+            Lowered(
+                functools.partial(_sample, *sample, self.rehashed and depth > 0),
+                functools.partial(_value, *value),
+                route_of(value[0].primitives) == "interpreted",
+            )
+            for depth, (sample, value) in enumerate(zip(self.samples, self.values, strict=True))
+        ]
+
+    def root(self, arguments: Sequence[PyTree]) -> PyTree:
+        """The parent of the first stage."""
+        return list(arguments), [arguments[i] for i in self.init]
+
+    @property
+    def functions(self) -> list[Traced]:
+        """Every traced function."""
+        return [function for function, _ in (*self.samples, *self.values)]
+
+    @property
+    def repeatable(self) -> bool:
+        """Whether a key always gives the same draw."""
+        return all(UNREPEATABLE.isdisjoint(function.primitives) for function in self.functions)
+
+
+def _sample(fn: Traced, closed_over: Places, rehash: bool, key: Array, parent: PyTree) -> PyTree:
+    arguments, state = parent
+    key = jax.random.fold_in(key, np.uint32(0)) if rehash else key
+    return arguments, fn([arguments[i] for i in closed_over], key, state)
+
+
+def _value(fn: Traced, closed_over: Places, node: PyTree, inner: PyTree, count: Array) -> PyTree:
+    arguments, state = node
+    return fn([arguments[i] for i in closed_over], state, inner, count)
+
+
+def stage_out(key: Array, problem: Nested) -> tuple[Program, Array, list[Array]]:
+    """Traces a problem. Returns its program, and the key and arguments to call it with."""
+    init = jax.tree.map(_strongly_typed, as_arrays("init", problem.init))
+    true = true_like((key, init))
+    program, arguments = _trace_stages(lower(problem), *varying((key, init), true))
+    # Inside shard_map a trace records which devices each value varies over. Every draw varies
+    # over all the axes that anything does, and closures show theirs only once traced.
+    wider = true_like((true, arguments))
+    if is_varying(wider) and jax.typeof(wider) != jax.typeof(true):
+        true = wider
+        program, arguments = _trace_stages(lower(problem), *varying((key, init), true))
+    return program, varying(key, true), arguments
+
+
+def _strongly_typed(array: Array) -> Array:
+    """So that a Python float and an array of the same dtype share their compiled code."""
+    return lax.convert_element_type(array, array.dtype) if jax.typeof(array).weak_type else array
+
+
+def _trace_stages(stages: list[Lowered], key: Array, init: PyTree) -> tuple[Program, list[Array]]:
+    arguments = jax.tree.leaves(init)
+    init_range = range(len(arguments))
+    places: dict[int, tuple[int, Any]] = {}  # so that an array in several closures is passed once
+    samples: list[tuple[Traced, Places]] = []
+    values: list[tuple[Traced, Places]] = []
+
+    def record(into: list[Any], name: str, fn: Any, *args: PyTree) -> PyTree:
+        with _blamed_on(name):
+            traced, closed_over = trace(fn, *args)
+        check_callbacks_are_pure(name, traced)
+        for array in closed_over:
+            if id(array) not in places:
+                places[id(array)] = len(arguments), array
+                arguments.append(array if isinstance(array, Array | jax.Ref) else np.asarray(array))
+        into.append((traced, tuple(places[id(array)][0] for array in closed_over)))
+        return traced(closed_over, *args)
+
+    jumps: list[bool] = []
+
+    def chain(child_key: Array, root_key: Array, init: PyTree) -> PyTree:
+        true = true_like(root_key)
+        states, inner = [(init, None)], None
+        for index, stage in enumerate(stages):
+            name, parent = f"stage {index}: sample", states[-1]
+            key = child_key if index else root_key
+            states.append(record(samples, f"{name}(key, state)", stage.sample, key, parent))
+            traced, closed_over = samples[-1]
+            if not traced.reads(len(closed_over)):  # which saves most stages a second trace
+                check_draws_from_key(name, stage.sample, key, parent)
+        for index, stage in reversed(list(enumerate(stages))):
+            count = varying(np.float32(1), true)
+            value = record(
+                values, f"stage {index}: value", stage.value, states[index + 1], inner, count
+            )
+            jumps.insert(0, may_jump(values[-1][0].jaxpr, len(jax.tree.leaves(inner))))
+            inner = varying(zeros(value), true)
+        return inner
+
+    whole, result = jax.make_jaxpr(chain, return_shape=True)(key, key, init)
+    parts = tuple(samples), tuple(reversed(values)), init_range, Layout.of(result)
+    return Program(*parts, reads_words(whole.jaxpr), tuple(jumps[:-1])), list(
+        map(snapshot, arguments)
+    )
+
+
+@contextlib.contextmanager
+def _blamed_on(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"jaxnest was tracing {name}.")
+        if isinstance(error, jax.errors.JAXTypeError):
+            error.add_note("Write it with jax.numpy: jnp.maximum for max, and jnp.where for if.")
+        raise

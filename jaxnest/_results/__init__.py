@@ -1,0 +1,1 @@
+"""`Estimate`, with its sums, its intervals and its verdict."""

@@ -1,0 +1,283 @@
+"""The result of every estimator."""
+
+import dataclasses
+import functools
+import math
+import textwrap
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+from jaxnest._checks import check_choice, check_level
+from jaxnest._estimators.scheme import Scheme
+from jaxnest._problem.program import Layout
+from jaxnest._results import reliability
+from jaxnest._results.bootstrap import bootstrap_interval
+from jaxnest._results.reliability import Fault
+from jaxnest._results.summary import Summary, on_host, pool
+from jaxnest._settings import ordinary_settings
+from jaxnest._trees import PyTree, namespace
+
+
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """What an estimate knows of how it was made."""
+
+    layout: Layout | None = None
+    scheme: Scheme | None = None
+    advice: str = ""  # printed with the reasons, if there are any
+    bias: str = ""  # why the estimator is biased, if it is
+    shortfall: str = ""  # why a run ended before its tolerance
+    doubts: tuple[str, ...] = ()  # one for each entry of `Estimate._doubted`
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Estimate:
+    """A Monte Carlo estimate with its error. It is a pytree, and prints as a short report.
+
+    Attributes:
+        mean: The estimate, a pytree like the first stage's value.
+        stderr: Its standard error, with the same structure.
+        n: The number of replicates.
+        cost: The total number of last-stage draws.
+        history: From `run`, the estimate as it grew: an `Estimate` with a leading axis.
+    """
+
+    mean: PyTree
+    stderr: PyTree
+    n: Any
+    cost: Any
+    history: "Estimate | None" = None
+    _summary: Summary | None = None
+    _doubted: tuple[Any, ...] = ()  # faults found by other means than the summary
+    _origin: Origin = dataclasses.field(default=Origin(), metadata={"static": True})
+
+    @property
+    def reliable(self) -> Any:
+        """False if the interval should not be believed. `reasons` says why."""
+        present = [fault.present for fault in self._faults()]
+        if not present:
+            return True if np.ndim(self.n) == 0 else np.ones(np.shape(self.n), bool)
+        verdict = ~functools.reduce(namespace(present).logical_or, present)
+        return bool(verdict) if isinstance(verdict, np.bool_) else verdict
+
+    @property
+    def reasons(self) -> list[str]:
+        """Why the estimate is unreliable, and what to change. Empty if it is reliable."""
+        found = [
+            fault.message.format(np.broadcast_to(fault.figure, present.shape)[present][0])
+            for fault in self._faults()
+            if (present := np.asarray(fault.present)).any()
+        ]
+        return [*found, self._origin.advice] if found and self._origin.advice else found
+
+    @property
+    def nonfinite(self) -> Any:
+        """How many stage values were NaN or infinite, at the stage that had the most."""
+        if self._summary is None:
+            return 0
+        counts = [report.nonfinite for report in self._summary.reports]
+        return functools.reduce(namespace(counts).maximum, counts)
+
+    @property
+    def unbiased(self) -> bool:
+        """Whether the estimator has no bias. The interval never allows for one."""
+        return not self._origin.bias
+
+    @property
+    def converged(self) -> bool:
+        """False if `run` ended before it reached its tolerance."""
+        return not self._origin.shortfall
+
+    def interval(
+        self, level: float = 0.95, *, method: Literal["normal", "percentile", "bca"] = "normal"
+    ) -> tuple[PyTree, PyTree]:
+        """A confidence interval, as `(low, high)`.
+
+        Args:
+            level: The chance that it covers the truth.
+            method: `"normal"` works under `jit` and `vmap`. `"percentile"` and `"bca"` are
+                SciPy's bootstrap, on the host. They resample the means of 256 groups of
+                replicates, which keep the skewness of the estimate, and are repeatable.
+        """
+        check_level(level)
+        check_choice("method", method, ("normal", "percentile", "bca"))
+        if method == "normal":
+            z = float(special.ndtri((1 + level) / 2))
+            low, high = (
+                jax.tree.map(lambda mean, error, k=k: mean + k * error, self.mean, self.stderr)
+                for k in (-z, z)
+            )
+            return low, high
+        summary, layout = self._replicates("A bootstrap interval")
+        low, high = map(layout.unravel, bootstrap_interval(summary, level, method))
+        return low, high
+
+    def _replicates(self, purpose: str) -> tuple[Summary, Layout]:
+        if self._summary is None or self._origin.layout is None:
+            raise ValueError(f"{purpose} needs a mean of replicates, which this estimate is not.")
+        if np.ndim(self.n) > 0:
+            raise ValueError(
+                f"{purpose} needs one estimate, not a batch. Index it with jax.tree.map."
+            )
+        return on_host(self._summary), self._origin.layout
+
+    @ordinary_settings
+    def _faults(self) -> list[Fault]:
+        origin = self._origin
+        found = [
+            Fault(
+                x if isinstance(x, jax.core.Tracer) else np.asarray(x),
+                message.replace("{", "{{").replace("}", "}}"),
+            )
+            for x, message in zip(self._doubted, origin.doubts, strict=True)
+        ]
+        if self._summary is not None and origin.scheme and origin.layout:
+            summary = on_host(self._summary)
+            with np.errstate(all="ignore"):
+                precision = float(np.finfo(origin.layout.dtype).eps)
+                found.extend(reliability.faults(summary, origin.scheme, precision))
+        return found
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        if not all(
+            isinstance(x, Array | np.ndarray | np.generic | int | float) for x in leaves
+        ) or any(isinstance(x, jax.core.Tracer) for x in leaves):
+            return f"Estimate(mean={self.mean!r}, stderr={self.stderr!r})"
+        size = f"n={np.max(self.n):,.0f}, cost={np.sum(self.cost):.3g}"
+        if not jax.tree.leaves(self.mean)[1:] and np.ndim(jax.tree.leaves(self.mean)[0]) == 0:
+            (mean,), (stderr,) = map(jax.tree.leaves, (self.mean, self.stderr))
+            lines = [f"Estimate({format_with_error(float(mean), float(stderr))}, {size})"]
+        else:
+            with np.printoptions(precision=5, threshold=50):
+                mean, stderr = jax.tree.map(
+                    lambda x: _Bare(np.asarray(x)), (self.mean, self.stderr)
+                )
+                lines = [f"Estimate({size})", f"  mean:   {mean}", f"  stderr: {stderr}"]
+        reasons = self.reasons
+        remarks = [self._origin.bias, self._origin.shortfall, *reasons]
+        if reasons:
+            remarks[2] = f"UNRELIABLE. {reasons[0]}"
+        wrapped = (
+            textwrap.fill(r, 96, initial_indent="  - ", subsequent_indent="    ")
+            for r in remarks
+            if r
+        )
+        return "\n".join([*lines, *wrapped])
+
+
+class _Bare:
+    """Prints an array without its type, inside a pytree too."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        self.array = array
+
+    def __repr__(self) -> str:
+        return np.array2string(self.array)
+
+
+def format_with_error(mean: float, stderr: float) -> str:
+    """The mean to two digits of its standard error."""
+    if not (math.isfinite(mean) and 0 < stderr < math.inf):
+        return f"{mean:.6g} +- {stderr:.2g}"
+    decimals = 1 - math.floor(math.log10(stderr))
+    if 0 <= decimals <= 8:
+        return f"{mean:.{decimals}f} +- {stderr:.{decimals}f}"
+    digits = max(1, math.ceil(math.log10(max(abs(mean), stderr))) + decimals)
+    return f"{mean:.{min(digits, 16)}g} +- {stderr:.2g}"
+
+
+def from_summary(summary: Summary, origin: Origin) -> Estimate:
+    """The estimate of a summary, on the device or on the host."""
+    assert origin.layout is not None
+    if namespace(summary) is jnp:
+        mean, stderr = _mean_and_error(summary.mean, summary.spread, summary.n, origin.layout)
+    else:
+        error = (
+            summary.spread / math.sqrt(summary.n - 1) if summary.n > 1 else summary.spread + np.inf
+        )
+        mean, stderr = map(origin.layout.unravel, (summary.mean, error))
+    return Estimate(mean, stderr, summary.n, summary.reports[-1].nodes, None, summary, (), origin)
+
+
+def with_doubts(estimate: Estimate, doubts: Mapping[str, Any]) -> Estimate:
+    """The estimate with more reasons not to believe it, each with a flag that may be traced."""
+    flags = dict(zip(estimate._origin.doubts, estimate._doubted, strict=True))
+    for message, flag in doubts.items():
+        flags[message] = flags[message] | flag if message in flags else flag
+    origin = dataclasses.replace(estimate._origin, doubts=tuple(flags))
+    return dataclasses.replace(estimate, _doubted=tuple(flags.values()), _origin=origin)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _mean_and_error(mean: Array, spread: Array, n: Array, layout: Layout) -> tuple[PyTree, PyTree]:
+    error = jnp.where(n > 1, spread * lax.rsqrt((n - 1).astype(spread.dtype)), jnp.inf)
+    return layout.unravel(mean), layout.unravel(error)
+
+
+def assembled(
+    mean: PyTree,
+    stderr: PyTree,
+    n: Any,
+    cost: Any,
+    *,
+    bias: str,
+    doubts: Mapping[str, Any] | Iterable[str],
+) -> Estimate:
+    """An estimate that is no mean of replicates. `doubts` are reasons, each perhaps with a flag."""
+    flags = doubts if isinstance(doubts, Mapping) else dict.fromkeys(doubts, True)
+    return Estimate(
+        mean,
+        stderr,
+        n,
+        cost,
+        None,
+        None,
+        tuple(flags.values()),
+        Origin(bias=bias, doubts=tuple(flags)),
+    )
+
+
+@ordinary_settings
+def merge(*estimates: Estimate) -> Estimate:
+    """The estimate from all the replicates of several independent estimates of one quantity.
+
+    The mean, the standard error and the diagnostics are those of one long run, computed in
+    float64 outside `jit`. Estimates by different unbiased methods can be merged too, and then
+    keep the verdicts that they had.
+    """
+    if not estimates or not all(isinstance(e, Estimate) for e in estimates):
+        raise TypeError("merge takes one or more Estimate arguments, as in merge(*estimates).")
+    summaries, layouts = zip(*(e._replicates("merge") for e in estimates), strict=True)
+    origins = [e._origin for e in estimates]
+    if len({(layout.structure, layout.shapes) for layout in layouts}) > 1:
+        raise ValueError("The estimates have different shapes, so they are not of one quantity.")
+    if len({(o.bias, len(s.reports)) for o, s in zip(origins, summaries, strict=True)}) > 1:
+        raise ValueError("The estimates differ in depth or in bias, so their means differ too.")
+    on_the_host = namespace(summaries) is np
+    if on_the_host:
+        varied = [
+            (s.mean.tobytes(), s.spread.tobytes(), s.group_sums.tobytes())
+            for s in summaries
+            if s.spread.any()
+        ]
+        if len(set(varied)) < len(varied):
+            raise ValueError("Two estimates have the same draws. Give each its own key.")
+
+    doubts = [dict(zip(e._origin.doubts, e._doubted, strict=True)) for e in estimates]
+    schemes = {dataclasses.replace(o.scheme, cap=None, jumps=()) for o in origins if o.scheme}
+    if len(schemes) > 1:  # their levels are not comparable
+        doubts = [dict.fromkeys(e.reasons, np.True_) for e in estimates]
+        summaries = tuple(
+            s._replace(reports=[r._replace(levels=None) for r in s.reports]) for s in summaries
+        )
+    origin = dataclasses.replace(origins[0], shortfall="", doubts=())
+    merged = from_summary(functools.reduce(pool, summaries), origin)
+    return functools.reduce(with_doubts, doubts, merged)

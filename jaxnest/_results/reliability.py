@@ -1,0 +1,207 @@
+"""Decides whether an estimate's interval should be believed.
+
+Everything here works on NumPy or JAX arrays, with any leading batch axes. The thresholds were
+set on the problems of `benchmarks/calibration.py`.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxnest._estimators.layers import MAX_COLUMNS
+from jaxnest._estimators.levels import Law, variance_limit
+from jaxnest._estimators.scheme import Scheme
+from jaxnest._results.summary import GROUPS, Summary
+from jaxnest._trees import namespace
+
+_MIN_DRAWS = 30
+_MIN_EFFECTIVE_DRAWS = 8.0  # n / kurtosis: about how many draws carry the variance
+_MAX_TAIL = 2.5  # the standard deviation over that of the bulk
+_FITTED_LEVELS = 6
+_MIN_EFFECTIVE_NODES = 4.0
+_MATERIAL_SHARE = 1e-3  # of a depth's variance; smaller corrections cannot spoil an interval
+_ROUNDINGS = 32  # a difference this close to the precision of its terms is noise
+
+
+class Fault(NamedTuple):
+    """A reason not to believe an interval. `message` is formatted with `figure`."""
+
+    present: Any
+    message: str
+    figure: Any = 0
+
+
+class Decay(NamedTuple):
+    """The fit `E[delta^2] ~ 2^(-rate * level)` on the highest well-sampled levels, by column."""
+
+    rate: Any
+    stderr: Any
+    fitted: Any  # whether there were enough levels, and their corrections matter
+
+
+def level_columns(table: Any, detailed: bool) -> tuple[Any, list[Any]]:
+    """A report's counts, `(..., levels, 1)`, and statistics, each `(..., levels, columns)`."""
+    statistics = 6 if detailed else 2
+    width = (table.shape[-1] - 1) // statistics
+    return table[..., :1], [table[..., 1 + i * width :][..., :width] for i in range(statistics)]
+
+
+def fit_slope(level: Any, y: Any, weight: Any) -> tuple[Any, Any]:
+    """The weighted least-squares slope over axis -2, and its error if `weight` is a precision."""
+    xp = namespace((y, weight))
+    total = xp.maximum(weight.sum(-2, keepdims=True), 1e-30)
+    centred = level - (weight * level).sum(-2, keepdims=True) / total
+    spread = xp.maximum((weight * centred**2).sum(-2), 1e-30)
+    return (weight * centred * y).sum(-2) / spread, spread**-0.5
+
+
+def fit_decay(table: Any, law: Law, detailed: bool, precision: float) -> Decay:
+    """How fast the second moments of one depth's corrections fall."""
+    xp = namespace(table)
+    count, (absolute, square, *_) = level_columns(table, detailed)
+    level = np.arange(law.top + 1.0).reshape((1,) * (table.ndim - 2) + (-1, 1))
+    second = square / xp.maximum(count, 1)
+    # A kink gives a zero difference in most nodes, so count the nodes that carry the moment.
+    effective = absolute * (absolute / xp.where(square > 0, square, 1))
+    above_noise = second > (_ROUNDINGS * precision) ** 2 * second[..., :1, :]
+    usable = (level >= 1) & (effective >= _MIN_EFFECTIVE_NODES) & above_noise
+    usable &= xp.flip(xp.cumsum(xp.flip(usable, -2), -2), -2) <= _FITTED_LEVELS
+
+    # The log2 of a second moment from k effective nodes has a variance of roughly 10 / k. The
+    # law itself bends between levels, which bounds how much one level may count.
+    weight = xp.where(usable, 1 / (10 / xp.maximum(effective, 1) + 0.02), 0)
+    slope, stderr = fit_slope(level, xp.log2(xp.where(usable, second, 1)), weight)
+
+    chances = np.maximum(law.probabilities, 1e-30).reshape(level.shape)
+    corrections = xp.where(usable, second / chances, 0).sum(-2)
+    base = second[..., 0, :] - (absolute[..., 0, :] / xp.maximum(count[..., 0, :], 1)) ** 2
+    return Decay(-slope, stderr, (usable.sum(-2) >= 3) & (corrections > _MATERIAL_SHARE * base))
+
+
+def faults(summary: Summary, scheme: Scheme, precision: float) -> Iterator[Fault]:
+    """Every check, whether it found anything or not."""
+    xp = namespace(summary)
+    broken = ~xp.isfinite(summary.mean).all(-1)
+    deeper = xp.zeros_like(broken)
+    for depth, report in reversed(list(enumerate(summary.reports))):
+        yield Fault(
+            (report.nonfinite > 0) & ~deeper,
+            f"Stage {depth} gave NaN or infinity in {{:,.0f}} draws. "
+            + _nonfinite_remedy(depth, len(summary.reports) - 1),
+            report.nonfinite,
+        )
+        deeper = deeper | (report.nonfinite > 0)
+    overflow = (broken | ~xp.isfinite(summary.spread).all(-1)) & ~deeper
+    yield Fault(overflow, "The sum of the draws overflowed. Rescale the values, or enable float64.")
+
+    few = summary.n < _MIN_DRAWS
+    sound = ~(few | deeper | overflow)
+    yield Fault(few, f"{{:.0f}} draws are too few. Use at least {_MIN_DRAWS}.", summary.n)
+    yield Fault(
+        sound & ((summary.spread == 0) & ((summary.mean == 0) | (summary.mean == 1))).all(-1),
+        "Every draw is 0, or every draw is 1, so the standard error of "
+        "0 says nothing about events too rare "
+        "to have been drawn. Unless the quantity is constant, use "
+        "more draws or importance sampling.",
+    )
+    # One outlier among many ordinary draws only widens an interval. It is a tail that dwarfs the
+    # ordinary draws whose unseen part matters.
+    effective = summary.n[..., None] / xp.maximum(summary.kurtosis, 1)
+    heavy = (effective < _MIN_EFFECTIVE_DRAWS) & (
+        summary.spread > _MAX_TAIL * _bulk_spread(summary)
+    )
+    yield Fault(
+        sound & heavy.any(-1),
+        "The draws are heavy-tailed: about {:.1f} of them carry the whole variance. Use more "
+        "draws, or a larger base, such as READ(base=16).",
+        effective.min(-1),
+    )
+    for depth, law in enumerate(scheme.laws):
+        table = summary.reports[depth].levels
+        if table is not None:
+            yield from _level_faults(table, depth, law, scheme, precision)
+
+
+def _bulk_spread(summary: Summary) -> Any:
+    """The standard deviation that the middle half of the groups' means implies.
+
+    It is 0 while most groups are empty, so that for few draws the kurtosis alone decides.
+    """
+    xp = namespace(summary)
+    sizes = xp.maximum(summary.group_sizes, 1)[..., None, :]
+    ordered = xp.sort(summary.group_sums / sizes, -1)
+    quartile_gap = ordered[..., 3 * GROUPS // 4] - ordered[..., GROUPS // 4]
+    return quartile_gap / 1.349 * xp.sqrt(sizes.mean(-1))
+
+
+def _nonfinite_remedy(depth: int, last: int) -> str:
+    if depth == last:
+        return "Check its sample and value for the states that it can reach."
+    return (
+        "If its value is undefined at the mean of a small sample (a log, a ratio over zero), use "
+        "a larger base, such as READ(base=64). Otherwise check its sample and value."
+    )
+
+
+def _level_faults(
+    table: Any, depth: int, law: Law, scheme: Scheme, precision: float
+) -> Iterator[Fault]:
+    xp = namespace(table)
+    at_top = table[..., -1, 0]
+    yield Fault(
+        at_top > 0,
+        f"{{:,.0f}} nodes of stage {depth} reached the largest level, {law.top}, so the levels "
+        "beyond it are missing. Use a larger rate there.",
+        at_top,
+    )
+    limit = variance_limit(scheme.smooth[depth])
+    count, (_, square, *_) = level_columns(table, scheme.detailed)
+    second = square / xp.maximum(count, 1)
+    linear = (second[..., 1, :] < (_ROUNDINGS * precision) ** 2 * second[..., 0, :]).all(-1)
+    yield Fault(
+        (law.rate >= limit) & ~(linear & (count[..., 1, 0] >= _MIN_DRAWS)),
+        f"The rate {law.rate:g} of stage {depth} is not below {limit:.3f}, so the variance is "
+        "infinite. Use the default rates, or see READ.admissible_rates.",
+    )
+    # Costs double with the level, so no law of finite cost has a finite variance at a decay of 1
+    # or less. The margin grows with the number of chances to be unlucky.
+    decay = fit_decay(table, law, scheme.detailed, precision)
+    margin = 1 + 0.4 * np.log(decay.rate.shape[-1] * len(scheme.laws))
+    slow = decay.fitted & (decay.rate + margin * decay.stderr < 1)
+    yield Fault(
+        slow.any(-1),
+        f"The corrections of stage {depth} fall too slowly, like "
+        f"2^({{:.2f}} level) in mean square, "
+        "where a finite variance needs an exponent below -1. If its value jumps in the inner mean "
+        "(a step, or the derivative of a max), smooth it. Otherwise the inner draws are too "
+        "noisy: use a larger base, such as READ(base=64), or fewer stages.",
+        -xp.where(slow, decay.rate, np.inf).min(-1),
+    )
+    if scheme.jumps[depth : depth + 1] == (True,):
+        yield Fault(
+            ~_is_continuous(table, scheme.detailed, precision).all(-1) & ~slow.any(-1),
+            f"The value of stage {depth} compares or rounds its inner mean, and the draws do not "
+            "show that it is continuous there. A step has an infinite variance: smooth it. If it "
+            "is only a kink, write it with jnp.maximum, or use more draws.",
+        )
+
+
+def _is_continuous(table: Any, detailed: bool, precision: float) -> Any:
+    """Whether each column's corrections are seen to shrink with the level.
+
+    Those of a step grow rarer, but keep their size. Those of a kink shrink like `2^(-level / 2)`.
+    The size of the corrections that occur is known from far fewer nodes than their variance is.
+    """
+    xp = namespace(table)
+    count, (absolute, square, *_) = level_columns(table, detailed)
+    level = np.arange(table.shape[-2]).reshape((1,) * (table.ndim - 2) + (-1, 1))
+    second = square / xp.maximum(count, 1)
+    usable = (level >= 1) & (second > (_ROUNDINGS * precision) ** 2 * second[..., :1, :])
+    size = xp.where(usable, square / xp.where(usable, absolute, 1), 1)
+    weight = xp.where(usable, 1 / (2 / xp.maximum(absolute / size, 1) + 0.05), 0)
+    slope, stderr = fit_slope(level, xp.log2(size), weight)
+    # Corrections that are all exactly 0 show nothing: the step may just not have been met.
+    linear = ~usable.any(-2) & (absolute[..., 1:, :] > 0).any(-2)
+    padding = (absolute == 0).all(-2) & (absolute.shape[-1] == MAX_COLUMNS)
+    return (slope + xp.maximum(stderr, 0.25) < 0) | linear | padding

@@ -1,0 +1,70 @@
+"""The statistics of a set of replicates, which can be merged on the device or on the host."""
+
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxnest._estimators.layers import Report
+from jaxnest._trees import is_concrete, namespace
+
+GROUPS = 256
+
+
+class Summary(NamedTuple):
+    """What is kept of `n` replicates, each a vector. Its size does not depend on `n`.
+
+    Moments are standardised, so they neither overflow nor underflow with the scale of a value.
+    """
+
+    n: Any
+    mean: Any
+    spread: Any  # the standard deviation, with divisor n
+    skewness: Any
+    kurtosis: Any
+    group_sizes: Any  # (GROUPS,); replicate i is in group i % GROUPS
+    group_sums: Any  # (components, GROUPS), of deviations from the mean
+    reports: Sequence[Report]  # for each depth
+
+
+def on_host(summary: Summary) -> Summary:
+    """The summary in NumPy float64, unless it is being traced."""
+    if not is_concrete(summary):
+        return summary
+    floats = jax.tree.map(lambda x: np.asarray(x, np.float64), summary)
+    return floats._replace(n=np.asarray(summary.n, np.int64)[()])
+
+
+def pool(a: Summary, b: Summary) -> Summary:
+    """The summary of the replicates of both."""
+    xp = namespace((a, b))
+    n = a.n + b.n
+    with np.errstate(all="ignore"):
+        mean = a.mean + (b.n / n) * (b.mean - a.mean)
+        scale = xp.maximum(xp.maximum(a.spread, b.spread), xp.abs(b.mean - a.mean))
+        scale = xp.where(scale > 0, scale, 1)
+        moments = [0, 0, 0]
+        groups = 0
+        for part in (a, b):
+            s, d = part.spread / scale, (part.mean - mean) / scale
+            third, fourth = part.skewness * s**3, part.kurtosis * s**4
+            about_mean = (
+                s**2 + d**2,
+                third + 3 * s**2 * d + d**3,
+                fourth + 4 * third * d + 6 * s**2 * d**2 + d**4,
+            )
+            moments = [m + (part.n / n) * x for m, x in zip(moments, about_mean, strict=True)]
+            groups += part.group_sums + (part.mean - mean)[:, None] * part.group_sizes[None]
+        spread, skewness, kurtosis = standardised(xp, scale, *moments)
+        reports = jax.tree.map(xp.add, list(a.reports), list(b.reports))
+    return Summary(
+        n, mean, spread, skewness, kurtosis, a.group_sizes + b.group_sizes, groups, reports
+    )
+
+
+def standardised(xp: ModuleType, scale: Any, second: Any, third: Any, fourth: Any) -> Any:
+    """The spread, skewness and kurtosis, from central moments in units of `scale`."""
+    variance = xp.where(second > 0, second, 1)
+    return scale * xp.sqrt(xp.maximum(second, 0)), third / variance**1.5, fourth / variance**2

@@ -1,0 +1,1 @@
+"""Compiles a problem and a method into a kernel, and calls it."""

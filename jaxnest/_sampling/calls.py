@@ -1,0 +1,146 @@
+"""`replicate` and `estimate`, and how they behave under JAX's transformations."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap, sequential_vmap
+
+from jaxnest._checks import as_count, as_key
+from jaxnest._engine.derivative import Active, differentiable
+from jaxnest._estimators.method import Method, scheme_for
+from jaxnest._problem.nested import Nested
+from jaxnest._problem.program import stage_out
+from jaxnest._results.estimate import Estimate, Origin, from_summary, with_doubts
+from jaxnest._results.summary import Summary
+from jaxnest._sampling import kernels
+from jaxnest._sampling.kernels import Job
+from jaxnest._sampling.threads import suits_threads, summarise_on_threads
+from jaxnest._settings import ordinary_settings
+from jaxnest._trees import PyTree
+
+MAX_N = 2**31 - 1
+
+
+def prepare(key: Array, problem: Nested, method: Method | None) -> tuple[Job, Array, list[Array]]:
+    """Checks and traces a call. Returns its job, key and arguments."""
+    key = as_key(key)
+    scheme = scheme_for(problem, method)
+    program, key, arguments = stage_out(key, problem)
+    return Job(program, dataclasses.replace(scheme, jumps=program.jumps)), key, arguments
+
+
+@ordinary_settings
+def replicate(key: Array, problem: Nested, *, method: Method | None = None) -> PyTree:
+    """One draw of the estimator, whose mean is the nested expectation.
+
+    It works under `jit`, `grad`, `jvp`, `scan`, `pmap` and `shard_map`. Under `vmap` all the
+    draws share packed tiles, and each gets the value that it would have alone.
+
+    A draw has no room for a report. A NaN reaches it unless a stage's `value` removes it, and a
+    node at the largest level gives NaN. `estimate` counts both.
+
+    Args:
+        key: A typed or legacy JAX key.
+        problem: The nested expectation.
+        method: By default the problem's own, or `READ()`.
+
+    Returns:
+        A pytree like the first stage's value.
+    """
+    job, key, arguments = prepare(key, problem, method)
+
+    def compute(active: Active, inputs: Sequence[Array]) -> tuple[Array, Array, None]:
+        packed = _packed(job.differentiating(active), (False,) * len(arguments))
+        values, jacobians = packed(inputs[0][None], list(inputs[1:]))
+        return values[0], jacobians[0], None
+
+    return job.program.layout.unravel(_with_derivative(compute, problem, key, arguments)[0])
+
+
+@ordinary_settings
+def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = None) -> Estimate:
+    """The mean of `n` replicates, with its standard error, in memory that does not grow with `n`.
+
+    It works under `jit`, `vmap`, `scan`, `pmap` and `shard_map`. Derivatives of `.mean`, through
+    `init` and through closures, are unbiased; the other fields count as constants. On a CPU, a
+    large call from outside all of these uses every core, and is the fastest.
+
+    Args:
+        key: A typed or legacy JAX key. Replicate `i` uses `jax.random.split(key, n)[i]`.
+        problem: The nested expectation.
+        n: The number of replicates, below 2^31. `run` has no such limit.
+        method: By default the problem's own, or `READ()`.
+
+    Example:
+        >>> import jax, jaxnest as jn
+        >>> result = jn.estimate(jax.random.key(0), jn.models.sine(), 1_000_000)
+        >>> print(f"{result.mean:.1f}", result.reliable)
+        0.6 True
+    """
+    n = as_count("n", n, most=MAX_N)
+    job, key, arguments = prepare(key, problem, method)
+    if suits_threads(job, key, arguments, n):
+        return result_of(job, problem, summarise_on_threads(job, key, arguments, n))
+
+    def compute(active: Active, inputs: Sequence[Array]) -> tuple[Array, Array, PyTree]:
+        # One estimate fills its tiles, so a batch of them runs in turn, in the memory of one.
+        @sequential_vmap
+        def summarise(key: Array, arguments: list[Array]) -> PyTree:
+            return kernels.summarise(job.differentiating(active), key, arguments, n)
+
+        summary, jacobian = summarise(inputs[0], list(inputs[1:]))
+        return summary.mean, jacobian, summary
+
+    mean, summary = _with_derivative(compute, problem, key, arguments)
+    return result_of(job, problem, summary._replace(mean=mean))
+
+
+def result_of(job: Job, problem: Nested, summary: Summary, shortfall: str = "") -> Estimate:
+    """The estimate from a job's replicates, with the verdict of the problem's audit."""
+    sizes = job.scheme.sizes
+    bias = f"Nested Monte Carlo with inner sizes {list(sizes)} is biased." if sizes else ""
+    origin = Origin(job.program.layout, job.scheme, problem.advice, problem.bias or bias, shortfall)
+    result = from_summary(summary, origin)
+    if problem._audit is None:
+        return result
+    return with_doubts(result, problem._audit.doubts(result.mean, result.stderr))
+
+
+def _with_derivative(
+    compute: Callable[..., PyTree], problem: Nested, key: Array, arguments: list[Array]
+) -> tuple[Array, PyTree]:
+    """`compute(active arguments, [key, *arguments])`, made differentiable."""
+    inputs = [key, *map(jnp.asarray, arguments)]
+    mean, other = differentiable(
+        lambda active, inputs: compute(tuple(i - 1 for i in active), inputs), inputs
+    )
+    return mean if problem._audit is None else problem._audit.guard(mean), other
+
+
+def _packed(job: Job, own: tuple[bool, ...]) -> Callable[..., tuple[Array, Array]]:
+    """`kernels.draw`, with each `vmap` folded into its one axis of keys."""
+
+    @custom_vmap
+    def draw(keys: Array, arguments: list[Array]) -> tuple[Array, Array]:
+        return kernels.draw(job, own, keys, arguments)
+
+    @draw.def_vmap
+    def _(size: int, batched: PyTree, keys: Array, arguments: list[Array]) -> PyTree:
+        n = keys.shape[-1]
+
+        def fold(x: Array, new_axis: bool, old_axis: bool) -> Array:
+            if not (new_axis or old_axis):
+                return x
+            x = x if new_axis else x[None]
+            x = x if old_axis else x[:, None]
+            return jnp.broadcast_to(x, (size, n, *x.shape[2:])).reshape(size * n, *x.shape[2:])
+
+        wider = tuple(a or b for a, b in zip(own, batched[1], strict=True))
+        results = _packed(job, wider)(
+            fold(keys, batched[0], True), list(map(fold, arguments, batched[1], own))
+        )
+        return tuple(x.reshape(size, n, *x.shape[1:]) for x in results), (True, True)
+
+    return draw

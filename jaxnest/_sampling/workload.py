@@ -1,0 +1,81 @@
+"""A model of how long a replicate takes, read from its operations.
+
+Timings differ from run to run, and so would any answer that depended on them. Every choice that
+affects which draws are made uses this model instead. Its unit is about a nanosecond of one core.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from jax import Array
+from jax.extend.core import Jaxpr
+
+from jaxnest._sampling.kernels import Job
+from jaxnest._tracing.jaxprs import inner_jaxprs, varying_eqns
+
+_PLAIN = 0.2
+_COSTLY = {
+    "random_bits": 3.0,
+    "random_split": 6.0,
+    "random_fold_in": 6.0,
+    "random_gamma": 1000.0,
+    "erf_inv": 4.0,
+    "lgamma": 20.0,
+    "cholesky": 20.0,
+    "triangular_solve": 20.0,
+    **dict.fromkeys(("exp", "log", "tanh", "logistic", "sin", "cos", "erf"), 2.0),
+    **dict.fromkeys(("log1p", "expm1", "pow", "gather"), 4.0),
+}
+_WHILE_TURNS = 20  # a guess: the slowest lane of a tile sets the pace
+_LEAF, _BLOCK, _NODE = 2.0, 15.0, 35.0  # the engine's own work
+
+
+class Workload(NamedTuple):
+    """The time of one call to `sample` and to `value`, at each depth."""
+
+    sample: Sequence[float]
+    value: Sequence[float]
+
+    @staticmethod
+    def of(job: Job, key: Array, arguments: Sequence[Array]) -> "Workload":
+        """The workload of a job."""
+        traces = job.traces(key, arguments)
+        return Workload(*([_time(*trace) for trace in part] for part in zip(*traces, strict=True)))
+
+    def leaf(self) -> float:
+        """The time of a last-stage draw."""
+        return _LEAF + self.sample[-1] + self.value[-1]
+
+    def node(self, depth: int) -> float:
+        """The time of a node, without its blocks."""
+        return _NODE + self.sample[depth] + 3 * self.value[depth]
+
+    def block(self, depth: int, size: int, child: float) -> float:
+        """The time of a block of children that each take `child`."""
+        return _BLOCK + self.value[depth] + size * child
+
+    def seconds(self, job: Job) -> float:
+        """The mean time of one replicate."""
+        time = self.leaf()
+        layers = job.scheme.layers(job.program.stages(), strict=False)
+        for depth, layer in reversed(list(enumerate(layers))):
+            time = self.node(depth) + layer.mean_blocks * self.block(depth, layer.block, time)
+        return time * 1e-9
+
+
+def _time(jaxpr: Jaxpr, marked: Sequence[bool]) -> float:
+    time = 0.0
+    for eqn, inputs in varying_eqns(jaxpr, marked):
+        name = eqn.primitive.name
+        sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*eqn.outvars, *eqn.invars)]
+        inner = list(inner_jaxprs(list(eqn.params.values())))
+        turns = eqn.params["length"] if name == "scan" else _WHILE_TURNS if name == "while" else 1
+        for body in inner:
+            time += turns * _time(body, inputs if name == "jit" else [True] * len(body.invars))
+        if not inner:
+            reads_all = name.startswith(("reduce", "dot", "cum", "arg"))
+            time += _COSTLY.get(name, _PLAIN) * (
+                max(sizes) if reads_all else sizes[0] if sizes else 0
+            )
+    return time

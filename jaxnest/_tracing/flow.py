@@ -1,0 +1,102 @@
+"""Follows marks from the inputs of a jaxpr to its outputs, through calls, loops and branches.
+
+A mark is a set of bits. Each analysis gives a rule for the operations that it cares about, and by
+default an output gets the marks of all the inputs.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+
+from jaxnest._tracing.jaxprs import CALLS, CUSTOM_RULES, inner_jaxprs, is_ref, scan_carries
+from jaxnest._trees import is_float
+
+# From an equation and its inputs' marks to its outputs' marks, or None for the default.
+Rule = Callable[[JaxprEqn, list[int]], list[int] | None]
+
+
+def union(marks: Iterable[int]) -> int:
+    """The bits of any of the marks."""
+    return functools.reduce(operator.or_, marks, 0)
+
+
+def propagate(jaxpr: Jaxpr, inputs: Sequence[int], rule: Rule = lambda *_: None) -> list[int]:
+    """The marks of the outputs. The rule sees every equation, in a loop perhaps several times."""
+    marks: dict[Any, int] = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atoms: Sequence[Any]) -> list[int]:
+        return [0 if isinstance(atom, Literal) else marks.get(atom, 0) for atom in atoms]
+
+    for eqn in jaxpr.eqns:
+        before = read(eqn.invars)
+        after = rule(eqn, before)
+        after = through(eqn, before, rule) if after is None else after
+        marks.update(zip(eqn.outvars, after, strict=True))
+        marks.update({var: union([*before, *after]) for var in eqn.invars if is_ref(var.aval)})
+    return read(jaxpr.outvars)
+
+
+def through(eqn: JaxprEqn, inputs: Sequence[int], rule: Rule) -> list[int]:
+    """The default marks of an equation's outputs."""
+    name, inner = eqn.primitive.name, list(inner_jaxprs(list(eqn.params.values())))
+    if not any(is_ref(var.aval) for var in eqn.invars):
+        if name in CALLS:
+            return propagate(inner[0], inputs, rule)
+        if name == "cond":
+            branches = [propagate(branch, inputs[1:], rule) for branch in inner]
+            return [union([inputs[0], *marks]) for marks in zip(*branches, strict=True)]
+        if name == "scan":
+            start, size = scan_carries(eqn)
+            settled = settle(inputs, start, size, lambda x: propagate(inner[0], x, rule))
+            return [*settled[start : start + size], *propagate(inner[0], settled, rule)[size:]]
+        if name == "while":
+            return _while(eqn, inputs, rule)
+    mark = union(inputs)
+    for jaxpr in inner:
+        mark = union([mark, *propagate(jaxpr, [mark] * len(jaxpr.invars), rule)])
+    return [mark] * len(eqn.outvars)
+
+
+def settle(
+    inputs: Sequence[int], start: int, size: int, turn: Callable[[list[int]], list[int]]
+) -> list[int]:
+    """The marks of a loop's inputs, once those of `inputs[start : start + size]` stop growing."""
+    marks = list(inputs)
+    while True:
+        before = marks[start : start + size]
+        after = [a | b for a, b in zip(before, turn(marks), strict=False)]
+        if after == before:
+            return marks
+        marks[start : start + size] = after
+
+
+def _while(eqn: JaxprEqn, inputs: Sequence[int], rule: Rule) -> list[int]:
+    first = eqn.params["cond_nconsts"]
+    second = first + eqn.params["body_nconsts"]
+
+    def turn(marks: list[int]) -> list[int]:
+        (test,) = propagate(eqn.params["cond_jaxpr"].jaxpr, marks[:first] + marks[second:], rule)
+        return [m | test for m in propagate(eqn.params["body_jaxpr"].jaxpr, marks[first:], rule)]
+
+    return settle(inputs, second, len(eqn.outvars), turn)[second:]
+
+
+def depends(jaxpr: Jaxpr, marked: Sequence[bool]) -> list[bool]:
+    """Which outputs may depend on the marked inputs."""
+    return list(map(bool, propagate(jaxpr, list(map(int, marked)))))
+
+
+def has_derivative(jaxpr: Jaxpr, marked: Sequence[bool]) -> list[bool]:
+    """Which outputs may have a derivative with respect to the marked inputs."""
+
+    def rule(eqn: JaxprEqn, inputs: list[int]) -> list[int]:
+        name = eqn.primitive.name
+        if name == "stop_gradient" or not any(inputs):
+            return [0] * len(eqn.outvars)
+        marks = [1] * len(eqn.outvars) if name in CUSTOM_RULES else through(eqn, inputs, rule)
+        return [mark * is_float(var.aval) for mark, var in zip(marks, eqn.outvars, strict=True)]
+
+    return list(map(bool, propagate(jaxpr, list(map(int, marked)), rule)))

@@ -1,0 +1,42 @@
+"""Reads a stage's value for operations that can make it jump in the inner mean.
+
+A jump gives the corrections an infinite variance, and the few nodes that would show it are easily
+not drawn. So a stage that may jump is trusted only if its levels show that it does not.
+"""
+
+from jax.extend.core import Jaxpr, JaxprEqn
+
+from jaxnest._tracing.flow import propagate, union
+from jaxnest._tracing.jaxprs import CALLBACKS
+from jaxnest._trees import is_float
+
+_INNER, _JUMP = 1, 2
+_ORDERS = {"lt", "le", "gt", "ge", "argmax", "argmin", "top_k"}
+_ROUNDINGS = {"floor", "ceil", "round", "sign", "rem"}
+
+
+def is_step(eqn: JaxprEqn) -> bool:
+    """Whether an operation is piecewise constant in a float, or jumps as one changes."""
+    name = eqn.primitive.name
+    if not (eqn.invars and is_float(eqn.invars[0].aval)):
+        return False
+    cast = name == "convert_element_type" and not is_float(eqn.outvars[0].aval)
+    return cast or name in _ORDERS | _ROUNDINGS | {"lt_to", "le_to"}
+
+
+def may_jump(jaxpr: Jaxpr, leaves: int) -> bool:
+    """For the trace of a lowered value, which ends with the inner mean's leaves and a count."""
+
+    def rule(eqn: JaxprEqn, inputs: list[int]) -> list[int] | None:
+        mark, name = union(inputs), eqn.primitive.name
+        if not mark & _INNER:
+            return None
+        # The derivative of a max asks which operand equals the result. To equal a constant, or
+        # oneself, is a guard against a special value.
+        ties = name == "eq" and eqn.invars[0] is not eqn.invars[1] and inputs[1] & _INNER
+        return (
+            [mark | _JUMP] * len(eqn.outvars) if ties or is_step(eqn) or name in CALLBACKS else None
+        )
+
+    marks = [0] * (len(jaxpr.invars) - leaves - 1) + [_INNER] * leaves + [0]
+    return bool(union(propagate(jaxpr, marks, rule)) & _JUMP)

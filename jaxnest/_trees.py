@@ -1,0 +1,101 @@
+"""Helpers for pytrees of arrays."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+PyTree = Any
+
+
+def zeros(shapes: PyTree, dtype: Any = None) -> PyTree:
+    """Zeros with the shapes of a tree, and by default its dtypes."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, dtype or leaf.dtype), shapes)
+
+
+def tree_where(condition: Array, a: PyTree, b: PyTree) -> PyTree:
+    """One of two trees, by a boolean scalar."""
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def is_concrete(tree: PyTree) -> bool:
+    """Whether no leaf is being traced."""
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_float(leaf: Any) -> bool:
+    """Whether an array has a derivative."""
+    return bool(jax.dtypes.issubdtype(leaf.dtype, jnp.inexact))
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether a value is an array of typed random keys."""
+    return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def split(
+    tree: PyTree, wanted: Callable[[Any], bool], is_leaf: Callable[[Any], bool] | None = None
+) -> tuple[list[Any], Callable[..., PyTree]]:
+    """The wanted leaves of `tree`, and a function that puts others in their place."""
+    leaves, structure = jax.tree.flatten(tree, is_leaf=is_leaf)
+
+    def rebuild(new: Sequence[Any], others: bool = True) -> PyTree:
+        supply = iter(new)
+        mixed = [next(supply) if wanted(x) else x if others else None for x in leaves]
+        return jax.tree.unflatten(structure, mixed)
+
+    return [leaf for leaf in leaves if wanted(leaf)], rebuild
+
+
+def split_floats(tree: PyTree) -> tuple[list[Array], Callable[..., PyTree]]:
+    """`split` for the leaves that have derivatives."""
+    return split(tree, is_float)
+
+
+def as_arrays(name: str, tree: PyTree) -> PyTree:
+    """`tree` with JAX arrays for leaves."""
+
+    def convert(leaf: Any) -> Array:
+        try:
+            return leaf if isinstance(leaf, Array) else jnp.asarray(leaf)
+        except TypeError:
+            raise TypeError(
+                f"{name} must be a pytree of arrays and numbers, but it holds {leaf!r}. "
+                "Close over anything else."
+            ) from None
+
+    return jax.tree.map(convert, tree)
+
+
+def array_parts(tree: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+    """The numbers of a tree as arrays, with None for its other leaves, and the way back.
+
+    A network may hold functions, flags and keys beside its weights.
+    """
+
+    def is_number(leaf: Any) -> bool:
+        numeric = isinstance(leaf, numbers.Number) or hasattr(leaf, "__array__")
+        return (numeric or isinstance(leaf, Array)) and not (isinstance(leaf, bool) or is_key(leaf))
+
+    leaves, rebuild = split(tree, is_number)
+    return rebuild(list(map(jnp.asarray, leaves)), others=False), lambda x: rebuild(
+        jax.tree.leaves(x)
+    )
+
+
+def as_float(number: Any) -> Array:
+    """An array of at least single precision."""
+    array = jnp.asarray(number)
+    if not jnp.issubdtype(array.dtype, jnp.floating):
+        return array.astype(jnp.result_type(float))
+    return lax.convert_element_type(array, jnp.promote_types(array.dtype, jnp.float32))
+
+
+def namespace(tree: PyTree) -> ModuleType:
+    """NumPy for a tree that is all on the host, where it keeps float64, and otherwise JAX."""
+    return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(tree)) else np

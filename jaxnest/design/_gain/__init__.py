@@ -1,0 +1,1 @@
+"""The expected information gain as a nested expectation."""

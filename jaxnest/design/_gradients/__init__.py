@@ -1,0 +1,1 @@
+"""How a derivative reaches through a simulator."""

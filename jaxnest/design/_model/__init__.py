@@ -1,0 +1,1 @@
+"""How an experiment is stated, and drawn from."""

@@ -1,0 +1,106 @@
+"""How an experiment is stated."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Literal
+
+import jax
+from jax import Array
+
+from jaxnest._checks import check_choice, check_scalar, check_signature
+from jaxnest._trees import PyTree, as_arrays, as_float
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """A Bayesian model whose outcome depends on a design.
+
+    The functions are written for one draw. Parameters, designs and outcomes are any pytrees.
+
+    Attributes:
+        prior: `prior(key) -> theta`.
+        simulate: `simulate(key, theta, design) -> y`.
+        log_likelihood: `log_likelihood(y, theta, design) -> scalar`, the log density or
+            probability of `simulate`. It may be `-inf`. Only terms that depend on neither theta
+            nor the design may be left out.
+        log_prior: `log_prior(theta) -> scalar`, the log density of `prior` up to a constant, and
+            `-inf` outside its support. It enables proposals other than the prior.
+        nuisance: `nuisance(key, theta) -> theta` keeps the part of theta that is of interest and
+            redraws the rest from its prior given that part. The gain is then about that part only.
+        gradient: `"pathwise"` differentiates through `simulate`, and `"score"` uses the score
+            function with a baseline. `"auto"` reads the model and picks one, or for censoring at
+            a limit that the design sets, a third. A rule that is found to be biased is flagged.
+    """
+
+    prior: Callable[[Array], PyTree]
+    simulate: Callable[[Array, PyTree, PyTree], PyTree]
+    log_likelihood: Callable[[PyTree, PyTree, PyTree], Array]
+    log_prior: Callable[[PyTree], Array] | None = None
+    _: dataclasses.KW_ONLY
+    nuisance: Callable[[Array, PyTree], PyTree] | None = None
+    gradient: Literal["auto", "pathwise", "score"] = "auto"
+
+    def __post_init__(self) -> None:
+        check_signature("prior", self.prior, "key")
+        check_signature("simulate", self.simulate, "key", "theta", "design")
+        check_signature("log_likelihood", self.log_likelihood, "y", "theta", "design")
+        if self.log_prior is not None:
+            check_signature("log_prior", self.log_prior, "theta")
+        if self.nuisance is not None:
+            check_signature("nuisance", self.nuisance, "key", "theta")
+        check_choice("gradient", self.gradient, ("auto", "pathwise", "score"))
+
+    @staticmethod
+    def from_numpyro(
+        model: Callable[[PyTree], object],
+        design: PyTree,
+        *,
+        observed: str | Sequence[str],
+        target: str | Sequence[str] | None = None,
+    ) -> "Experiment":
+        """The experiment of a NumPyro model. It needs the `numpyro` extra.
+
+        Theta is the dictionary of latent sites, each mapped to unconstrained space, which leaves
+        the gain unchanged. The outcome is the dictionary of observed sites.
+
+        Args:
+            model: `model(design)`, with no site conditioned on data.
+            design: Any valid design. It only lets the model run when its prior is drawn.
+            observed: The names of the sites that the experiment observes.
+            target: The names of the latent sites to learn about. By default, all of them.
+        """
+        from jaxnest.design._model.numpyro_bridge import functions_of
+
+        return Experiment(**functions_of(model, design, observed, target))
+
+
+def parameters(experiment: Experiment, key: Array) -> PyTree:
+    """A draw from the prior, checked."""
+    return as_arrays("The result of prior", experiment.prior(key))
+
+
+def outcome(experiment: Experiment, key: Array, theta: PyTree, design: PyTree) -> PyTree:
+    """A simulated outcome, checked."""
+    return as_arrays("The result of simulate", experiment.simulate(key, theta, design))
+
+
+def joint(experiment: Experiment, key: Array, design: PyTree) -> tuple[PyTree, PyTree]:
+    """Theta and its outcome, as a replicate with this key draws them."""
+    prior_key, outcome_key = jax.random.split(key)
+    theta = parameters(experiment, prior_key)
+    return theta, outcome(experiment, outcome_key, theta, design)
+
+
+def log_likelihood(experiment: Experiment, y: PyTree, theta: PyTree, design: PyTree) -> Array:
+    """The experiment's log-likelihood, checked."""
+    value = experiment.log_likelihood(y, theta, design)
+    check_scalar("log_likelihood", value, "Sum it over the observations.")
+    return as_float(value)
+
+
+def log_prior(experiment: Experiment, theta: PyTree) -> Array:
+    """The experiment's log prior density, checked."""
+    assert experiment.log_prior is not None
+    value = experiment.log_prior(theta)
+    check_scalar("log_prior", value, "Sum it over the parameters.")
+    return as_float(value)

@@ -1,0 +1,76 @@
+"""One step of any optax optimiser, within the constraints."""
+
+import inspect
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxnest._trees import PyTree
+from jaxnest.design._optimization.constraints import Constraints
+
+_STEP_SIZE = 0.03  # of each coordinate's scale, at first
+
+
+def default_optimizer(steps: int, scale: PyTree) -> optax.GradientTransformation:
+    """Adam with a cosine decay, in units of each coordinate's scale."""
+    rescale = optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, scale))
+    # A tiny epsilon keeps the steps the same for gains of any size.
+    adam = optax.adam(
+        optax.cosine_decay_schedule(_STEP_SIZE, steps, alpha=0.02), b2=0.99, eps=1e-15
+    )
+    return optax.chain(adam, rescale)
+
+
+class Stepper(NamedTuple):
+    """Its state is the optimiser's, and the slow copy of the design that `lookahead` keeps."""
+
+    optimizer: optax.GradientTransformation
+    constraints: Constraints
+    looks_ahead: bool
+
+    @staticmethod
+    def of(
+        optimizer: optax.GradientTransformation, constraints: Constraints, design: PyTree
+    ) -> "Stepper":
+        """The stepper for designs like this one."""
+
+        def is_lookahead(node: object) -> bool:
+            return isinstance(node, optax.LookaheadState)
+
+        try:
+            state = jax.eval_shape(optimizer.init, optax.LookaheadParams.init_synced(design))
+        except Exception:  # an optimiser that knows the design's structure, so not a lookahead
+            state = None
+        nodes = jax.tree.leaves(state, is_leaf=is_lookahead)
+        return Stepper(optimizer, constraints, any(map(is_lookahead, nodes)))
+
+    def init(self, design: PyTree) -> PyTree:
+        """The state at the start."""
+        if self.looks_ahead:
+            return self.optimizer.init(optax.LookaheadParams.init_synced(design)), design
+        return self.optimizer.init(design), None
+
+    def step(
+        self,
+        design: PyTree,
+        state: PyTree,
+        value: Array,
+        slope: PyTree,
+        loss: Callable[[PyTree], Array],
+    ) -> tuple[PyTree, PyTree]:
+        """The next design and state."""
+        # Wrappers such as MultiSteps pass extra arguments on without having the type that says so.
+        kinds = [x.kind for x in inspect.signature(self.optimizer.update).parameters.values()]
+        takes_extras = inspect.Parameter.VAR_KEYWORD in kinds
+        extras = {"value": value, "grad": slope, "value_fn": loss} if takes_extras else {}
+        inner, slow = state
+        weights = optax.LookaheadParams(design, slow) if self.looks_ahead else design
+        updates, inner = self.optimizer.update(slope, inner, weights, **extras)
+        moved = optax.apply_updates(weights, updates)
+        if self.looks_ahead:
+            return self.constraints.apply(moved.fast), (inner, self.constraints.apply(moved.slow))
+        return self.constraints.apply(moved), (inner, None)

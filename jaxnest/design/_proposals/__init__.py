@@ -1,0 +1,1 @@
+"""Where the inner draws of theta come from."""

@@ -1,0 +1,121 @@
+"""Newton's method for one outcome's posterior, with the normal fit that it ends on."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxnest._trees import PyTree, tree_where
+
+MAX_BY_DIFFERENCES = 64  # parameters; a step takes half their square in evaluations
+_MAX_BY_ELIMINATION = 6  # parameters; up to here, a LAPACK call for each draw is slower
+
+Terms = Callable[[Array], Array]
+
+
+class Normal(NamedTuple):
+    """A normal law."""
+
+    mean: Array
+    root: Array  # lower triangular; root @ root.T is the precision
+    inverse_root: Array
+
+
+def times(matrix: Array, vector: Array) -> Array:
+    """Exact on accelerators, where a float32 `@` is not, and vectorised over the draws."""
+    return (matrix * vector[None]).sum(1)
+
+
+def _factorised(matrix: Array) -> tuple[Array, Array]:
+    """The Cholesky factor and its inverse. That is not finite unless `matrix` is definite."""
+    size = len(matrix)
+    identity = jnp.eye(size, dtype=matrix.dtype)
+    if size > _MAX_BY_ELIMINATION:
+        root = jnp.linalg.cholesky(matrix)
+        return root, solve_triangular(root, identity, lower=True)
+
+    def eliminate(rest: Array, pivot: Array) -> tuple[Array, Array]:
+        # Row operations turn [matrix, identity] into [root.T, inverse].
+        row = rest[pivot] * lax.rsqrt(rest[pivot, pivot])
+        return rest - row[:size, None] * row[None], row
+
+    _, rows = lax.scan(eliminate, jnp.concatenate([matrix, identity], 1), jnp.arange(size))
+    return jnp.triu(rows[:, :size]).T, rows[:, size:]
+
+
+def by_derivatives(terms: Terms, x: Array, _: Normal) -> tuple[Array, Array, Array]:
+    """The value, gradient and Hessian of the sum of the terms."""
+
+    def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        value, gradient = jax.value_and_grad(lambda x: terms(x).sum())(x)
+        return gradient, (value, gradient)
+
+    hessian, (value, gradient) = jax.jacfwd(slope, has_aux=True)(x)
+    return value, gradient, hessian
+
+
+def by_differences(terms: Terms, x: Array, fit: Normal) -> tuple[Array, Array, Array]:
+    """The same from values alone, at a fraction of a standard deviation along the axes of `fit`."""
+    size, reach = x.size, 0.25
+    identity, (rows, columns) = np.eye(size), np.triu_indices(size, 1)
+    offsets = np.concatenate(
+        [0 * identity[:1], identity, -identity, identity[rows] + identity[columns]]
+    )
+    dot = functools.partial(jnp.dot, precision=lax.Precision.HIGHEST)
+    points = x[None] + dot((reach * offsets).astype(x.dtype), fit.inverse_root)
+    values = jax.vmap(lambda point: terms(point).sum())(points)
+    up, down, both = jnp.split(values[1:] - values[0], [size, 2 * size])
+    mixed = (
+        jnp.zeros((size, size), values.dtype).at[rows, columns].set(both - up[rows] - up[columns])
+    )
+    hessian, back = mixed + mixed.T + jnp.diag(up + down), fit.root / reach
+    gradient, hessian = times(back, (up - down) / 2), dot(dot(back, hessian), back.T)
+    return values[0], gradient.astype(x.dtype), hessian.astype(x.dtype)
+
+
+def newton(
+    terms: Terms, start: Array, spread: Array, steps: int, expand: Callable[..., PyTree]
+) -> tuple[Normal, Array]:
+    """Minimises the sum of two terms, and fits a normal there. The result is always finite.
+
+    Also returns how much the first term varies under that normal.
+    """
+    identity = jnp.eye(start.size, dtype=start.dtype)
+    floor = 0.7 / spread**2  # a posterior is rarely much wider than the prior
+
+    def examine(x: Array, fit: Normal) -> tuple[Array, Normal, Array]:
+        value, gradient, hessian = expand(terms, x, fit)
+        diagonal = (hessian * identity).sum(1)
+        lifted = jnp.maximum(jnp.where(jnp.isfinite(diagonal), jnp.abs(diagonal), 0), floor)
+        factors = _factorised(hessian + identity * (lifted - diagonal)[None])
+        scales = jnp.sqrt(lifted)[None]
+        root, inverse = tree_where(
+            jnp.isfinite(factors[1].sum()), factors, (identity * scales, identity / scales)
+        )
+        step = times(inverse.T, times(inverse, gradient))
+        return (
+            value.astype(x.dtype),
+            Normal(x, root, inverse),
+            jnp.where(jnp.isfinite(step).all(), step, 0),
+        )
+
+    def iterate(carry: PyTree, _: None) -> tuple[PyTree, None]:
+        best, _, step = carry
+        trial = examine(carry[1].mean - step, carry[1])
+        halved = (best, carry[1], step / 2)
+        return tree_where(trial[0] <= best, trial, halved), None
+
+    wide = Normal(start, identity / spread[None], identity * spread[None])
+    first = (jnp.full_like(start[0], jnp.inf), wide, jnp.zeros_like(start))
+    (_, normal, _), _ = lax.scan(iterate, first, length=steps)
+
+    # The first term's change over one standard deviation each way, along each axis of the fit.
+    axes = jnp.concatenate([normal.inverse_root, -normal.inverse_root, 0 * identity[:1]])
+    moved = jax.vmap(lambda axis: terms(normal.mean + axis)[0])(axes)
+    changes = jnp.where(jnp.isfinite(moved[:-1]), moved[:-1] - moved[-1], 1)
+    return normal, (changes**2).sum() / 2
