@@ -10,7 +10,9 @@ from jaxnest._sampling.diagnostics import Diagnostics, diagnose
 from jaxnest._sampling.gradient import gradient
 from jaxnest.means._functions import of_mean
 
-from jaxnest import design, means, models, plots, stopping, truncation, voi  # isort: skip
+from jaxnest import _pickles, design, means, models, plots, stopping, truncation, voi  # isort: skip
+
+_pickles.register()
 
 __version__ = "0.1.0"
 

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 from jaxnest._checks import optional_import
-from jaxnest._results.estimate import Estimate
-from jaxnest._sampling.diagnostics import Diagnostics, format_decay
+from jaxnest._toolkit import Diagnostics, Estimate, format_decay
 from jaxnest.design import Optimum
 
 __all__ = ["design_history", "levels", "ranking", "running_estimate", "value_curve"]

@@ -1,7 +1,9 @@
 """The shape of the package: which way imports point, and what it leaves alone."""
 
 import ast
+import graphlib
 import pathlib
+import pickle
 import subprocess
 import sys
 
@@ -9,36 +11,57 @@ import pytest
 
 import jaxnest as jn
 
+HELPERS = ["_trees", "_settings", "_checks", "_tracing"]
+CORE = ["_engine", "_problem", "_estimators", "_results", "_sampling", "_running"]
 APPLICATIONS = ["design", "means", "stopping", "truncation", "voi"]
-HEIGHTS = {
-    "_engine": 0,
-    "_methods": 1,
-    "_running": 2,
-    **dict.fromkeys(APPLICATIONS, 3),
-    "models": 4,
-    "plots.py": 4,
-}
+ORDER = [*HELPERS, *CORE, "_toolkit", *APPLICATIONS, "models", "plots", "_pickles"]
 PACKAGE = pathlib.Path(jn.__file__).parent
+PATHS = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports(module):
+    tree = ast.parse(PATHS[module].read_text())
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
-            yield node.module
+            for alias in node.names:
+                whole = f"{node.module}.{alias.name}"
+                yield whole if whole in PATHS else node.module
         elif isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
 
 
-@pytest.mark.parametrize("part", HEIGHTS)
-def test_imports_point_downward_and_at_public_jax(part):
-    paths = [PACKAGE / part] if part.endswith(".py") else list((PACKAGE / part).glob("*.py"))
-    assert paths
-    for path in paths:
-        for module in imports(path):
-            top, _, rest = module.partition(".")
-            assert not module.startswith("jax._")
-            if top == "jaxnest":
-                assert HEIGHTS.get(rest.partition(".")[0], 4) <= HEIGHTS[part], (path, module)
+@pytest.mark.parametrize("module", sorted(set(PATHS) - {"jaxnest"}))
+def test_imports_point_downward_and_at_public_jax(module):
+    part = module.split(".")[1]
+    allowed = ORDER[: ORDER.index(part) + 1]
+    if ORDER.index(part) > ORDER.index("_toolkit"):
+        allowed = [name for name in allowed if name not in CORE]
+    for other in imports(module):
+        assert not other.startswith("jax._")
+        if other.startswith("jaxnest."):
+            assert other.split(".")[1] in allowed, other
+        assert other != "jaxnest" or part in ("models", "plots")
+
+
+def test_no_import_cycles_and_one_thread_pool():
+    graph = {module: set(imports(module)) for module in PATHS if module != "jaxnest"}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert set(graph) <= set(order)
+    assert [m for m in graph if "concurrent.futures" in graph[m]] == ["jaxnest._sampling.threads"]
+
+
+def test_pickles_of_a_release_load():
+    stored = pickle.loads((PACKAGE.parent / "tests" / "data" / "release_0.1.pickle").read_bytes())
+    types = jn.Estimate, jn.Diagnostics, jn.design.Optimum, jn.Nested, jn.design.Experiment
+    assert tuple(map(type, stored[:5])) == types
+    assert str(stored[0]) == stored[-1]
+    assert jn.merge(stored[0]).n == 1000
+    assert "Stage 0" in str(stored[1])
+    assert [method.expected_cost(jn.models.sine()) > 1 for method in stored[6]] == [True] * 4
+    assert isinstance(stored[5], jn.design.Proposal)
 
 
 def test_importing_needs_no_extra_and_starts_no_backend():

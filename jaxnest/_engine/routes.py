@@ -18,13 +18,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 
 from jaxnest._engine.cpu.interpreter import interpret
 from jaxnest._engine.lanes import is_per_lane, map_lanes, spread_marked, unwrap, wrap
-from jaxnest._tracing.jaxprs import CALLS, primitive_names, trace_dependence
+from jaxnest._tracing.jaxprs import CALLS, UNREPEATABLE, primitive_names, trace_dependence
 from jaxnest._trees import PyTree
 
 Route = Literal["interpreted", "vmap", "in turn"]
 Results = tuple[list[Array], list[bool]]  # and which of them have the lanes last
 
-UNREPEATABLE = frozenset(("io_callback", "rng_uniform"))
 _PRINTS = frozenset(("debug_callback", "debug_print"))  # `vmap` would unroll them over the lanes
 _UNEXPORTED = (
     "add_any random_bits random_clone random_fold_in random_gamma random_seed random_split "

@@ -11,10 +11,11 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.routes import UNREPEATABLE, route_of
+from jaxnest._engine.routes import route_of
 from jaxnest._engine.sharding import is_varying, true_like, varying
 from jaxnest._problem.lowering import Lowered, lower
 from jaxnest._problem.nested import Nested
+from jaxnest._tracing.jaxprs import UNREPEATABLE
 from jaxnest._tracing.jumps import may_jump
 from jaxnest._tracing.randomness import check_callbacks_are_pure, check_draws_from_key, reads_words
 from jaxnest._tracing.traced import Traced, snapshot, trace

@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from jaxnest._checks import check_signature
 from jaxnest._engine import sums
-from jaxnest._engine.routes import UNREPEATABLE
 from jaxnest._problem.lowering import lower
 from jaxnest._problem.nested import Nested, Stage, check_problem
 from jaxnest._settings import ordinary_settings
 from jaxnest._tracing.flow import has_derivative
+from jaxnest._tracing.jaxprs import UNREPEATABLE
 from jaxnest._tracing.tangents import tangent_only
 from jaxnest._tracing.traced import Traced, trace
 from jaxnest._trees import PyTree, array_parts, as_arrays, is_float, split

@@ -101,3 +101,6 @@ def all_eqns(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
 def primitive_names(jaxpr: Jaxpr) -> frozenset[str]:
     """The names of the operations in a jaxpr, at any depth."""
     return frozenset(eqn.primitive.name for eqn in all_eqns(jaxpr))
+
+
+UNREPEATABLE = frozenset(("io_callback", "rng_uniform"))

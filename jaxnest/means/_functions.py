@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._checks import as_count, check_scalar, check_signature
-from jaxnest._estimators.method import READ, IndependentBase
-from jaxnest._problem.nested import Nested, Stage
 from jaxnest._settings import fixed_key, ordinary_settings
+from jaxnest._toolkit import READ, IndependentBase, Nested, Stage
 from jaxnest._tracing.traced import compiled
 from jaxnest._trees import PyTree, as_arrays, as_float, is_concrete
 

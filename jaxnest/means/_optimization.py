@@ -16,12 +16,9 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxnest._checks import as_count, check_scalar, check_signature
-from jaxnest._engine.routes import UNREPEATABLE
-from jaxnest._engine.threefry import Words
-from jaxnest._estimators.levels import MAX_BASE, PRACTICAL_RATE, Law, default_head
-from jaxnest._estimators.method import READ
-from jaxnest._problem.nested import Nested, Stage
 from jaxnest._settings import fixed_key, ordinary_settings
+from jaxnest._toolkit import MAX_BASE, PRACTICAL_RATE, READ, Law, Nested, Stage, Words, default_head
+from jaxnest._tracing.jaxprs import UNREPEATABLE
 from jaxnest._tracing.traced import trace
 from jaxnest._trees import PyTree, as_arrays, as_float
 

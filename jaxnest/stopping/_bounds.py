@@ -10,12 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxnest._checks import as_count, as_key, as_positive, check_signature
-from jaxnest._estimators.levels import MAX_BASE
-from jaxnest._results.estimate import Estimate, assembled
-from jaxnest._running.run import run
-from jaxnest._sampling.calls import estimate
-from jaxnest._sampling.gradient import gradient
 from jaxnest._settings import ordinary_settings
+from jaxnest._toolkit import MAX_BASE, Estimate, assembled, estimate, gradient, run
 from jaxnest._trees import PyTree
 from jaxnest.stopping import _dual as dual
 from jaxnest.stopping._basis import Features

@@ -8,10 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxnest._checks import as_count, as_key
-from jaxnest._estimators.method import Method
-from jaxnest._results.estimate import Estimate
-from jaxnest._sampling.calls import estimate
 from jaxnest._settings import ordinary_settings
+from jaxnest._toolkit import Estimate, Method, estimate
 from jaxnest._trees import PyTree, is_concrete
 from jaxnest.stopping._muse import continuation
 from jaxnest.stopping._process import Process, Reward, Step

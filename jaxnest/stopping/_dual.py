@@ -14,8 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxnest._estimators.method import READ
-from jaxnest._problem.nested import Nested, Stage
+from jaxnest._toolkit import READ, Nested, Stage
 from jaxnest._trees import PyTree
 from jaxnest.stopping._policy import Policy
 from jaxnest.stopping._process import Process

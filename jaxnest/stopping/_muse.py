@@ -9,8 +9,7 @@ import warnings
 import jax.numpy as jnp
 
 from jaxnest._checks import as_count
-from jaxnest._estimators.method import READ
-from jaxnest._problem.nested import Nested, Stage
+from jaxnest._toolkit import READ, Nested, Stage
 from jaxnest._trees import PyTree
 from jaxnest.stopping._process import Process, Reward, Step
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._checks import as_count, check_scalar, check_signature
-from jaxnest._problem.nested import Nested, Stage
 from jaxnest._settings import ordinary_settings
+from jaxnest._toolkit import Nested, Stage
 from jaxnest._trees import PyTree, as_float, is_concrete
 from jaxnest.truncation._levels import cutoffs, dimension_from
 

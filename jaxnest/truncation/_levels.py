@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnest._problem.nested import Nested
+from jaxnest._toolkit import Nested
 from jaxnest.means._functions import of_mean
 
 

@@ -6,8 +6,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from jaxnest._checks import check_choice
-from jaxnest._results.estimate import Estimate, assembled
 from jaxnest._settings import ordinary_settings
+from jaxnest._toolkit import Estimate, assembled
 from jaxnest.voi import _grid as grid
 from jaxnest.voi import _tables as tables
 

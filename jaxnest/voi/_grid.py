@@ -20,10 +20,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._checks import as_count, check_signature
-from jaxnest._engine.cpu.arrays import take
-from jaxnest._engine.cpu.fences import lane_sum, opaque_true, written
-from jaxnest._results.estimate import Estimate, assembled
 from jaxnest._settings import ordinary_settings
+from jaxnest._toolkit import Estimate, assembled, lane_sum, opaque_true, take, written
 from jaxnest._tracing.traced import Traced, trace
 from jaxnest._trees import PyTree, as_float, is_concrete
 from jaxnest.voi import _tables as tables

@@ -12,9 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxnest._checks import as_count, check_scalar, check_signature
-from jaxnest._estimators.method import READ
-from jaxnest._problem.nested import Nested, Stage
 from jaxnest._settings import fixed_key, ordinary_settings
+from jaxnest._toolkit import READ, Nested, Stage
 from jaxnest._tracing.randomness import check_draws_from_key
 from jaxnest._trees import PyTree, as_float
 

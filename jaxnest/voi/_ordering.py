@@ -4,8 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.cpu.arrays import running_count, running_sum, take
-from jaxnest._engine.cpu.fences import on_cpu, opaque_true, written
+from jaxnest._toolkit import on_cpu, opaque_true, running_count, running_sum, take, written
 
 _LANES = 128
 _RADIX_FROM = 4096  # rows

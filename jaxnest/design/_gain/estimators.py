@@ -16,12 +16,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnest._checks import check_choice, check_like
-from jaxnest._estimators.method import READ, Method, NestedMC
-from jaxnest._problem.nested import Nested, Stage
-from jaxnest._results.estimate import Estimate
-from jaxnest._sampling.calls import estimate
-from jaxnest._sampling.gradient import gradient
 from jaxnest._settings import fixed_key, ordinary_settings
+from jaxnest._toolkit import READ, Estimate, Method, Nested, NestedMC, Stage, estimate, gradient
 from jaxnest._tracing.randomness import check_draws_from_key
 from jaxnest._tracing.tangents import score_factor, tangent_only
 from jaxnest._trees import PyTree, array_parts, is_concrete, tree_where

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxnest._checks import check_choice, check_scalar, check_signature
 from jaxnest._trees import PyTree, as_arrays, as_float
+from jaxnest.design._model.numpyro_bridge import functions_of
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,8 +70,6 @@ class Experiment:
             observed: The names of the sites that the experiment observes.
             target: The names of the latent sites to learn about. By default, all of them.
         """
-        from jaxnest.design._model.numpyro_bridge import functions_of
-
         return Experiment(**functions_of(model, design, observed, target))
 
 

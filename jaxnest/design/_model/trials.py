@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.routes import route_of
+from jaxnest._toolkit import route_of
 from jaxnest._tracing.traced import trace
 from jaxnest._trees import PyTree, is_float, is_key
 

@@ -14,11 +14,8 @@ import optax
 from jax import Array, lax
 
 from jaxnest._checks import as_count, as_key, check_like
-from jaxnest._estimators.method import Method
-from jaxnest._results.estimate import Estimate, with_doubts
-from jaxnest._running.progress import progress_bar
-from jaxnest._sampling.calls import estimate
 from jaxnest._settings import ordinary_settings
+from jaxnest._toolkit import Estimate, Method, estimate, progress_bar, with_doubts
 from jaxnest._trees import PyTree, array_parts, as_float, is_concrete, tree_where
 from jaxnest.design._gain.audit import doubts_of_gradient
 from jaxnest.design._gain.estimators import Bound, problems, refuse_impossible_outcomes

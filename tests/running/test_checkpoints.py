@@ -17,7 +17,7 @@ from helpers import KEY, assert_close, assert_estimates, normal, square
 import jaxnest as jn
 from jaxnest._running import checkpoint, fingerprint, run
 
-HERE = pathlib.Path(__file__).parent
+HERE = pathlib.Path(__file__).parents[1]
 OPTIONS = {"max_n": 30_001, "devices": jax.devices()[:1]}
 
 

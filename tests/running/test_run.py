@@ -146,7 +146,7 @@ finally:
         [*isolated, sys.executable, "-c", launch, HOST],
         capture_output=True,
         text=True,
-        cwd=os.path.dirname(__file__),
+        cwd=os.path.dirname(os.path.dirname(__file__)),
     )
     rows = [line.split()[1:] for line in output.stdout.splitlines() if line.startswith("result")]
     assert len(rows) == 6, output.stderr

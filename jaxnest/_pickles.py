@@ -1,0 +1,33 @@
+"""Lets pickles find classes in the modules that they were in when they were written."""
+
+import importlib
+import sys
+import types
+
+_MOVED = {
+    "_methods.diagnostics": {"_sampling.diagnostics": "Diagnostics Levels"},
+    "_methods.estimate": {"_results.estimate": "Estimate Origin"},
+    "_methods.layers": {
+        "_estimators.layers": "Report SingleTerm BaseAndCorrection IndependentBase"
+    },
+    "_methods.levels": {"_estimators.levels": "Law"},
+    "_methods.method": {
+        "_estimators.method": "READ NestedMC _Published IndependentBase",
+        "_estimators.scheme": "Scheme",
+    },
+    "_methods.problem": {"_problem.nested": "Nested Stage"},
+    "_methods.program": {"_problem.program": "Layout"},
+    "_methods.summary": {"_results.summary": "Summary"},
+    "design._experiment": {"design._model.experiment": "Experiment"},
+    "design._optimization": {"design._optimization.ascent": "Optimum History"},
+    "design._proposals": {"design._proposals.mixtures": "Proposal"},
+}
+
+
+def register() -> None:
+    """Makes the old module names importable."""
+    for old, homes in {"_methods": {}, **_MOVED}.items():
+        alias = sys.modules.setdefault(f"jaxnest.{old}", types.ModuleType(f"jaxnest.{old}"))
+        for home, names in homes.items():
+            module = importlib.import_module(f"jaxnest.{home}")
+            vars(alias).update({name: getattr(module, name) for name in names.split()})

@@ -1,0 +1,49 @@
+"""All that an application may use of the core, from `_engine` up to `_running`.
+
+Applications also use the helpers below the core: `_checks`, `_settings`, `_trees` and `_tracing`.
+"""
+
+from jaxnest._engine.cpu.arrays import running_count, running_sum, take
+from jaxnest._engine.cpu.fences import lane_sum, on_cpu, opaque_true, written
+from jaxnest._engine.routes import route_of
+from jaxnest._engine.threefry import Words
+from jaxnest._estimators.levels import MAX_BASE, PRACTICAL_RATE, Law, default_head
+from jaxnest._estimators.method import READ, IndependentBase, Method, NestedMC
+from jaxnest._problem.nested import Nested, Stage
+from jaxnest._results.estimate import Estimate, assembled, with_doubts
+from jaxnest._running.progress import progress_bar
+from jaxnest._running.run import run
+from jaxnest._sampling.calls import estimate
+from jaxnest._sampling.diagnostics import Diagnostics, format_decay
+from jaxnest._sampling.gradient import gradient
+
+__all__ = [
+    "MAX_BASE",
+    "PRACTICAL_RATE",
+    "READ",
+    "Diagnostics",
+    "Estimate",
+    "IndependentBase",
+    "Law",
+    "Method",
+    "Nested",
+    "NestedMC",
+    "Stage",
+    "Words",
+    "assembled",
+    "default_head",
+    "estimate",
+    "format_decay",
+    "gradient",
+    "lane_sum",
+    "on_cpu",
+    "opaque_true",
+    "progress_bar",
+    "route_of",
+    "run",
+    "running_count",
+    "running_sum",
+    "take",
+    "with_doubts",
+    "written",
+]
