@@ -56,7 +56,7 @@ def _reference(key, x, w):
 
 def _callback(key, x, w):
     def draw(words):
-        return np.random.default_rng(words).normal(size=4).astype(np.float32)
+        return np.random.default_rng(np.asarray(words)).normal(size=4).astype(np.float32)
 
     return x + w * jax.pure_callback(draw, _LIKE, random.bits(key, (2,)), vmap_method="sequential")
 
@@ -137,7 +137,7 @@ STEPS = {
     "callback": _callback,
     "batched callback": _batched_callback,
 }
-FORWARD_ONLY, REVERSE_ONLY = {"while", "inner while"}, {"custom_vjp"}
+FORWARD_ONLY, REVERSE_ONLY = {"while", "inner while"}, {"custom_vjp", "reference"}
 
 # The arguments of each sampler after its key, from positive numbers of shape (4,).
 _ARGUMENTS = {

@@ -131,9 +131,9 @@ def _stack(fn: Callable[[Array], tuple[Array, PyTree]], count: int) -> tuple[Arr
     chunks = math.ceil(count / _CHUNK)
     size = math.ceil(count / chunks)
     indices = jnp.arange(chunks * size).reshape(chunks, size)
-    firsts, shared = lax.map(jax.vmap(fn, out_axes=(0, None)), indices)
+    firsts, shared = lax.map(jax.vmap(fn), indices)  # a reference would batch `shared` too
     firsts = firsts.reshape(chunks * size, *firsts.shape[2:])[:count]
-    return firsts, jax.tree.map(lambda x: x[0], shared)
+    return firsts, jax.tree.map(lambda x: x[0, 0], shared)
 
 
 def _shape(argument: PyTree) -> tuple[int, ...]:

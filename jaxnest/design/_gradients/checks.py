@@ -32,6 +32,10 @@ MISMATCH = (
     'outcome moves with the design, leave gradient="auto" and draw the noise with jax.random '
     "outside any while_loop, or compare designs by eig alone, which is not affected."
 )
+UNCHECKED = (
+    "The gradient could not be checked for bias: the model raised {} at designs near this one. "
+    "Clip the design inside the model, so that it is defined a little beyond its bounds."
+)
 
 
 def gradient_doubts(simulator: Simulator, inputs: list[Array]) -> dict[str, Array]:
@@ -52,7 +56,10 @@ def gradient_doubts(simulator: Simulator, inputs: list[Array]) -> dict[str, Arra
         keys = jax.random.split(fixed_key(0x3C6EF372), 3)
         return jax.tree.map(jnp.any, lax.map(along, (keys[:2], _directions(keys[2], inputs))))
 
-    return compiled(run, inputs)
+    try:
+        return jax.block_until_ready(compiled(run, inputs))
+    except Exception as error:  # as when the model raises just beyond this design
+        return {UNCHECKED.format(type(error).__name__): jnp.bool_(True)}
 
 
 def _directions(key: Array, inputs: list[Array]) -> list[Array]:

@@ -27,6 +27,7 @@ from jaxnest._tracing.jaxprs import (
     CUSTOM_RULES,
     inner_jaxprs,
     is_ref,
+    primitive_names,
     scan_carries,
 )
 from jaxnest._tracing.jumps import is_step
@@ -68,9 +69,16 @@ def read_simulator(jaxpr: Jaxpr, inputs: Sequence[int]) -> Reading:
 
 
 def has_steps(jaxpr: Jaxpr, marked: Sequence[bool]) -> bool:
-    """Whether a result may jump as the marked inputs move."""
+    """Whether a result may jump as the marked inputs move.
+
+    A function with a derivative of its own, and a library's solver, are taken at their word.
+    """
 
     def rule(eqn: JaxprEqn, inputs: list[int]) -> list[int] | None:
+        if eqn.primitive.name in CUSTOM_RULES or _is_solver(eqn):
+            # The flags that they get are for errors, as in `equinox.error_if`.
+            floats = [x for x, atom in zip(inputs, eqn.invars, strict=True) if is_float(atom.aval)]
+            return [union(floats)] * len(eqn.outvars)
         if any(inputs) and (is_step(eqn) or _is_tie(eqn) or eqn.primitive.name in CALLBACKS):
             return [union(inputs) | _JUMPS] * len(eqn.outvars)
         return None
@@ -81,7 +89,7 @@ def has_steps(jaxpr: Jaxpr, marked: Sequence[bool]) -> bool:
 def marks_after(eqn: JaxprEqn, inputs: list[int]) -> list[int]:
     """The marks of an equation's results."""
     name, mark = eqn.primitive.name, union(inputs)
-    if name in CUSTOM_RULES and not mark & NOISE:  # its derivative is given, whatever is inside
+    if not mark & NOISE and (name in CUSTOM_RULES or _is_solver(eqn)):  # as in `has_steps`
         return [mark] * len(eqn.outvars)
     if is_uniform(eqn) and mark & NOISE:  # which clips to its range, to no effect
         return [mark | CONTINUOUS | _HIDDEN]
@@ -107,6 +115,15 @@ def marks_after(eqn: JaxprEqn, inputs: list[int]) -> list[int]:
 def is_uniform(eqn: JaxprEqn) -> bool:
     """Whether this is `jax.random.uniform`, from which most other samplers start."""
     return eqn.primitive.name == "jit" and eqn.params["name"] == "_uniform"
+
+
+def _is_solver(eqn: JaxprEqn) -> bool:
+    """Whether this is the innermost `jit` around a loop that has a derivative rule of its own."""
+    if eqn.primitive.name != "jit":
+        return False
+    body = _body(eqn)
+    rules = [x for x in body.eqns if x.primitive.name in CUSTOM_RULES]
+    return any("while" in primitive_names(_body(x)) for x in rules)
 
 
 def _is_tie(eqn: JaxprEqn) -> bool:

@@ -19,15 +19,14 @@ from jax.flatten_util import ravel_pytree
 
 from jaxnest._checks import check_choice, check_scalar, check_signature
 from jaxnest._settings import fixed_key
+from jaxnest._tracing.jaxprs import CALLBACKS
 from jaxnest._tracing.traced import snapshot, trace
-from jaxnest._trees import PyTree, is_float
+from jaxnest._trees import PyTree, is_float, tree_where
 from jaxnest.design._model.experiment import Experiment, log_likelihood, log_prior
 from jaxnest.design._proposals.newton import (
     MAX_BY_DIFFERENCES,
     Normal,
     Terms,
-    by_derivatives,
-    by_differences,
     newton,
     times,
 )
@@ -141,11 +140,12 @@ def _laplace(experiment: Experiment, survey: Survey, blind: bool) -> Mixture:
         return ravel_pytree(jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes))[1](x)
 
     def fit(y: PyTree, theta: PyTree, design: PyTree) -> tuple[Array, Normal]:
-        def terms(x: Array) -> Array:
-            theta = unravel(x)
-            return -jnp.stack(
-                [log_likelihood(experiment, y, theta, design), log_prior(experiment, theta)]
-            )
+        def terms(x: Array, careful: bool) -> Array:
+            at = unravel(x)
+            log_p = log_prior(experiment, at)
+            if careful:  # the model may raise outside the support
+                at = tree_where(log_p > -jnp.inf, at, theta)
+            return -jnp.stack([log_likelihood(experiment, y, at, design), log_p])
 
         # The outer theta is a draw from the posterior, so Newton's method starts at a mode.
         start = survey.mean if blind else ravel_pytree(theta)[0]
@@ -167,15 +167,21 @@ def _laplace(experiment: Experiment, survey: Survey, blind: bool) -> Mixture:
     return Mixture(fit, sample, log_prob, *_normalised(experiment, survey))
 
 
-def _fitted(terms: Terms, start: Array, spread: Array, steps: int) -> tuple[Normal, Array]:
-    """Newton's fit, by differences if the model has no second derivatives."""
-    traced, constants = trace(terms, start)
-    terms = functools.partial(traced, lax.stop_gradient(list(map(snapshot, constants))))
-    # Second derivatives of an adaptive solver, where they exist, take minutes to compile.
-    if not {"while", "custom_vjp_call"} <= traced.primitives:
+def _fitted(
+    terms: Callable[[Array, bool], Array], start: Array, spread: Array, steps: int
+) -> tuple[Normal, Array]:
+    """Newton's fit, by differences if the model has no second derivatives or may raise."""
+
+    def once(careful: bool) -> tuple[Terms, frozenset[str]]:
+        traced, constants = trace(lambda x: terms(x, careful), start)
+        fixed = lax.stop_gradient(list(map(snapshot, constants)))
+        return functools.partial(traced, fixed), traced.primitives
+
+    plain, primitives = once(careful=False)
+    if CALLBACKS.isdisjoint(primitives):
         with contextlib.suppress(Exception):  # each library has its own error for a missing rule
-            return newton(terms, start, spread, steps, by_derivatives)
+            return newton(plain, start, spread, steps, exact=True)
     if start.size <= MAX_BY_DIFFERENCES:
-        return newton(terms, start, spread, steps, by_differences)
+        return newton(once(careful=True)[0], start, spread, steps, exact=False)
     identity = jnp.eye(start.size, dtype=start.dtype)
     return Normal(start, identity, identity), jnp.zeros(())  # which leaves every draw to the prior

@@ -48,7 +48,7 @@ def _factorised(matrix: Array) -> tuple[Array, Array]:
     return jnp.triu(rows[:, :size]).T, rows[:, size:]
 
 
-def by_derivatives(terms: Terms, x: Array, _: Normal) -> tuple[Array, Array, Array]:
+def _by_derivatives(terms: Terms, x: Array, _: Normal) -> tuple[Array, Array, Array]:
     """The value, gradient and Hessian of the sum of the terms."""
 
     def slope(x: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -59,7 +59,7 @@ def by_derivatives(terms: Terms, x: Array, _: Normal) -> tuple[Array, Array, Arr
     return value, gradient, hessian
 
 
-def by_differences(terms: Terms, x: Array, fit: Normal) -> tuple[Array, Array, Array]:
+def _by_differences(terms: Terms, x: Array, fit: Normal) -> tuple[Array, Array, Array]:
     """The same from values alone, at a fraction of a standard deviation along the axes of `fit`."""
     size, reach = x.size, 0.25
     identity, (rows, columns) = np.eye(size), np.triu_indices(size, 1)
@@ -79,25 +79,29 @@ def by_differences(terms: Terms, x: Array, fit: Normal) -> tuple[Array, Array, A
 
 
 def newton(
-    terms: Terms, start: Array, spread: Array, steps: int, expand: Callable[..., PyTree]
+    terms: Terms, start: Array, spread: Array, steps: int, *, exact: bool
 ) -> tuple[Normal, Array]:
     """Minimises the sum of two terms, and fits a normal there. The result is always finite.
 
-    Also returns how much the first term varies under that normal.
+    Also returns how much the first term varies under that normal. Unless it is `exact`, it works by
+    differences and stays where the prior is, since a solver may fail far from there.
     """
     identity = jnp.eye(start.size, dtype=start.dtype)
     floor = 0.7 / spread**2  # a posterior is rarely much wider than the prior
 
     def examine(x: Array, fit: Normal) -> tuple[Array, Normal, Array]:
-        value, gradient, hessian = expand(terms, x, fit)
+        value, gradient, hessian = (_by_derivatives if exact else _by_differences)(terms, x, fit)
         diagonal = (hessian * identity).sum(1)
         lifted = jnp.maximum(jnp.where(jnp.isfinite(diagonal), jnp.abs(diagonal), 0), floor)
         factors = _factorised(hessian + identity * (lifted - diagonal)[None])
         scales = jnp.sqrt(lifted)[None]
-        root, inverse = tree_where(
-            jnp.isfinite(factors[1].sum()), factors, (identity * scales, identity / scales)
-        )
+        usable = jnp.isfinite(factors[1].sum())
+        if not exact:
+            usable &= ((factors[1] ** 2).sum(0) < 2 * spread**2).all()
+        root, inverse = tree_where(usable, factors, (identity * scales, identity / scales))
         step = times(inverse.T, times(inverse, gradient))
+        if not exact:
+            step /= jnp.maximum(jnp.abs(step / spread).max(), 1)
         return (
             value.astype(x.dtype),
             Normal(x, root, inverse),
