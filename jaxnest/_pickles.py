@@ -19,7 +19,10 @@ _MOVED = {
     "_methods.program": {"_problem.program": "Layout"},
     "_methods.summary": {"_results.summary": "Summary"},
     "design._experiment": {"design._model.experiment": "Experiment"},
-    "design._optimization": {"design._optimization.ascent": "Optimum History"},
+    "design._optimization": {
+        "design._optimization.ascent": "Optimum",
+        "design._optimization.loop": "History",
+    },
     "design._proposals": {"design._proposals.mixtures": "Proposal"},
 }
 

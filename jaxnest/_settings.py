@@ -1,7 +1,4 @@
-"""JAX's settings: those that the library's own arithmetic needs, and those that threads lose.
-
-Both are set for the length of a call and for one thread, never globally.
-"""
+"""JAX's settings and XLA's options. They are set for one call on one thread, never globally."""
 
 import contextlib
 import functools
@@ -15,6 +12,20 @@ from jax import Array
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
+
+# XLA's options for a CPU, which only a call from outside `jit` can set.
+CPU_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # see `threads`
+    "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits even where there is AVX-512
+}
+# For small programs. These halve the time to compile, and the code is up to half as fast.
+QUICK_OPTIONS = CPU_OPTIONS | {
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    **({"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}),
+}
+# For programs that run for milliseconds: half the time again, for code that is 5 times slower.
+HASTY_OPTIONS = QUICK_OPTIONS | {"xla_backend_optimization_level": 0}
 
 
 @contextlib.contextmanager
@@ -61,3 +72,13 @@ def in_callers_precision(fn: Callable[_P, _R]) -> Callable[_P, _R]:
 def fixed_key(seed: int = 0) -> Array:
     """A key of the generator that stages get, whatever JAX's default is."""
     return jax.random.key(seed, impl="threefry2x32")
+
+
+def on_cpu() -> bool:
+    """Whether computations go to the CPU by default."""
+    return jax.default_backend() == "cpu"
+
+
+def is_staging() -> bool:
+    """Whether operations on concrete arrays are being recorded, as under `jit`."""
+    return isinstance(jax.device_put(np.float32(0)), jax.core.Tracer)

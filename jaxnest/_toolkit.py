@@ -4,9 +4,9 @@ Applications also use the helpers below the core: `_checks`, `_settings`, `_tree
 """
 
 from jaxnest._engine.cpu.arrays import running_count, running_sum, take
-from jaxnest._engine.cpu.fences import lane_sum, on_cpu, opaque_true, written
-from jaxnest._engine.routes import route_of
-from jaxnest._engine.threefry import Words
+from jaxnest._engine.cpu.fences import lane_sum, opaque_true, written
+from jaxnest._engine.routes import batched, route_of
+from jaxnest._engine.threefry import Words, subkeys
 from jaxnest._estimators.levels import MAX_BASE, PRACTICAL_RATE, Law, default_head
 from jaxnest._estimators.method import READ, IndependentBase, Method, NestedMC
 from jaxnest._problem.nested import Nested, Stage
@@ -16,6 +16,7 @@ from jaxnest._running.run import run
 from jaxnest._sampling.calls import estimate
 from jaxnest._sampling.diagnostics import Diagnostics, format_decay
 from jaxnest._sampling.gradient import gradient
+from jaxnest._sampling.host_loop import LeanGradients
 
 __all__ = [
     "MAX_BASE",
@@ -25,24 +26,26 @@ __all__ = [
     "Estimate",
     "IndependentBase",
     "Law",
+    "LeanGradients",
     "Method",
     "Nested",
     "NestedMC",
     "Stage",
     "Words",
     "assembled",
+    "batched",
     "default_head",
     "estimate",
     "format_decay",
     "gradient",
     "lane_sum",
-    "on_cpu",
     "opaque_true",
     "progress_bar",
     "route_of",
     "run",
     "running_count",
     "running_sum",
+    "subkeys",
     "take",
     "with_doubts",
     "written",

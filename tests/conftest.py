@@ -28,6 +28,19 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("quick")
 
 
+@pytest.fixture
+def tiled(monkeypatch):
+    """Sends even a small call to the tiled loop."""
+    monkeypatch.setattr("jaxnest._sampling.lean.PATIENCE", 0)
+
+
+@pytest.fixture(params=["lean", "tiled"])
+def either(request):
+    """Runs a test with the host doing the packing, and again with the tiled loop."""
+    if request.param == "tiled":
+        request.getfixturevalue("tiled")
+
+
 @pytest.fixture(autouse=True)
 def _optimisation(request):
     jax.config.update("jax_disable_most_optimizations", "optimised" not in request.keywords)

@@ -60,17 +60,17 @@ def cosines(scale, shift, depth):
     return jn.Nested([*[jn.Stage(step, centred)] * depth, jn.Stage(step, jnp.cos)], shift)
 
 
-_compilations = []
+compilations = []
 jax.monitoring.register_event_duration_secs_listener(
-    lambda name, *_, **__: name.endswith("backend_compile_duration") and _compilations.append(name)
+    lambda name, *_, **__: name.endswith("backend_compile_duration") and compilations.append(name)
 )
 
 
 @contextlib.contextmanager
 def no_compilation():
-    before = len(_compilations)
+    before = len(compilations)
     yield
-    assert len(_compilations) == before
+    assert len(compilations) == before
 
 
 @contextlib.contextmanager

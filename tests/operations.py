@@ -163,7 +163,8 @@ _ARGUMENTS = {
     "multivariate_normal": lambda a: (a, jnp.diag(a)),
     "orthogonal": lambda a: (2,),
     "permutation": lambda a: (a,),
-    "poisson": lambda a: (lax.stop_gradient(8 * a),),
+    # Beside a rate below 10, JAX tests a dummy rate of 10^5, whose rounding changes the draws.
+    "poisson": lambda a: (lax.stop_gradient(12 * a),),
     "randint": lambda a: ((4,), 0, 9),
     "t": lambda a: (2 + a, (4,)),
     "triangular": lambda a: (-a, 0 * a, a),

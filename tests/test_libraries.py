@@ -42,6 +42,7 @@ def by_diffrax(start, rate):
     ).ys[0]
 
 
+@pytest.mark.long
 def test_an_adaptive_diffrax_solve_in_a_stage():
     def both(grow):
         def mean(rate):
@@ -101,6 +102,7 @@ def by_callback(theta, x):
     ],
     ids=["while_loop", "custom_vjp", "gammainc", "callback", "odeint"],
 )
+@pytest.mark.long
 def test_the_default_proposal_needs_no_derivative_that_the_model_lacks(mean):
     # At 5 nats the prior would not do as the proposal.
     def gain(x):
@@ -122,6 +124,7 @@ def network(kind):
 
 
 @pytest.mark.parametrize("kind", ["equinox", "flax"])
+@pytest.mark.long
 def test_a_network_as_the_design(kind):
     start, output = network(kind)
     model = gaussian(lambda theta, design: theta * (2 + jnp.sin(output(design))))
@@ -141,6 +144,7 @@ def test_a_network_as_the_design(kind):
     ],
     ids=["lookahead", "MultiSteps"],
 )
+@pytest.mark.long
 def test_optaxs_wrappers(optimizer):
     model = gaussian(lambda theta, x: 2 * theta * jnp.sin(x))
     found = optimize(KEY, model, 0.5, steps=100, optimizer=optimizer, bounds=(0, 3), **SMALL)

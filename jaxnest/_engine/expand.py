@@ -23,24 +23,23 @@ from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
 from jaxnest._engine import sums, threefry
 from jaxnest._engine.cpu.fences import fenced, opaque_true, written
-from jaxnest._engine.lanes import PerLane, split_lanes
+from jaxnest._engine.lanes import split_lanes
 from jaxnest._engine.packing import Line, Tile, locate
-from jaxnest._engine.routes import lanewise
 from jaxnest._engine.sharding import varying
 from jaxnest._engine.threefry import Words
 from jaxnest._trees import PyTree, is_float, zeros
 
 # No sampler counts this high, so a node's own key is free to go to the user's simulator.
-_BRANCH_COUNTER = np.uint32(0xFFFFFFFF)
+BRANCH_COUNTER = np.uint32(0xFFFFFFFF)
 
 
 class Leaves(Protocol):
     """What the nodes at the last depth do. Arrays have the lanes last."""
 
-    def sample(self, key: Array, parent: PyTree) -> PyTree:
-        """The state of one node."""
+    def sample(self, keys: Words, parents: PyTree) -> PyTree:
+        """The nodes' states."""
 
-    def finish(self, state: PyTree, live: Array) -> tuple[PyTree, PyTree]:
+    def finish(self, state: PyTree, live: Any) -> tuple[PyTree, PyTree]:
         """The nodes' values, and a report on the live ones that can be added to others."""
 
 
@@ -51,17 +50,17 @@ class Layer(Protocol):
     def block(self) -> int:
         """The number of children in a block."""
 
-    def sample(self, key: Array, parent: PyTree) -> PyTree:
-        """The state of one node."""
+    def sample(self, keys: Words, parents: PyTree) -> PyTree:
+        """The nodes' states."""
 
     def branch(self, bits: Words) -> tuple[Array, PyTree]:
         """Each node's number of blocks, at least 1, and whatever `finish` needs to know."""
 
-    def collect(self, state: PyTree, total: PyTree, index: Array) -> PyTree:
+    def collect(self, state: PyTree, total: PyTree, index: Any) -> PyTree:
         """What block `index` of a node adds to it, given the total of its children's values."""
 
     def finish(
-        self, state: PyTree, choice: PyTree, halves: PyTree, live: Array
+        self, state: PyTree, choice: PyTree, halves: PyTree, live: Any
     ) -> tuple[PyTree, PyTree]:
         """As for `Leaves`. `halves` is a pair: the sums over alternate blocks, in either order."""
 
@@ -107,7 +106,7 @@ class Expansion:
         rows = nodes.keys.low.size // nodes.live.size
         live = jnp.tile(nodes.live, rows)
         sample = self.layers[0].sample if self.layers else self.leaves.sample
-        state = lanewise(sample, PerLane(nodes.keys), nodes.parents)
+        state = sample(nodes.keys, nodes.parents)
         true = opaque_true(nodes.keys.low)
         own, rebuild = split_lanes(state)
         state = rebuild(written(true, own))
@@ -117,7 +116,7 @@ class Expansion:
 
         layer = self.layers[0]
         # Column order puts the masked nodes, which get no children, at the end of the line.
-        bits = threefry.derive(nodes.keys, _BRANCH_COUNTER, threefry.ZERO)
+        bits = threefry.derive(nodes.keys, BRANCH_COUNTER, threefry.ZERO)
         counts, choice = fenced(true, layer.branch, bits)
         line = Line.of(_transpose(jnp.where(live, counts, 0), rows))
         starts = _transpose(line.starts, nodes.live.size).astype(np.uint32)

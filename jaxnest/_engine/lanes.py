@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine import threefry
@@ -30,7 +31,7 @@ def is_per_lane(node: Any) -> bool:
     return isinstance(node, PerLane)
 
 
-def map_lanes(fn: Callable[[Array], Array], tree: PyTree) -> PyTree:
+def map_lanes(fn: Callable[[Any], Any], tree: PyTree) -> PyTree:
     """Applies `fn` to the per-lane arrays of `tree`, and leaves the shared ones alone."""
     return jax.tree.map(
         lambda node: jax.tree.map(fn, node) if is_per_lane(node) else node,
@@ -81,9 +82,13 @@ def spread_marked(nodes: Sequence[Any], marks: Sequence[bool], width: int) -> li
 
 def select(mask: Array, chosen: Array, other: Array) -> Array:
     """`where` with a mask over the last axis."""
-    return jnp.where(along_lanes(mask, chosen), chosen, other)
+    return (np if isinstance(chosen, np.ndarray) else jnp).where(
+        along_lanes(mask, chosen), chosen, other
+    )
 
 
 def along_lanes(array: Array, like: Array) -> Array:
     """`array` with leading axes added, so that it broadcasts against `like`."""
+    if isinstance(array, np.ndarray):
+        return array
     return lax.broadcast_to_rank(array, like.ndim)

@@ -14,11 +14,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
-from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 
+from jaxnest._engine import threefry
 from jaxnest._engine.cpu.interpreter import interpret
-from jaxnest._engine.lanes import is_per_lane, map_lanes, spread_marked, unwrap, wrap
-from jaxnest._tracing.jaxprs import CALLS, UNREPEATABLE, primitive_names, trace_dependence
+from jaxnest._engine.lanes import PerLane, dense, is_per_lane, map_lanes, unwrap, wrap
+from jaxnest._engine.threefry import Words
+from jaxnest._tracing.jaxprs import CALLS, UNREPEATABLE
+from jaxnest._tracing.traced import Traced, trace
 from jaxnest._trees import PyTree
 
 Route = Literal["interpreted", "vmap", "in turn"]
@@ -26,9 +29,9 @@ Results = tuple[list[Array], list[bool]]  # and which of them have the lanes las
 
 _PRINTS = frozenset(("debug_callback", "debug_print"))  # `vmap` would unroll them over the lanes
 _UNEXPORTED = (
-    "add_any random_bits random_clone random_fold_in random_gamma random_seed random_split "
-    "random_unwrap random_wrap threefry2x32 pvary pbroadcast stack unstack split tile square "
-    "optimization_barrier platform_index name stop_gradient"
+    "add_any random_bits random_clone random_fold_in random_gamma random_poisson random_seed "
+    "random_split random_unwrap random_wrap threefry2x32 pvary pbroadcast stack unstack split "
+    "tile square optimization_barrier platform_index name stop_gradient"
 )
 
 
@@ -100,37 +103,27 @@ def _batched(arrays: list[Array]) -> list[bool]:
     return found
 
 
-LaneTrace = tuple[Jaxpr, list[bool]]  # with the inputs that differ between lanes
+def on_lanes(traced: Traced, constants: Sequence[Any], *args: PyTree) -> PyTree:
+    """`traced` in each lane. Arguments and results mix `PerLane` and shared arrays."""
+    closed, route = ClosedJaxpr(traced.jaxpr, ()), route_of(traced.primitives)
+    nodes = [*constants, *jax.tree.leaves(args, is_leaf=is_per_lane)]
+    if route == "interpreted":
+        return traced.unflatten(interpret(closed, nodes))
+    own = [is_per_lane(node) for node in nodes]
+    results, marks = _RUNNERS[route](closed, list(map(unwrap, nodes)), own)
+    return traced.unflatten([wrap(x) if m else x for x, m in zip(results, marks, strict=True)])
 
 
 def lanewise(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
-    """`fn` applied in each lane. Arguments and results mix `PerLane` and shared arrays."""
-    closed, leaves, outputs = _trace(fn, args)
-    route = route_of(primitive_names(closed.jaxpr))
-    if route != "interpreted":
-        own = [is_per_lane(leaf) for leaf in leaves]
-        results, marks = _RUNNERS[route](closed, list(map(unwrap, leaves)), own)
-        wrapped = [wrap(x) if mark else x for x, mark in zip(results, marks, strict=True)]
-        return jax.tree.unflatten(outputs, wrapped)
-    return jax.tree.unflatten(outputs, interpret(closed, leaves))
+    """`on_lanes` for a function that is not yet traced."""
+
+    def first_lane(node: Any) -> Any:
+        return unwrap(map_lanes(lambda x: lax.index_in_dim(x, 0, x.ndim - 1, False), node))
+
+    return on_lanes(*trace(fn, *jax.tree.map(first_lane, args, is_leaf=is_per_lane)), *args)
 
 
-def rehearse(fn: Callable[..., PyTree], *args: PyTree) -> tuple[LaneTrace, PyTree]:
-    """One lane's trace, and a stand-in for the result of `lanewise` on a tile of one lane."""
-    closed, leaves, outputs = _trace(fn, args)
-    marks = [is_per_lane(leaf) for leaf in leaves]
-    results = jaxpr_as_fun(closed)(*map(_first_lane, leaves))
-    results = spread_marked(results, trace_dependence(closed.jaxpr, marks)[0], 1)
-    return (closed.jaxpr, marks), jax.tree.unflatten(outputs, results)
-
-
-def _first_lane(node: Any) -> Any:
-    return unwrap(map_lanes(lambda x: lax.index_in_dim(x, 0, x.ndim - 1, False), node))
-
-
-def _trace(fn: Callable[..., PyTree], args: PyTree) -> tuple[ClosedJaxpr, list[Any], Any]:
-    leaves, structure = jax.tree.flatten(args, is_leaf=is_per_lane)
-    closed, shapes = jax.make_jaxpr(
-        lambda *flat: fn(*jax.tree.unflatten(structure, flat)), return_shape=True
-    )(*map(_first_lane, leaves))
-    return closed, leaves, jax.tree.structure(shapes)
+def batched(fn: Callable[[Array], PyTree], key: Array, first: Array, n: int) -> PyTree:
+    """`fn` of `n` of the keys that `key` splits into, from `first` on, with their axis last."""
+    keys = threefry.derive(Words.of(key), threefry.ZERO, first + lax.iota(first.dtype, n))
+    return dense(lanewise(fn, PerLane(keys)), n)

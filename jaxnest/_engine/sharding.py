@@ -1,7 +1,10 @@
 """Gives values the types that loops need inside `shard_map`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnest._trees import PyTree, tree_where
@@ -26,7 +29,7 @@ def is_varying(true: Array) -> bool:
 
 def true_like(tree: PyTree) -> Array:
     """A true scalar that varies over every device axis that a leaf of `tree` varies over."""
-    true = jnp.bool_(True)
+    true: Any = np.True_
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, jax.core.Tracer) and "{" in str(jax.typeof(leaf)):
             true = true | jnp.any(leaf == leaf)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
 
-from jaxnest._engine.cpu.fences import on_cpu
-from jaxnest._tracing.jaxprs import inner_jaxprs, isolated, varying_eqns
+from jaxnest._settings import on_cpu
+from jaxnest._tracing.jaxprs import inner_jaxprs, isolated, marks_inside, varying_eqns
 from jaxnest._trees import split_floats
 
 MAX_CAP = 2**22
@@ -31,7 +31,9 @@ ACCELERATOR = Budget(lanes=2**19, elements=2**25, turns=3, stored=2**27)
 def root_class(n: int, parts: int = 1) -> int:
     """A stand-in for a part of `n` that gives tiles as good. Large parts share compiled code."""
     size = math.ceil(n / parts)
-    return size if size < 16 * (CPU if on_cpu() else ACCELERATOR).lanes else 2**40
+    if size >= 16 * (CPU if on_cpu() else ACCELERATOR).lanes:
+        return 2**40
+    return size if parts == 1 else 2 ** round(math.log2(size))
 
 
 def tile_widths(
@@ -93,7 +95,7 @@ def residual_size(jaxpr: Jaxpr, marked: Sequence[bool]) -> int:
         if name == "custom_vjp_call":
             total += _saved_by_rule(jaxpr, eqn)
         for body in inner_jaxprs(list(eqn.params.values())):
-            size = residual_size(body, inputs if name == "jit" else [True] * len(body.invars))
+            size = residual_size(body, marks_inside(eqn, body, inputs))
             total += size * (eqn.params["length"] if name == "scan" else 1)
     return total
 

@@ -9,9 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine.cpu.arrays import take
-from jaxnest._engine.cpu.fences import fold, on_cpu
+from jaxnest._engine.cpu.fences import fold
 from jaxnest._engine.lanes import along_lanes, select
-from jaxnest._trees import PyTree
+from jaxnest._settings import on_cpu
+from jaxnest._trees import PyTree, namespace
 
 _SKIPPING: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}  # negative indices
 _DISTINCT = _SKIPPING | {"unique_indices": True}
@@ -35,7 +36,7 @@ def is_scaled(node: Any) -> bool:
 
 def lowest(like: Array) -> Array:
     """The scale of a zero."""
-    return jnp.full_like(like, jnp.finfo(like.dtype).min)
+    return namespace(like).full_like(like, jnp.finfo(like.dtype).min)
 
 
 def map_linear(fn: Callable[..., Any], tree: PyTree, *rest: PyTree) -> PyTree:
@@ -56,17 +57,21 @@ def linear_leaves(tree: PyTree) -> list[Array]:
     return jax.tree.leaves([node.mantissa if is_scaled(node) else node for node in nodes])
 
 
-def rescale(tree: PyTree, new_scale: Callable[..., Array], *rest: PyTree) -> PyTree:
+def rescale(tree: PyTree, new_scale: Callable[..., Any], *rest: PyTree) -> PyTree:
     """The same numbers at the scales `new_scale(own scale, scales of rest...)`."""
 
     def visit(node: Any, *others: Any) -> Any:
         if not is_scaled(node):
             return node
-        log_scale = lax.stop_gradient(new_scale(node.log_scale, *(o.log_scale for o in others)))
-        factor = jnp.exp(lax.stop_gradient(node.log_scale) - log_scale)
+        log_scale = _fixed(new_scale(node.log_scale, *(o.log_scale for o in others)))
+        factor = namespace(log_scale).exp(_fixed(node.log_scale) - log_scale)
         return Scaled(log_scale, jax.tree.map(lambda x: x * along_lanes(factor, x), node.mantissa))
 
     return jax.tree.map(visit, tree, *rest, is_leaf=is_scaled)
+
+
+def _fixed(x: Any) -> Any:
+    return x if isinstance(x, np.ndarray) else lax.stop_gradient(x)
 
 
 def _map_scales(fn: Callable[[Array], Array], tree: PyTree) -> PyTree:
@@ -79,17 +84,18 @@ def _map_scales(fn: Callable[[Array], Array], tree: PyTree) -> PyTree:
 
 def nothing(like: PyTree) -> PyTree:
     """An empty sum."""
-    return _map_scales(lowest, jax.tree.map(jnp.zeros_like, like))
+    return _map_scales(lowest, jax.tree.map(namespace(like).zeros_like, like))
 
 
 def add(a: PyTree, b: PyTree) -> PyTree:
     """`a + b`."""
-    return map_linear(jnp.add, rescale(a, jnp.maximum, b), rescale(b, jnp.maximum, a))
+    xp = namespace((a, b))
+    return map_linear(xp.add, rescale(a, xp.maximum, b), rescale(b, xp.maximum, a))
 
 
 def times(tree: PyTree, factor: Array | float) -> PyTree:
     """`tree * factor`, for a number or a factor for each lane."""
-    return map_linear(lambda x: x * along_lanes(jnp.asarray(factor, x.dtype), x), tree)
+    return map_linear(lambda x: x * along_lanes(namespace(x).asarray(factor, x.dtype), x), tree)
 
 
 def where(mask: Array, chosen: PyTree, other: PyTree) -> PyTree:
@@ -97,17 +103,32 @@ def where(mask: Array, chosen: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: select(mask, a, b), chosen, other)
 
 
-def sum_rows(tree: PyTree, rows: int, true: Array) -> PyTree:
+def sum_rows(tree: PyTree, rows: int, true: Array | None) -> PyTree:
     """Adds up `rows * columns` lanes, laid out row by row, into `columns` lanes."""
     if rows == 1:
         return tree
     tree = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], rows, x.shape[-1] // rows), tree)
 
-    def over_rows(combine: Callable[[Array, Array], Array], x: Array) -> Array:
-        return fold(combine, jnp.moveaxis(x, -2, 0), true)
+    def over_rows(name: str, x: Any) -> Array:
+        if true is None:  # on the host
+            return getattr(np, name).reduce(x, -2)
+        return fold(getattr(jnp, name), jnp.moveaxis(x, -2, 0), true)
 
-    tree = rescale(tree, lambda scale: over_rows(jnp.maximum, scale)[..., None, :])
-    return _map_scales(lambda x: x[..., 0, :], map_linear(lambda x: over_rows(jnp.add, x), tree))
+    tree = rescale(tree, lambda scale: over_rows("maximum", scale)[..., None, :])
+    return _map_scales(lambda x: x[..., 0, :], map_linear(lambda x: over_rows("add", x), tree))
+
+
+def sum_runs(tree: PyTree, owner: np.ndarray) -> tuple[PyTree, np.ndarray]:
+    """On the host, in float64: the sum over each run of lanes with one owner, and those owners."""
+    if not owner.size:
+        return tree, owner
+    starts = np.flatnonzero(np.append(True, owner[1:] != owner[:-1]))
+    lengths = np.append(starts[1:], owner.size) - starts
+    tree = rescale(
+        tree, lambda scale: np.repeat(np.maximum.reduceat(scale, starts, -1), lengths, -1)
+    )
+    tree = map_linear(lambda x: np.add.reduceat(x, starts, -1, np.float64), tree)
+    return _map_scales(lambda scale: scale[..., starts], tree), owner[starts]
 
 
 def add_runs(totals: PyTree, tree: PyTree, slot: Array, live: Array, resumed: Array) -> PyTree:

@@ -4,8 +4,11 @@ The bits are those of `jax.random` (Salmon et al. 2011, 20 rounds). JAX stacks t
 pairs and rolls the rounds into a loop on the CPU, which is several times slower there.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +17,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxnest._engine.cpu.fences import fenced, opaque_true
+from jaxnest._settings import is_staging
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -23,14 +27,19 @@ ZERO = np.uint32(0)
 class Words(NamedTuple):
     """An array of keys, or of 64 random bits."""
 
-    high: Array
-    low: Array
+    high: Any
+    low: Any
 
     @staticmethod
     def of(key: Array) -> "Words":
         """The words of an array of typed threefry keys."""
         data = jax.random.key_data(key)
         return Words(data[..., 0], data[..., 1])
+
+    @staticmethod
+    def on_host(key: Array) -> "Words":
+        """The words of one typed key, in NumPy."""
+        return Words(*np.asarray(jax.random.key_data(key))[:, None])
 
     def typed(self) -> Array:
         """The same keys in the form that `jax.random` takes."""
@@ -42,9 +51,8 @@ def is_threefry(dtype: object) -> bool:
     return str(dtype) == "key<fry>"
 
 
-@jax.jit
-def _rounds(key: Words, high: ArrayLike, low: ArrayLike) -> Words:
-    k0, k1, x0, x1 = jnp.broadcast_arrays(*key, high, low)
+def _hash(xp: ModuleType, key: Words, high: ArrayLike, low: ArrayLike) -> Words:
+    k0, k1, x0, x1 = xp.broadcast_arrays(*key, high, low)
     schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
     x0, x1 = x0 + k0, x1 + k1
     for group in range(5):
@@ -56,8 +64,13 @@ def _rounds(key: Words, high: ArrayLike, low: ArrayLike) -> Words:
     return Words(x0, x1)
 
 
+_rounds = jax.jit(functools.partial(_hash, jnp))
+
+
 def derive(key: Words, high: ArrayLike, low: ArrayLike) -> Words:
     """The hash of a 64-bit counter under each key. Shapes broadcast."""
+    if isinstance(key.low, np.ndarray):
+        return _hash(np, key, high, low)
     return fenced(opaque_true(key.low), _rounds, key, high, low)
 
 
@@ -82,3 +95,11 @@ def _count(key: Words, shape: tuple[int, ...]) -> Words:
     new_axes = range(key.low.ndim - 1, key.low.ndim - 1 + len(shape))
     key = Words(*(lax.expand_dims(word, new_axes) for word in key))
     return _rounds(key, ZERO, lax.iota(np.uint32, math.prod(shape)).reshape(*shape, 1))
+
+
+def subkeys(key: Array, indices: Sequence[int]) -> list[Array]:
+    """`jax.random.fold_in` of each index. For a concrete key, nothing is compiled."""
+    if isinstance(key, jax.core.Tracer) or is_staging():
+        return [jax.random.fold_in(key, index) for index in indices]
+    words = np.stack(derive(Words.on_host(key), ZERO, np.array(indices, np.uint32)), 1)
+    return [jax.random.wrap_key_data(row, impl="threefry2x32") for row in words]

@@ -10,7 +10,7 @@ Its means over the levels telescope to the bias of `g` at one block (Blanchet an
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,14 +18,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine import sums
-from jaxnest._engine.cpu.fences import lane_sum, on_cpu, opaque_true, written
-from jaxnest._engine.lanes import along_lanes, dense, per_lane
-from jaxnest._engine.routes import lanewise
+from jaxnest._engine.cpu.fences import lane_sum, stored
+from jaxnest._engine.lanes import along_lanes, per_lane
 from jaxnest._engine.sharding import true_like, varying
 from jaxnest._engine.threefry import Words
 from jaxnest._estimators.levels import Law
-from jaxnest._problem.lowering import Lowered
-from jaxnest._trees import PyTree
+from jaxnest._problem.tiled import OnTiles
+from jaxnest._settings import on_cpu
+from jaxnest._trees import PyTree, namespace
 
 MAX_COLUMNS = 16  # components of a value that get level statistics of their own
 
@@ -41,37 +41,53 @@ class Report(NamedTuple):
     levels: Array | None = None
 
 
+class Dual(NamedTuple):
+    """A value that carries its derivative along."""
+
+    value: Array
+    jacobian: Array  # (floats of the parent, *value.shape)
+
+
+def primal(tree: PyTree) -> PyTree:
+    """`tree` without the Jacobians of its duals."""
+
+    def is_dual(node: Any) -> bool:
+        return isinstance(node, Dual)
+
+    return jax.tree.map(lambda node: node.value if is_dual(node) else node, tree, is_leaf=is_dual)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Nodes:
-    """The nodes of one stage."""
+    """The nodes of one stage. The arrays are JAX's in a trace, and NumPy's on the host."""
 
-    stage: Lowered
+    stage: OnTiles
+    duals: int  # if any, the reports are of the values alone
 
-    def sample(self, key: Array, parent: PyTree) -> PyTree:
-        return self.stage.sample(key, parent)
-
-    def _value(self, state: PyTree, total: PyTree, count: Array) -> PyTree:
-        """The stage's value at the mean `total / count`, in every lane."""
-        return dense(lanewise(self.stage.value, state, *_mean(state, total, count)), count.size)
+    def sample(self, keys: Words, parents: PyTree) -> PyTree:
+        return self.stage.sample(keys, parents)
 
     def _values(self, state: PyTree, totals: list[PyTree], counts: list[Array]) -> list[PyTree]:
-        """`_value` at several means, traced once and sharing what depends on the state alone."""
-        if not self.stage.stackable:
-            return [self._value(state, *pair) for pair in zip(totals, counts, strict=True)]
-        means = [_mean(state, *pair) for pair in zip(totals, counts, strict=True)]
-        stacked = written(opaque_true(counts[0]), jax.tree.map(lambda *x: jnp.stack(x), *means))
-        values = lanewise(jax.vmap(self.stage.value, (None, 0, 0)), state, *stacked)
-        values = written(opaque_true(counts[0]), dense(values, counts[0].size))
-        return [jax.tree.map(lambda x, i=i: x[i], values) for i in range(len(means))]
+        """The stage's value at each mean `total / count`, in every lane."""
+        return self.stage.values(
+            state, [_mean(state, *x) for x in zip(totals, counts, strict=True)]
+        )
+
+    def _value(self, state: PyTree, total: PyTree, count: int, like: Array) -> PyTree:
+        return self._values(state, [total], [namespace(like).full_like(like, count, np.float32)])[0]
+
+    def _judged(self, tree: PyTree) -> list[Array]:
+        return sums.linear_leaves(primal(tree) if self.duals else tree)
 
     def _reported(self, value: PyTree, live: Array) -> tuple[PyTree, Report]:
-        value = written(opaque_true(live), value)
+        xp, value = namespace(live), stored(value, live)
         finite = functools.reduce(
-            jnp.logical_and,
-            (jnp.isfinite(x).all(range(x.ndim - 1)) for x in sums.linear_leaves(value)),
+            xp.logical_and,
+            (xp.isfinite(x).all(tuple(range(x.ndim - 1))) for x in self._judged(value)),
         )
         nodes, broken = (lane_sum(x.astype(np.int32)) for x in (live, live & ~finite))
-        return value, Report(nodes.astype(np.float32), broken.astype(np.float32))
+        dtype = np.float64 if xp is np else np.float32
+        return value, Report(nodes.astype(dtype), broken.astype(dtype))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +95,7 @@ class Last(_Nodes):
     """The last stage."""
 
     def finish(self, state: PyTree, live: Array) -> PyTree:
-        return self._reported(self._value(state, None, jnp.ones_like(live, np.float32)), live)
+        return self._reported(self._value(state, None, 1, live), live)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -106,11 +122,10 @@ class Fixed(_Parents):
         return self.size // self.per_block
 
     def branch(self, bits: Words) -> tuple[Array, PyTree]:
-        return jnp.full_like(bits.low, self.mean_blocks, np.int32), None
+        return namespace(bits).full_like(bits.low, self.mean_blocks, np.int32), None
 
     def finish(self, state: PyTree, choice: PyTree, halves: PyTree, live: Array) -> PyTree:
-        count = jnp.full_like(live, self.size, np.float32)
-        return self._reported(self._value(state, sums.add(*halves), count), live)
+        return self._reported(self._value(state, sums.add(*halves), self.size, live), live)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,7 +159,7 @@ class SingleTerm(_Parents):
         total = sums.add(*halves)
         # At level 0 one half is empty, and the value at an empty mean might be NaN.
         halves = [sums.where(level == 0, total, half) for half in halves]
-        half_count = jnp.maximum(count / 2, self.block)
+        half_count = namespace(count).maximum(count / 2, self.block)
         whole, left, right = self._values(state, [total, *halves], [count, half_count, half_count])
         delta = sums.add(whole, sums.times(sums.add(left, right), -0.5))
         return whole, delta, sums.add(left, sums.times(right, -1))
@@ -155,15 +170,16 @@ class SingleTerm(_Parents):
         if self.strict:
             weights[-1] = np.nan
         dtype = jnp.result_type(*sums.linear_leaves(term))
+        if isinstance(level, np.ndarray):
+            return sums.times(term, weights[level])
         return sums.times(term, sums.take(jnp.asarray(weights, dtype), level))
 
     def _with_levels(
         self, value: PyTree, term: PyTree, gap: PyTree, level: Array, live: Array
     ) -> PyTree:
         value, report = self._reported(value, live)
-        return value, report._replace(
-            levels=_by_level(term, gap, level, live, self.law.top + 1, self.detailed)
-        )
+        columns = [_columns(self._judged(x), live) for x in (term, gap)[: 1 + self.detailed]]
+        return value, report._replace(levels=_by_level(level, live, self.law.top + 1, *columns))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -171,7 +187,7 @@ class BaseAndCorrection(SingleTerm):
     """The base term in every node, averaged over all its blocks, plus a random correction."""
 
     def collect(self, state: PyTree, total: PyTree, index: Array) -> PyTree:
-        return total, self._value(state, total, jnp.full_like(index, self.block, np.float32))
+        return total, self._value(state, total, self.block, index)
 
     def finish(self, state: PyTree, choice: PyTree, halves: PyTree, live: Array) -> PyTree:
         totals, bases = zip(*halves, strict=True)
@@ -203,35 +219,35 @@ class IndependentBase(BaseAndCorrection):
         return sums.where(index == 0, (no_total, base), (total, no_base))
 
     def _share_of_base(self, level: Array) -> Array:
-        return jnp.ones_like(level, np.float32)
+        return namespace(level).ones_like(level, np.float32)
 
 
 def _mean(state: PyTree, total: PyTree, count: Array) -> tuple[PyTree, PyTree]:
-    count = varying(count, true_like((state, total)))
+    if isinstance(count, Array):
+        count = varying(count, true_like((state, total)))
     return per_lane((sums.map_linear(lambda x: x / along_lanes(count, x), total), count))
 
 
-def _columns(tree: PyTree, live: Array) -> Array:
+def _columns(leaves: list[Array], live: Array) -> Array:
     """The components as rows. Beyond `MAX_COLUMNS`, neighbouring ones are added."""
-    x = jnp.concatenate([leaf.reshape(-1, live.size) for leaf in sums.linear_leaves(tree)])
+    xp = namespace(live)
+    x = xp.concatenate([leaf.reshape(-1, live.size) for leaf in leaves])
     if len(x) > MAX_COLUMNS:
         x = (
-            jnp.pad(x, ((0, -len(x) % MAX_COLUMNS), (0, 0)))
+            xp.pad(x, ((0, -len(x) % MAX_COLUMNS), (0, 0)))
             .reshape(MAX_COLUMNS, -1, live.size)
             .sum(1)
         )
-    return written(opaque_true(live), lax.stop_gradient(x))
+    return x if xp is np else stored(lax.stop_gradient(x), live)
 
 
-def _by_level(
-    term: PyTree, gap: PyTree, level: Array, live: Array, levels: int, detailed: bool
-) -> Array:
-    """The table of `Report.levels`."""
-    width = live.size
-    x = _columns(term, live)
-    square = x * x
-    detail = (x, square * x, square**2, _columns(gap, live) ** 2 / 2) if detailed else ()
-    rows = [jnp.ones_like(x[:1]), jnp.abs(x), square, *detail]
+def _by_level(level: Array, live: Array, levels: int, x: Array, gap: Array | None = None) -> Any:
+    """The table of `Report.levels`, in detail if it is given the gaps."""
+    xp, width, square = namespace(live), live.size, x * x
+    detail = () if gap is None else (x, square * x, square**2, gap**2 / 2)
+    rows = [xp.ones_like(x[:1]), xp.abs(x), square, *detail]
+    if xp is np:
+        return np.stack([np.bincount(level, row, levels) for row in np.concatenate(rows)], 1)
     level = jnp.where(live, level, levels)
     if not on_cpu():
         member = level[None, None] == jnp.arange(levels)[:, None, None]

@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxnest._estimators import layers
 from jaxnest._estimators.levels import Law
-from jaxnest._problem.lowering import Lowered
+from jaxnest._problem.tiled import OnTiles
 
 _FORMS: dict[str, type[layers.SingleTerm] | None] = {
     "default": layers.BaseAndCorrection,
@@ -27,19 +27,22 @@ class Scheme:
     cap: int | None
     detailed: bool = False
     jumps: tuple[bool, ...] = ()  # the stages whose value may jump in the inner mean
+    duals: int = 0  # the inputs whose derivatives travel with the values, and are not judged
 
     def layers(
-        self, stages: Sequence[Lowered], strict: bool
+        self, stages: Sequence[OnTiles], strict: bool
     ) -> Sequence[layers.Fixed | layers.SingleTerm]:
         """The engine's layers for every stage but the last."""
         if self.layer is None:
             most = min(self.cap or 16, 16)
             return [
-                layers.Fixed(stage, size, max(b for b in range(1, most + 1) if size % b == 0))
+                layers.Fixed(
+                    stage, self.duals, size, max(b for b in range(1, most + 1) if size % b == 0)
+                )
                 for stage, size in zip(stages[:-1], self.sizes, strict=True)
             ]
         return [
-            self.layer(stage, law, strict, self.detailed)
+            self.layer(stage, self.duals, law, strict, self.detailed)
             for stage, law in zip(stages[:-1], self.laws, strict=True)
         ]
 

@@ -26,7 +26,6 @@ class Lowered(NamedTuple):
 
     sample: Callable[[Array, PyTree], PyTree]
     value: Callable[[PyTree, PyTree, Array], PyTree]
-    stackable: bool = True  # `value` is known to allow a second `vmap`
 
 
 def lower(problem: Nested) -> list[Lowered]:

@@ -52,6 +52,9 @@ class Stage:
 class Audit(Protocol):
     """An application's checks on its user's model, which the estimates of a problem report."""
 
+    def examine(self) -> None:
+        """Does now what `doubts` can do before it has an estimate."""
+
     def doubts(self, mean: PyTree, stderr: PyTree) -> Mapping[str, Any]:
         """Reasons not to believe an estimate, each with a flag that may be traced."""
 

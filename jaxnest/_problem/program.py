@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -11,17 +10,15 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.routes import route_of
 from jaxnest._engine.sharding import is_varying, true_like, varying
 from jaxnest._problem.lowering import Lowered, lower
 from jaxnest._problem.nested import Nested
+from jaxnest._problem.tiled import Function, TiledStage
 from jaxnest._tracing.jaxprs import UNREPEATABLE
 from jaxnest._tracing.jumps import may_jump
 from jaxnest._tracing.randomness import check_callbacks_are_pure, check_draws_from_key, reads_words
 from jaxnest._tracing.traced import Traced, snapshot, trace
 from jaxnest._trees import PyTree, as_arrays, zeros
-
-Places = tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,8 +58,8 @@ class Program:
     Two programs are equal if they compute the same function of their arguments.
     """
 
-    samples: tuple[tuple[Traced, Places], ...]  # each with the arguments that it closes over
-    values: tuple[tuple[Traced, Places], ...]
+    samples: tuple[Function, ...]
+    values: tuple[Function, ...]
     init: range
     layout: Layout
     # Siblings' keys are consecutive numbers, which `jax.random` hashes. If a stage reads the words
@@ -70,16 +67,10 @@ class Program:
     rehashed: bool
     jumps: tuple[bool, ...]  # whether each stage's value may jump in its inner mean
 
-    def stages(self) -> list[Lowered]:
+    def stages(self) -> list[TiledStage]:
         """Stages whose states are `(arguments, state)`; see `root`."""
-        return [
-            Lowered(
-                functools.partial(_sample, *sample, self.rehashed and depth > 0),
-                functools.partial(_value, *value),
-                route_of(value[0].primitives) == "interpreted",
-            )
-            for depth, (sample, value) in enumerate(zip(self.samples, self.values, strict=True))
-        ]
+        pairs = enumerate(zip(self.samples, self.values, strict=True))
+        return [TiledStage(*pair, self.rehashed and depth > 0) for depth, pair in pairs]
 
     def root(self, arguments: Sequence[PyTree]) -> PyTree:
         """The parent of the first stage."""
@@ -94,17 +85,6 @@ class Program:
     def repeatable(self) -> bool:
         """Whether a key always gives the same draw."""
         return all(UNREPEATABLE.isdisjoint(function.primitives) for function in self.functions)
-
-
-def _sample(fn: Traced, closed_over: Places, rehash: bool, key: Array, parent: PyTree) -> PyTree:
-    arguments, state = parent
-    key = jax.random.fold_in(key, np.uint32(0)) if rehash else key
-    return arguments, fn([arguments[i] for i in closed_over], key, state)
-
-
-def _value(fn: Traced, closed_over: Places, node: PyTree, inner: PyTree, count: Array) -> PyTree:
-    arguments, state = node
-    return fn([arguments[i] for i in closed_over], state, inner, count)
 
 
 def stage_out(key: Array, problem: Nested) -> tuple[Program, Array, list[Array]]:
@@ -130,8 +110,8 @@ def _trace_stages(stages: list[Lowered], key: Array, init: PyTree) -> tuple[Prog
     arguments = jax.tree.leaves(init)
     init_range = range(len(arguments))
     places: dict[int, tuple[int, Any]] = {}  # so that an array in several closures is passed once
-    samples: list[tuple[Traced, Places]] = []
-    values: list[tuple[Traced, Places]] = []
+    samples: list[Function] = []
+    values: list[Function] = []
 
     def record(into: list[Any], name: str, fn: Any, *args: PyTree) -> PyTree:
         with _blamed_on(name):
@@ -141,7 +121,7 @@ def _trace_stages(stages: list[Lowered], key: Array, init: PyTree) -> tuple[Prog
             if id(array) not in places:
                 places[id(array)] = len(arguments), array
                 arguments.append(array if isinstance(array, Array | jax.Ref) else np.asarray(array))
-        into.append((traced, tuple(places[id(array)][0] for array in closed_over)))
+        into.append(Function(traced, tuple(places[id(array)][0] for array in closed_over)))
         return traced(closed_over, *args)
 
     jumps: list[bool] = []

@@ -21,7 +21,7 @@ from jaxnest._results.bootstrap import bootstrap_interval
 from jaxnest._results.reliability import Fault
 from jaxnest._results.summary import Summary, on_host, pool
 from jaxnest._settings import ordinary_settings
-from jaxnest._trees import PyTree, namespace
+from jaxnest._trees import PyTree, is_concrete, namespace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,7 +83,9 @@ class Estimate:
         if self._summary is None:
             return 0
         counts = [report.nonfinite for report in self._summary.reports]
-        return functools.reduce(namespace(counts).maximum, counts)
+        if is_concrete(counts):
+            return np.max(jax.device_get(counts), 0)
+        return functools.reduce(jnp.maximum, counts)
 
     @property
     def unbiased(self) -> bool:
@@ -197,13 +199,14 @@ def format_with_error(mean: float, stderr: float) -> str:
 def from_summary(summary: Summary, origin: Origin) -> Estimate:
     """The estimate of a summary, on the device or on the host."""
     assert origin.layout is not None
-    if namespace(summary) is jnp:
+    if not is_concrete(summary):
         mean, stderr = _mean_and_error(summary.mean, summary.spread, summary.n, origin.layout)
-    else:
-        error = (
-            summary.spread / math.sqrt(summary.n - 1) if summary.n > 1 else summary.spread + np.inf
-        )
-        mean, stderr = map(origin.layout.unravel, (summary.mean, error))
+    else:  # where nothing needs compiling
+        n, (mean, spread) = int(summary.n), map(np.asarray, (summary.mean, summary.spread))
+        error = spread / math.sqrt(n - 1) if n > 1 else np.full_like(spread, np.inf)
+        mean, stderr = map(origin.layout.unravel, (mean, error))
+        if namespace(summary) is jnp:
+            mean, stderr = jax.device_put((mean, stderr))
     return Estimate(mean, stderr, summary.n, summary.reports[-1].nodes, None, summary, (), origin)
 
 

@@ -37,6 +37,23 @@ def on_host(summary: Summary) -> Summary:
     return floats._replace(n=np.asarray(summary.n, np.int64)[()])
 
 
+def summary_of(values: np.ndarray, first: int, reports: Sequence[Report]) -> Summary:
+    """On the host: `values` is `(components, replicates)`, from replicate `first` on."""
+    n = values.shape[1]
+    shift = np.where(np.isfinite(values[:, :1]), values[:, :1], 0)  # so a constant has no spread
+    mean = shift + (values - shift).mean(1, keepdims=True)
+    deviations = values - mean
+    scale = np.abs(deviations).max(1)
+    x = deviations / np.where(scale > 0, scale, 1)[:, None]
+    square = x * x
+    moments = standardised(np, scale, square.mean(1), (square * x).mean(1), (square**2).mean(1))
+    ends = first % GROUPS, -(first + n) % GROUPS
+    sizes = np.pad(np.ones(n), ends).reshape(-1, GROUPS).sum(0)
+    groups = np.pad(deviations, ((0, 0), ends)).reshape(len(values), -1, GROUPS).sum(1)
+    spread, skewness, kurtosis = moments
+    return Summary(np.int64(n), mean[:, 0], spread, skewness, kurtosis, sizes, groups, reports)
+
+
 def pool(a: Summary, b: Summary) -> Summary:
     """The summary of the replicates of both."""
     xp = namespace((a, b))

@@ -6,7 +6,6 @@ import functools
 import itertools
 import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -18,21 +17,23 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxnest._engine.threefry import Words
 from jaxnest._results.summary import Summary, on_host
-from jaxnest._sampling import kernels
-from jaxnest._sampling.kernels import Job
-from jaxnest._sampling.threads import CPU_OPTIONS, cores
-from jaxnest._settings import in_callers_precision
+from jaxnest._sampling import kernels, lean, threads
+from jaxnest._sampling.job import Job
+from jaxnest._settings import CPU_OPTIONS
 from jaxnest._trees import PyTree
 
 Chunk = tuple[int, int]  # the first replicate, and how many
 
 
-class Workers:
-    """The compiled kernel of a job, on some local devices.
+_PATIENCE = 4  # times that of a single call: a run is seldom repeated
 
-    One call gives each device a chunk through `shard_map`. The devices exchange nothing, so each
-    runs its loops at its own pace. On a CPU each core gets a host thread and its own calls, for
-    the reason that `threads` gives.
+
+class Workers:
+    """What computes a job's chunks, on some local devices.
+
+    A short run on a CPU stays with `lean`. Otherwise the tiled loop is compiled, and one call gives
+    each device a chunk through `shard_map`. The devices exchange nothing, so each runs its loops at
+    its own pace. On a CPU each core gets a host thread and its own calls.
     """
 
     def __init__(
@@ -48,62 +49,100 @@ class Workers:
             raise ValueError(
                 f"devices must be a list of some of jax.local_devices(), got {devices}."
             )
-        self._inputs = np.asarray(jax.random.key_data(key)), list(arguments)
-        if all(jax.typeof(x).sharding.mesh.empty for x in arguments):
+        self._job, self._key, self._arguments, self._size = job, key, list(arguments), size
+        self._on_own_mesh = all(jax.typeof(x).sharding.mesh.empty for x in arguments)
+        may_be_lean = jax.process_count() == 1 and lean.is_possible(job, (key, arguments))
+        self._lean_until = _PATIENCE * lean.capacity(job) if may_be_lean else 0
+        self._compute: Callable[[Sequence[Chunk]], Summary] | None = None
+        self._is_lean = False
+        self.seconds = 0.0  # spent in `stream`, less compilation; the same on every host
+
+    def expect(self, n: float) -> None:
+        """Compiles what suits a run of `n` more replicates. It never goes back to `lean`."""
+        if self._compute is None and n < self._lean_until:
+            self._compute, self._is_lean = self._lean(), True
+        elif self._compute is None or (self._is_lean and n >= self._lean_until):
+            self._compute, self._is_lean = self._tiled(), False
+
+    def _lean(self) -> Callable[[Sequence[Chunk]], Summary]:
+        arguments, words = jax.device_put(self._arguments), Words.on_host(self._key)
+        stages = lean.Lean(self._job, arguments)
+        return lambda chunks: jax.tree.map(
+            lambda x: np.asarray(x)[None], stages.summarise(words, arguments, *chunks[0])[0]
+        )
+
+    def _tiled(self) -> Callable[[Sequence[Chunk]], Summary]:
+        inputs = np.asarray(jax.random.key_data(self._key)), self._arguments
+        if self._on_own_mesh:
             mesh = Mesh(np.array(self._devices), ("device",))
-            self._inputs = jax.device_put(self._inputs, NamedSharding(mesh, PartitionSpec()))
-            shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), self._inputs)
+            inputs = jax.device_put(inputs, NamedSharding(mesh, PartitionSpec()))
+            key, arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), inputs)
             precision = jnp.result_type(float)
-            self._kernel = _compile(job, size, mesh, shapes[0], tuple(shapes[1]), precision)
+            kernel = _compile(self._job, self._size, mesh, key, tuple(arguments), precision)
         else:  # the stages were traced for the caller's own mesh, which then runs each chunk
             self._devices = self._devices[:1]
-            self._kernel = functools.partial(_one_chunk, job, size)
-            self.compute([])  # so that it is compiled here, under the caller's settings
-        on_cpu = self._devices[0].platform == "cpu"
-        self._threads = -(-cores() // len(self._devices)) if on_cpu else 2
-        self.seconds = 0.0  # spent in `stream`; the same on every host
+            table = np.zeros((1, 3), np.uint32)
+            kernel = _one_chunk.lower(self._job, self._size, *inputs, table).compile()
 
-    def compute(self, chunks: Sequence[Chunk]) -> Summary:
+        def compute(chunks: Sequence[Chunk]) -> Summary:
+            table = np.zeros((len(self._devices), 3), np.uint32)
+            for row, (start, n) in zip(table, chunks, strict=False):
+                row[:] = *divmod(start, 2**32), n
+            return jax.tree.map(np.asarray, kernel(*inputs, table))
+
+        return compute
+
+    def compute(self, kernel: Callable[..., Summary], chunks: Sequence[Chunk]) -> Summary:
         """The stacked summaries of up to one chunk for each device."""
-        table = np.zeros((len(self._devices), 3), np.uint32)
-        for row, (start, n) in zip(table, chunks, strict=False):
-            row[:] = *divmod(start, 2**32), n
-        return jax.tree.map(np.asarray, self._kernel(*self._inputs, table))
+        return kernel(chunks)
 
     def summarise(self, n: int) -> Summary:
         """The summary of the first `n` replicates, from the first host."""
-        return on_host(jax.tree.map(lambda x: x[0, 0], _from_all_hosts(self.compute([(0, n)]))))
+        self.expect(n)
+        assert self._compute is not None
+        return on_host(jax.tree.map(lambda x: x[0, 0], _from_all_hosts(self._compute([(0, n)]))))
 
     @contextlib.contextmanager
-    def stream(self, chunks: Iterator[Chunk], seconds: float) -> Iterator[Iterator[Summary]]:
-        """The summaries of `chunks`, in order.
+    def stream(
+        self, chunks: Iterator[Chunk], seconds: float, remaining: Callable[[], float]
+    ) -> Iterator[Iterator[Summary]]:
+        """The summaries of `chunks`, in order. `remaining()` guesses how many replicates are left.
 
         After `seconds` no more are started, but all that were started are returned: to drop the
         slow ones would drop the large nodes, and bias the result.
         """
-        pool = ThreadPoolExecutor(self._threads, thread_name_prefix="jaxnest")
-        try:
-            yield self._in_order(pool, chunks, seconds)
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+        on_cpu = self._devices[0].platform == "cpu"
+        size = threads.cores() if on_cpu else 2
+        with threads.pool(size) as submit:
+            yield self._in_order(submit, size, chunks, seconds, remaining)
 
     def _in_order(
-        self, pool: ThreadPoolExecutor, chunks: Iterator[Chunk], seconds: float
+        self,
+        submit: threads.Submit,
+        size: int,
+        chunks: Iterator[Chunk],
+        seconds: float,
+        remaining: Callable[[], float],
     ) -> Iterator[Summary]:
         began, self.seconds = time.monotonic(), 0.0
         # Hosts may differ, but must agree on which chunks each takes and on when to stop.
-        widths, threads = _from_all_hosts((np.int32(len(self._devices)), np.int32(self._threads)))
+        widths, sizes = _from_all_hosts((np.int32(len(self._devices)), np.int32(size)))
         if len(set(widths)) > 1:
             raise ValueError(f"Every host must use the same number of devices, got {list(widths)}.")
-        width, host = int(widths[0]), jax.process_index()
-        compute = in_callers_precision(self.compute)
-        pending: collections.deque[Future[Summary]] = collections.deque()
+        host, on_cpu = jax.process_index(), self._devices[0].platform == "cpu"
+        pending: collections.deque[Any] = collections.deque()
         while True:
-            while len(pending) < 2 * threads.max() and self.seconds < seconds:
+            if self.seconds < seconds:
+                before = time.monotonic()
+                self.expect(remaining())
+                began += time.monotonic() - before
+            width = 1 if self._is_lean else len(self._devices)
+            ahead = 2 * -(-sizes.max() // (width if on_cpu else 1))
+            while len(pending) < ahead and self.seconds < seconds:
                 batch = list(itertools.islice(chunks, width * len(widths)))
                 if not batch:
                     break
-                pending.append(pool.submit(compute, batch[host * width :][:width]))
+                pending.append(submit(self.compute, self._compute, batch[host * width :][:width]))
             if not pending:
                 return
             mine = pending.popleft().result()

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._results.summary import Summary
-from jaxnest._sampling.kernels import Job
+from jaxnest._sampling.job import Job
 from jaxnest._trees import is_key
 
 _ULPS = 8  # how far another machine may round an entry

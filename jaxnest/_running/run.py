@@ -27,8 +27,9 @@ from jaxnest._running.fingerprint import fingerprint, is_exact, same_problem
 from jaxnest._running.progress import progress_bar
 from jaxnest._running.stopping_rule import Goal
 from jaxnest._running.tuning import pilot_key, tune_levels
-from jaxnest._sampling.calls import prepare, result_of
-from jaxnest._sampling.kernels import Job
+from jaxnest._sampling import threads
+from jaxnest._sampling.calls import result_of
+from jaxnest._sampling.job import Job, prepare
 from jaxnest._sampling.workload import Workload
 from jaxnest._settings import ordinary_settings, outside_any_mesh
 from jaxnest._trees import is_concrete
@@ -37,6 +38,7 @@ _TUNE_FROM_SECONDS = 30.0  # of modelled work; a shorter run would not repay the
 _BEYOND_TUNING_SECONDS = 1e6
 _SAVE_EVERY_SECONDS = 2.0
 _PROBE = 256
+_TRIAL_SHARE = 16  # of a chunk: enough to tell a long run from a short one
 _SHARED_WORDS = (
     "A stage reads the words of its key, and the first {:,} replicates come from a checkpoint of "
     "format 1, where siblings had the same first word. They are biased unless the stage uses both "
@@ -103,10 +105,11 @@ def run(
     saved = None if path is None else store.load(path)
     words = np.asarray(jax.random.key_data(key))
     requested = None if method is None else job.scheme.record()
-    workload = Workload.of(job, key, arguments)
+    workload = Workload.of(job)
 
     def trial(largest: int) -> Summary:
-        return Workers(job, pilot_key(key), arguments, largest, devices).summarise(largest)
+        pilot = Workers(job, pilot_key(key), arguments, largest, devices)
+        return pilot.summarise(max(largest // _TRIAL_SHARE, min(largest, 1024)))
 
     if path and saved:
         job = _resumed(path, saved, words, requested, job)
@@ -217,11 +220,20 @@ def _loop(
         hopeless = workers.seconds > 1 and goal.is_hopeless(done.summary, margin * speed())
         return hopeless or done.n >= goal.draws_needed(done.summary, pace)
 
+    def expected() -> float:
+        """How many replicates this call will draw, as far as can be told."""
+        by_time = goal.seconds * threads.cores() / pace
+        if done.summary is not None:
+            needed = goal.draws_needed(done.summary, pace)
+        else:
+            needed = 0 if goal.has_tolerance else math.inf
+        return min(min(needed, goal.max_n or math.inf) - start, by_time)
+
     chunks = schedule.chunks(start, start if is_over() else goal.max_n or math.inf, largest)
     try:
         with (
             progress_bar(show, unit="draw", unit_scale=True, initial=start) as bar,
-            workers.stream(chunks, goal.seconds) as summaries,
+            workers.stream(chunks, goal.seconds, expected) as summaries,
         ):
             for summary in summaries:
                 done = _extended(done, summary)  # one assignment, so Ctrl-C cannot split it

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from jaxnest._engine.cpu.fences import on_cpu
+from jaxnest._settings import on_cpu
 
 _FIRST = 1024
 

@@ -9,18 +9,19 @@ import numpy as np
 from jax import Array
 
 from jaxnest._engine.sizing import MAX_CAP
+from jaxnest._engine.threefry import subkeys
 from jaxnest._estimators.layers import BaseAndCorrection
 from jaxnest._estimators.method import READ, Method, method_for
 from jaxnest._problem.nested import Nested
 from jaxnest._results.summary import on_host
 from jaxnest._running import allocation
-from jaxnest._sampling import kernels
-from jaxnest._sampling.calls import prepare
-from jaxnest._sampling.kernels import Job
+from jaxnest._sampling import dispatch, kernels
+from jaxnest._sampling.job import Job, prepare
 from jaxnest._sampling.workload import Workload
 from jaxnest._settings import ordinary_settings
 
 _PILOT_SECONDS = 1.5  # modelled
+_PILOT_PATIENCE = 8  # its program is used once
 _TIMING_SECONDS = 0.2
 _WORTHWHILE = 1.5  # a smaller predicted gain may rest on a few nodes at high levels
 _PILOT_STREAM = 0x70696C6F
@@ -52,7 +53,7 @@ def tune(key: Array, problem: Nested, *, tiles: bool = True) -> Method:
 def pilot_key(key: Array) -> Array:
     """A key whose replicates are independent of those of `key`."""
     # Replicate i has the key fold_in(key, i), so one fold would reuse a replicate's stream.
-    return jax.random.fold_in(jax.random.fold_in(key, _PILOT_STREAM), _PILOT_STREAM)
+    return subkeys(subkeys(key, [_PILOT_STREAM])[0], [_PILOT_STREAM])[0]
 
 
 def tune_levels(key: Array, problem: Nested) -> Method:
@@ -63,13 +64,15 @@ def tune_levels(key: Array, problem: Nested) -> Method:
     if not start or job.scheme.layer is not BaseAndCorrection:
         return method
 
-    workload = Workload.of(job, key, arguments)
+    workload = Workload.of(job)
     # The pilot climbs the first levels more often than an efficient law would.
     eager = (0.45, 0.45, 0.45) if len(start) == 1 else (0.3,)
     laws = tuple(dataclasses.replace(law, head=eager) for law in start)
     pilot = Job(job.program, dataclasses.replace(job.scheme, laws=laws, detailed=True))
     n = int(np.clip(_PILOT_SECONDS / workload.seconds(pilot), 1, 2**22))
-    summary = on_host(kernels.summarise(pilot, pilot_key(key), arguments, n)[0])
+    summary = on_host(
+        dispatch.summarise(pilot, pilot_key(key), arguments, n, patience=_PILOT_PATIENCE)[0]
+    )
     depths = allocation.measure(summary, laws, job.scheme.smooth)
     if depths is None or not summary.spread.any():
         return method
@@ -85,8 +88,8 @@ def tune_levels(key: Array, problem: Nested) -> Method:
 
 def _tune_tiles(key: Array, problem: Nested, method: Method) -> Method:
     job, key, arguments = prepare(key, problem, method)
-    n = int(np.clip(_TIMING_SECONDS / Workload.of(job, key, arguments).seconds(job), 1, 2**28))
-    lanes = job.lanes(key, arguments, n)
+    n = int(np.clip(_TIMING_SECONDS / Workload.of(job).seconds(job), 1, 2**28))
+    lanes = kernels.largest_tile(job, n)
     caps = [method.cap, *(cap for cap in (lanes // 4, lanes * 4) if 1 <= cap <= MAX_CAP)]
     jobs = [Job(job.program, dataclasses.replace(job.scheme, cap=cap)) for cap in caps]
     seconds = np.median(

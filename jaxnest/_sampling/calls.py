@@ -1,34 +1,23 @@
 """`replicate` and `estimate`, and how they behave under JAX's transformations."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array
-from jax.custom_batching import custom_vmap, sequential_vmap
+from jax.custom_batching import custom_vmap
 
-from jaxnest._checks import as_count, as_key
+from jaxnest._checks import as_count
 from jaxnest._engine.derivative import Active, differentiable
-from jaxnest._estimators.method import Method, scheme_for
+from jaxnest._estimators.method import Method
 from jaxnest._problem.nested import Nested
-from jaxnest._problem.program import stage_out
 from jaxnest._results.estimate import Estimate, Origin, from_summary, with_doubts
 from jaxnest._results.summary import Summary
-from jaxnest._sampling import kernels
-from jaxnest._sampling.kernels import Job
-from jaxnest._sampling.threads import suits_threads, summarise_on_threads
+from jaxnest._sampling import dispatch, kernels
+from jaxnest._sampling.job import Job, prepare
 from jaxnest._settings import ordinary_settings
-from jaxnest._trees import PyTree
+from jaxnest._trees import PyTree, is_concrete
 
 MAX_N = 2**31 - 1
-
-
-def prepare(key: Array, problem: Nested, method: Method | None) -> tuple[Job, Array, list[Array]]:
-    """Checks and traces a call. Returns its job, key and arguments."""
-    key = as_key(key)
-    scheme = scheme_for(problem, method)
-    program, key, arguments = stage_out(key, problem)
-    return Job(program, dataclasses.replace(scheme, jumps=program.jumps)), key, arguments
 
 
 @ordinary_settings
@@ -65,7 +54,7 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
 
     It works under `jit`, `vmap`, `scan`, `pmap` and `shard_map`. Derivatives of `.mean`, through
     `init` and through closures, are unbiased; the other fields count as constants. On a CPU, a
-    large call from outside all of these uses every core, and is the fastest.
+    call from outside all of these uses every core, and a small one compiles only its stages.
 
     Args:
         key: A typed or legacy JAX key. Replicate `i` uses `jax.random.split(key, n)[i]`.
@@ -81,18 +70,17 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
     """
     n = as_count("n", n, most=MAX_N)
     job, key, arguments = prepare(key, problem, method)
-    if suits_threads(job, key, arguments, n):
-        return result_of(job, problem, summarise_on_threads(job, key, arguments, n))
 
     def compute(active: Active, inputs: Sequence[Array]) -> tuple[Array, Array, PyTree]:
-        # One estimate fills its tiles, so a batch of them runs in turn, in the memory of one.
-        @sequential_vmap
-        def summarise(key: Array, arguments: list[Array]) -> PyTree:
-            return kernels.summarise(job.differentiating(active), key, arguments, n)
-
-        summary, jacobian = summarise(inputs[0], list(inputs[1:]))
+        summary, jacobian = dispatch.summarise(
+            job.differentiating(active), inputs[0], inputs[1:], n
+        )
         return summary.mean, jacobian, summary
 
+    if is_concrete((key, arguments)):
+        meanwhile = None if problem._audit is None else problem._audit.examine
+        summary, _ = dispatch.summarise(job, key, arguments, n, meanwhile=meanwhile)
+        return result_of(job, problem, summary)
     mean, summary = _with_derivative(compute, problem, key, arguments)
     return result_of(job, problem, summary._replace(mean=mean))
 

@@ -15,8 +15,9 @@ from jaxnest._problem.nested import Nested
 from jaxnest._results import reliability
 from jaxnest._results.estimate import Estimate
 from jaxnest._results.summary import on_host
-from jaxnest._sampling import kernels
-from jaxnest._sampling.calls import MAX_N, prepare, result_of
+from jaxnest._sampling import dispatch
+from jaxnest._sampling.calls import MAX_N, result_of
+from jaxnest._sampling.job import prepare
 from jaxnest._settings import ordinary_settings
 
 
@@ -105,7 +106,7 @@ def diagnose(key: Array, problem: Nested, n: int, *, method: Method | None = Non
     n = as_count("n", n, most=MAX_N)
     job, key, arguments = prepare(key, problem, method)
     job = dataclasses.replace(job, scheme=dataclasses.replace(job.scheme, detailed=True))
-    summary = on_host(kernels.summarise(job, key, arguments, n)[0])
+    summary = on_host(dispatch.summarise(job, key, arguments, n)[0])
     precision = float(np.finfo(job.program.layout.dtype).eps)
     with np.errstate(all="ignore"):
         depths = tuple(

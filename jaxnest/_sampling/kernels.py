@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -14,118 +14,80 @@ from jax import Array, lax
 from jaxnest._engine import derivative, threefry
 from jaxnest._engine.cpu.fences import opaque_true
 from jaxnest._engine.expand import Expansion, Nodes
-from jaxnest._engine.lanes import PerLane, dense, map_lanes, per_lane
-from jaxnest._engine.routes import LaneTrace, rehearse
+from jaxnest._engine.lanes import PerLane, map_lanes, per_lane
 from jaxnest._engine.sharding import is_varying, varying
 from jaxnest._engine.sizing import residual_size, root_class, tile_widths
 from jaxnest._engine.threefry import Words
 from jaxnest._estimators.layers import Last
-from jaxnest._estimators.scheme import Scheme
-from jaxnest._problem.program import Program
 from jaxnest._results.accumulator import Accumulator
 from jaxnest._results.summary import Summary
+from jaxnest._sampling.job import Job
 from jaxnest._settings import ordinary_settings
 from jaxnest._tracing.jaxprs import trace_dependence
 from jaxnest._trees import PyTree
 
 
-@dataclasses.dataclass(frozen=True)
-class Job:
-    """Everything that a kernel is compiled for."""
+def expansion_for(
+    job: Job, own: Sequence[bool], n: int, *, strict: bool, reverse: bool = False
+) -> Expansion:
+    """The layers, and the widths of their tiles, the roots' first."""
+    stages, traces = job.program.stages(), job.traces(own)
+    layers = job.scheme.layers(stages, strict)
+    sizes = [max(trace_dependence(*trace)[1] for trace in pair) for pair in traces]
+    stored = [residual_size(*a) + 3 * residual_size(*b) for a, b in traces] if reverse else []
+    blocks = [layer.block for layer in layers]
+    means = [layer.mean_blocks for layer in layers]
+    widths = tile_widths(n, job.scheme.cap, sizes, blocks, means, stored)
+    return Expansion(layers, Last(stages[-1], job.scheme.duals), widths)
 
-    program: Program
-    scheme: Scheme
-    active: derivative.Active = ()
-    rules: Hashable = None
 
-    def differentiating(self, active: derivative.Active) -> "Job":
-        """The job that also gives the Jacobian for these arguments."""
-        if not active:
-            return self
-        rules = tuple(function.derivative_outline() for function in self.program.functions)
-        return dataclasses.replace(self, active=active, rules=rules)
+def largest_tile(job: Job, n: int) -> int:
+    """The lanes in the largest tile."""
+    expansion = expansion_for(job, (), n, strict=False)
+    blocks = [1, *(layer.block for layer in expansion.layers)]
+    return max(width * block for width, block in zip(expansion.widths, blocks, strict=True))
 
-    def traces(self, key: Array, arguments: Sequence[PyTree]) -> list[tuple[LaneTrace, LaneTrace]]:
-        """What one node's `sample` and `value` do, at each depth."""
-        stages = self.program.stages()
-        samples: list[LaneTrace] = []
-        values: list[LaneTrace] = []
 
-        def measure(key: Array, arguments: Sequence[PyTree]) -> None:
-            true = opaque_true(Words.of(key).low)
-            keys, count = per_lane((key[None], varying(np.ones(1, np.float32), true)))
-            states, inner = [self.program.root(map_lanes(lambda x: x[..., :1], arguments))], None
-            for stage in stages:
-                trace, state = rehearse(stage.sample, keys, states[-1])
-                samples.append(trace)
-                states.append(state)
-            for stage, state in zip(reversed(stages), reversed(states), strict=False):
-                trace, value = rehearse(stage.value, state, inner, count)
-                values.insert(0, trace)
-                inner = per_lane(varying(dense(value, 1), true))
+def _in_best_mode(job: Job, key: Array, arguments: Sequence[PyTree], compute: Any) -> PyTree:
+    """`compute(reverse)`, in the cheaper mode of differentiation that can work."""
+    inputs = derivative.count_inputs(arguments, job.active)
+    if not inputs or not job.program.repeatable:  # reverse mode replays the draws
+        return compute(False)
+    # Under shard_map's type checks, the transpose would sum over devices inside loops whose
+    # lengths differ between them.
+    sharded = is_varying(opaque_true(Words.of(key).low))
+    cheaper = derivative.prefers_reverse(inputs, job.program.layout.size) and not sharded
+    # Forward mode through a custom_vjp fails only when it is compiled, so it must come second.
+    first = cheaper or any("custom_vjp_call" in f.primitives for f in job.program.functions)
+    try:
+        return compute(first)
+    except Exception:  # as for a while_loop in reverse; each library has its own error
+        return compute(not first)
 
-        jax.eval_shape(measure, key, arguments)
-        return list(zip(samples, values, strict=True))
 
-    def expansion(
-        self, key: Array, arguments: Sequence[PyTree], n: int, strict: bool, reverse: bool = False
-    ) -> Expansion:
-        """The layers, and the widths of their tiles, the roots' first."""
-        stages = self.program.stages()
-        layers = self.scheme.layers(stages, strict)
-        traces = self.traces(key, arguments)
-        sizes = [max(trace_dependence(*trace)[1] for trace in pair) for pair in traces]
-        stored = [residual_size(*a) + 3 * residual_size(*b) for a, b in traces] if reverse else []
-        blocks = [layer.block for layer in layers]
-        means = [layer.mean_blocks for layer in layers]
-        widths = tile_widths(n, self.scheme.cap, sizes, blocks, means, stored)
-        return Expansion(layers, Last(stages[-1]), widths)
+def _tile(
+    job: Job,
+    expansion: Expansion,
+    keys: Words,
+    live: Array,
+    arguments: Sequence[PyTree],
+    *,
+    reverse: bool,
+    summed: bool,
+) -> tuple[Array, Array, PyTree]:
+    """The values of a tile of roots, `(outputs, lanes)`, their Jacobian, and the reports."""
+    layout = job.program.layout
+    below = dataclasses.replace(expansion, widths=expansion.widths[1:], reversible=reverse)
 
-    def lanes(self, key: Array, arguments: Sequence[PyTree], n: int) -> int:
-        """The lanes in the largest tile."""
-        expansion = self.expansion(key, arguments, n, strict=False)
-        blocks = [1, *(layer.block for layer in expansion.layers)]
-        return max(width * block for width, block in zip(expansion.widths, blocks, strict=True))
+    def values(arguments: Sequence[PyTree]) -> tuple[Array, PyTree]:
+        tree, reports = below(Nodes(keys, job.program.root(arguments), live))
+        rows = [leaf.reshape(-1, live.size) for leaf in jax.tree.leaves(tree)]
+        return jnp.concatenate(rows, dtype=layout.dtype), reports
 
-    def in_best_mode(self, key: Array, arguments: Sequence[PyTree], compute: Any) -> PyTree:
-        """`compute(reverse)`, in the cheaper mode of differentiation that can work."""
-        inputs = derivative.count_inputs(arguments, self.active)
-        if not inputs or not self.program.repeatable:  # reverse mode replays the draws
-            return compute(False)
-        # Under shard_map's type checks, the transpose would sum over devices inside loops whose
-        # lengths differ between them.
-        sharded = is_varying(opaque_true(Words.of(key).low))
-        cheaper = derivative.prefers_reverse(inputs, self.program.layout.size) and not sharded
-        # Forward mode through a custom_vjp fails only when it is compiled, so it must come second.
-        first = cheaper or any("custom_vjp_call" in f.primitives for f in self.program.functions)
-        try:
-            return compute(first)
-        except Exception:  # as for a while_loop in reverse; each library has its own error
-            return compute(not first)
-
-    def tile(
-        self,
-        expansion: Expansion,
-        keys: Words,
-        live: Array,
-        arguments: Sequence[PyTree],
-        *,
-        reverse: bool,
-        summed: bool,
-    ) -> tuple[Array, Array, PyTree]:
-        """The values of a tile of roots, `(outputs, lanes)`, their Jacobian, and the reports."""
-        layout = self.program.layout
-        below = dataclasses.replace(expansion, widths=expansion.widths[1:], reversible=reverse)
-
-        def values(arguments: Sequence[PyTree]) -> tuple[Array, PyTree]:
-            tree, reports = below(Nodes(keys, self.program.root(arguments), live))
-            rows = [leaf.reshape(-1, live.size) for leaf in jax.tree.leaves(tree)]
-            return jnp.concatenate(rows, dtype=layout.dtype), reports
-
-        like = jax.ShapeDtypeStruct((layout.size, live.size), layout.dtype)
-        return derivative.tile_jacobian(
-            values, arguments, self.active, like, reverse=reverse, live=live, summed=summed
-        )
+    like = jax.ShapeDtypeStruct((layout.size, live.size), layout.dtype)
+    return derivative.tile_jacobian(
+        values, arguments, job.active, like, reverse=reverse, live=live, summed=summed
+    )
 
 
 def summarise(job: Job, key: Array, arguments: Sequence[Array], n: int) -> tuple[Summary, Array]:
@@ -146,7 +108,7 @@ def summarise_from(
     true = opaque_true(Words.of(key).low)
 
     def loop(reverse: bool) -> tuple[Summary, Array]:
-        expansion = job.expansion(key, arguments, size, strict=False, reverse=reverse)
+        expansion = expansion_for(job, (), size, strict=False, reverse=reverse)
         width = expansion.widths[0]
 
         @functools.partial(jax.jit, inline=True)
@@ -155,8 +117,8 @@ def summarise_from(
             live = varying(lane < n - done, true)
             low = first.low + done + jnp.where(live, lane, 0)
             keys = threefry.derive(Words.of(key), first.high + (low < first.low), low)
-            values, *others = job.tile(
-                expansion, keys, live, arguments, reverse=reverse, summed=True
+            values, *others = _tile(
+                job, expansion, keys, live, arguments, reverse=reverse, summed=True
             )
             return live, values, others
 
@@ -172,7 +134,7 @@ def summarise_from(
         )
         return accumulator.result(first.low, n, others)
 
-    return job.in_best_mode(key, arguments, loop)
+    return _in_best_mode(job, key, arguments, loop)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -192,11 +154,8 @@ def draw(
 
     def loop(reverse: bool) -> tuple[Array, Array]:
         # In reverse, each lane needs its own copy of what is differentiated.
-        sized = [
-            per_lane(x[..., None]) if reverse and i in job.active and not own[i] else x
-            for i, x in enumerate(mixed)
-        ]
-        expansion = job.expansion(keys[0], sized, n, strict=True, reverse=reverse)
+        sized = [mine or (reverse and i in job.active) for i, mine in enumerate(own)]
+        expansion = expansion_for(job, sized, n, strict=True, reverse=reverse)
         width = expansion.widths[0]
         true = opaque_true(Words.of(keys).low)
 
@@ -205,11 +164,11 @@ def draw(
             live = varying(index < n, true)
             index = jnp.where(index < n, index, start)
             words, local = map_lanes(lambda x: x[..., index], (PerLane(Words.of(keys)), mixed))
-            results = job.tile(expansion, words.data, live, local, reverse=reverse, summed=False)
+            results = _tile(job, expansion, words.data, live, local, reverse=reverse, summed=False)
             return jnp.moveaxis(results[0], -1, 0), jnp.moveaxis(results[1], -1, 0)
 
         tiles = math.ceil(n / width)
         stacked = lax.map(tile, jnp.arange(tiles, dtype=np.int32) * width)
         return jax.tree.map(lambda x: x.reshape(tiles * width, *x.shape[2:])[:n], stacked)
 
-    return job.in_best_mode(keys[0], mixed, loop)
+    return _in_best_mode(job, keys[0], mixed, loop)

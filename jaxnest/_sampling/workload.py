@@ -8,11 +8,11 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jax import Array
+import jax
 from jax.extend.core import Jaxpr
 
-from jaxnest._sampling.kernels import Job
-from jaxnest._tracing.jaxprs import inner_jaxprs, varying_eqns
+from jaxnest._sampling.job import Job
+from jaxnest._tracing.jaxprs import inner_jaxprs, marks_inside, varying_eqns
 
 _PLAIN = 0.2
 _COSTLY = {
@@ -21,6 +21,7 @@ _COSTLY = {
     "random_fold_in": 6.0,
     "random_gamma": 1000.0,
     "erf_inv": 4.0,
+    **dict.fromkeys(("pure_callback", "io_callback"), 1000.0),
     "lgamma": 20.0,
     "cholesky": 20.0,
     "triangular_solve": 20.0,
@@ -29,6 +30,8 @@ _COSTLY = {
 }
 _WHILE_TURNS = 20  # a guess: the slowest lane of a tile sets the pace
 _LEAF, _BLOCK, _NODE = 2.0, 15.0, 35.0  # the engine's own work
+_HOST_LEAF, _HOST_NODE, _HOST_NUMBER = 40.0, 450.0, 3.0  # and what NumPy adds to that
+_HOST_SHARE = 0.2  # of a stage's own time, lost to padding and to lighter optimisation
 
 
 class Workload(NamedTuple):
@@ -38,10 +41,12 @@ class Workload(NamedTuple):
     value: Sequence[float]
 
     @staticmethod
-    def of(job: Job, key: Array, arguments: Sequence[Array]) -> "Workload":
+    def of(job: Job) -> "Workload":
         """The workload of a job."""
-        traces = job.traces(key, arguments)
-        return Workload(*([_time(*trace) for trace in part] for part in zip(*traces, strict=True)))
+        traces = job.traces()
+        return Workload(
+            *([time_of(*trace) for trace in part] for part in zip(*traces, strict=True))
+        )
 
     def leaf(self) -> float:
         """The time of a last-stage draw."""
@@ -63,8 +68,21 @@ class Workload(NamedTuple):
             time = self.node(depth) + layer.mean_blocks * self.block(depth, layer.block, time)
         return time * 1e-9
 
+    def host_seconds(self, job: Job) -> float:
+        """How much longer a replicate takes if the host does the packing and the sums."""
+        time, nodes, numbers = 0.0, 1.0, 0
+        for (sampler, valuer, _), children in zip(
+            job.program.stages(), [*job.scheme.mean_children, 0], strict=True
+        ):
+            numbers += sum(x.size for x in jax.tree.leaves(valuer.traced.result))
+            time += nodes * ((_HOST_NODE if children else _HOST_LEAF) + _HOST_NUMBER * numbers)
+            nodes *= children
+            numbers = sum(x.size for x in jax.tree.leaves(sampler.traced.result))
+        return time * 1e-9 + _HOST_SHARE * self.seconds(job)
 
-def _time(jaxpr: Jaxpr, marked: Sequence[bool]) -> float:
+
+def time_of(jaxpr: Jaxpr, marked: Sequence[bool]) -> float:
+    """The time of one lane of a function, whose marked inputs differ between lanes."""
     time = 0.0
     for eqn, inputs in varying_eqns(jaxpr, marked):
         name = eqn.primitive.name
@@ -72,7 +90,7 @@ def _time(jaxpr: Jaxpr, marked: Sequence[bool]) -> float:
         inner = list(inner_jaxprs(list(eqn.params.values())))
         turns = eqn.params["length"] if name == "scan" else _WHILE_TURNS if name == "while" else 1
         for body in inner:
-            time += turns * _time(body, inputs if name == "jit" else [True] * len(body.invars))
+            time += turns * time_of(body, marks_inside(eqn, body, inputs))
         if not inner:
             reads_all = name.startswith(("reduce", "dot", "cum", "arg"))
             time += _COSTLY.get(name, _PLAIN) * (

@@ -12,6 +12,12 @@ CALLBACKS = frozenset(("pure_callback", "io_callback", "ffi_call"))
 CALLS = CUSTOM_RULES | {"jit", "closed_call", "remat2", "checkpoint"}
 
 
+def is_sampler(name: str) -> bool:
+    """Whether an operation draws from a key. Newer versions of JAX have more such primitives."""
+    keeps_keys = ("seed", "wrap", "unwrap", "clone", "split", "fold_in")
+    return name.startswith("random_") and name.removeprefix("random_") not in keeps_keys
+
+
 def is_ref(aval: Any) -> bool:
     """Whether a type is that of a mutable array reference."""
     return isinstance(aval, jax.ref.AbstractRef)
@@ -23,6 +29,16 @@ def assemble(
     """A jaxpr without constants, made from parts of `like`."""
     effects = frozenset(effect for eqn in eqns for effect in eqn.effects)
     return ClosedJaxpr(Jaxpr((), inputs, outputs, eqns, effects, like.debug_info), ())
+
+
+def live_eqns(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """The equations that a result or a side effect needs."""
+    needed, kept = set(map(id, jaxpr.outvars)), []
+    for eqn in reversed(jaxpr.eqns):
+        if eqn.effects or not needed.isdisjoint(map(id, eqn.outvars)):
+            needed.update(map(id, eqn.invars))
+            kept.append(eqn)
+    return kept[::-1]
 
 
 def isolated(jaxpr: Jaxpr, eqn: JaxprEqn) -> ClosedJaxpr:
@@ -52,6 +68,17 @@ def scan_carries(eqn: JaxprEqn) -> tuple[int, int]:
     body = eqn.params["jaxpr"].jaxpr
     size = unstacked(eqn.outvars, body.outvars)
     return unstacked(eqn.invars, body.invars) - size, size
+
+
+def marks_inside(eqn: JaxprEqn, body: Jaxpr, marked: Sequence[bool]) -> list[bool]:
+    """Which inputs of an equation's body may depend on its marked inputs."""
+    name = eqn.primitive.name
+    if name in CALLS:
+        return list(marked)
+    if name != "scan":
+        return [True] * len(body.invars)
+    start, size = scan_carries(eqn)
+    return [mark or start <= index < start + size for index, mark in enumerate(marked)]
 
 
 def trace_dependence(jaxpr: Jaxpr, marked: Sequence[bool]) -> tuple[list[bool], int]:

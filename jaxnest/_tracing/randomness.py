@@ -8,12 +8,9 @@ from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxnest._tracing.flow import propagate
-from jaxnest._tracing.jaxprs import CALLBACKS, CALLS, all_eqns
+from jaxnest._tracing.jaxprs import CALLBACKS, CALLS, all_eqns, is_sampler
 from jaxnest._tracing.traced import Traced, trace
 from jaxnest._trees import PyTree, is_concrete, is_key
-
-_DRAWS = {"random_bits", "random_gamma", "threefry2x32"}
-_HASHES = {"random_bits", "random_gamma", "random_split", "random_fold_in"}
 
 
 def reads_words(jaxpr: Jaxpr) -> bool:
@@ -22,7 +19,7 @@ def reads_words(jaxpr: Jaxpr) -> bool:
 
     def rule(eqn: JaxprEqn, inputs: list[int]) -> list[int] | None:
         name = eqn.primitive.name
-        if name in _HASHES or not any(inputs):
+        if is_sampler(name) or name in ("random_split", "random_fold_in") or not any(inputs):
             return [0] * len(eqn.outvars)
         if name in {*CALLS, "cond", "scan", "while"}:
             return None
@@ -40,7 +37,8 @@ def check_draws_from_key(name: str, fn: Callable[..., PyTree], key: Array, *args
     if traced.reads(len(constants)):
         return
     carries_key = any(is_key(x) or x.dtype == np.uint32 for x in jax.tree.leaves(args))
-    if _DRAWS & traced.primitives and not carries_key:
+    draws = any(is_sampler(x) or x == "threefry2x32" for x in traced.primitives)
+    if draws and not carries_key:
         raise ValueError(
             f"{name} draws random numbers, but not from the key that it is given, so they would "
             "be the same every time. Use its first argument. Draw anything fixed outside it."

@@ -7,17 +7,28 @@ changed Python variable is never served a stale result.
 
 import dataclasses
 import functools
+import typing
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
+from jaxnest._settings import CPU_OPTIONS, HASTY_OPTIONS, QUICK_OPTIONS, on_cpu
 from jaxnest._tracing.flow import depends
-from jaxnest._tracing.jaxprs import CUSTOM_RULES, all_eqns, assemble, is_ref, primitive_names
-from jaxnest._trees import PyTree, is_concrete, split_floats
+from jaxnest._tracing.jaxprs import (
+    CUSTOM_RULES,
+    all_eqns,
+    assemble,
+    is_ref,
+    live_eqns,
+    primitive_names,
+)
+from jaxnest._trees import PyTree, is_concrete, is_float, split_floats
+
+Duration = typing.Literal["a moment", "seconds", "minutes"]
 
 
 class Traced:
@@ -26,13 +37,17 @@ class Traced:
     def __init__(self, closed: ClosedJaxpr, result: PyTree) -> None:
         jaxpr = closed.jaxpr
         inputs = [*jaxpr.constvars, *jaxpr.invars]
-        self._closed = assemble(jaxpr, inputs, jaxpr.outvars, jaxpr.eqns)
+        self._closed = assemble(jaxpr, inputs, jaxpr.outvars, live_eqns(jaxpr))
         self._outputs = jax.tree.structure(result)
         self.result = result  # its shapes
 
     def __call__(self, constants: Sequence[Array], *args: PyTree) -> PyTree:
         flat = jaxpr_as_fun(self._closed)(*map(snapshot, constants), *jax.tree.leaves(args))
-        return jax.tree.unflatten(self._outputs, flat)
+        return self.unflatten(flat)
+
+    def unflatten(self, leaves: Sequence[Any]) -> PyTree:
+        """The result with these leaves."""
+        return jax.tree.unflatten(self._outputs, leaves)
 
     @property
     def jaxpr(self) -> Jaxpr:
@@ -61,6 +76,26 @@ class Traced:
                     found.extend(x.val for x in item.jaxpr.outvars if isinstance(x, Literal))
         return found
 
+    def lifted(self) -> tuple["Traced", list[np.ndarray]]:
+        """The same function with its outermost float literals as the first constants, and those.
+
+        A closed-over Python number is such a literal, so that a new one needs no new code.
+        """
+        found: dict[Var, np.ndarray] = {}
+
+        def lift(atom: Any) -> Any:
+            if not (isinstance(atom, Literal) and is_float(atom.aval)):
+                return atom
+            found[var := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
+            return var
+
+        eqns = [  # XLA turns a known power into products
+            eqn if eqn.primitive.name == "pow" else eqn.replace(invars=list(map(lift, eqn.invars)))
+            for eqn in self.jaxpr.eqns
+        ]
+        closed = assemble(self.jaxpr, [*found, *self.jaxpr.invars], self.jaxpr.outvars, eqns)
+        return Traced(closed, self.result), list(found.values())
+
     def reads(self, position: int) -> bool:
         """Whether a result may depend on this input, counting the constants first."""
         return any(depends(self.jaxpr, [i == position for i in range(len(self.jaxpr.invars))]))
@@ -83,8 +118,12 @@ class Traced:
     def __str__(self) -> str:
         return str(self._closed)
 
-    def __hash__(self) -> int:
+    @functools.cached_property
+    def _hash(self) -> int:
         return hash(self._identity)
+
+    def __hash__(self) -> int:
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._identity == other._identity
@@ -127,19 +166,21 @@ class Closure:
 
     traced: Traced
     constants: list[Array]
+    runs_for: Duration = "seconds"  # which decides how much its compilation may take
 
     @staticmethod
-    def of(fn: Callable[..., PyTree], *args: PyTree) -> "Closure":
+    def of(fn: Callable[..., PyTree], *args: PyTree, runs_for: Duration = "seconds") -> "Closure":
         """`fn`, for arguments like these."""
         traced, constants = trace(fn, *args)
-        return Closure(traced, list(map(snapshot, constants)))
+        return Closure(traced, list(map(snapshot, constants)), runs_for)
 
     def __call__(self, *args: PyTree) -> PyTree:
         if not is_concrete((self.constants, args)):
             return _call(self.traced, *lax.stop_gradient((self.constants, args)))
         # Not ensure_compile_time_eval, under which JAX 0.7 cannot compile a scan.
         with jax.core.eval_context():
-            return _call(self.traced, self.constants, args)
+            call = _CPU_CALLS[self.runs_for] if on_cpu() else _call
+            return call(self.traced, self.constants, args)
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -152,12 +193,24 @@ class Closure:
         return self.traced, tuple(map(_outline_array, self.constants))
 
 
-def compiled(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
+def compiled(fn: Callable[..., PyTree], *args: PyTree, runs_for: Duration = "seconds") -> PyTree:
     """`jit(fn)(*args)` for a fresh closure, without compiling again. See `Closure`."""
-    return Closure.of(fn, *args)(*args)
+    return Closure.of(fn, *args, runs_for=runs_for)(*args)
 
 
-_call = jax.jit(lambda traced, constants, args: traced(constants, *args), static_argnums=0)
+def _apply(traced: Traced, constants: list[Array], args: PyTree) -> PyTree:
+    return traced(constants, *args)
+
+
+_call = jax.jit(_apply, static_argnums=0)
+_CPU_CALLS = {
+    duration: jax.jit(_apply, static_argnums=0, compiler_options=options)
+    for duration, options in (
+        ("a moment", HASTY_OPTIONS),
+        ("seconds", QUICK_OPTIONS),
+        ("minutes", CPU_OPTIONS),
+    )
+}
 
 
 def outline(value: Any) -> Hashable:

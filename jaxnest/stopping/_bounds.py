@@ -5,13 +5,12 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxnest._checks import as_count, as_key, as_positive, check_signature
 from jaxnest._settings import ordinary_settings
-from jaxnest._toolkit import MAX_BASE, Estimate, assembled, estimate, gradient, run
+from jaxnest._toolkit import MAX_BASE, Estimate, assembled, estimate, gradient, run, subkeys
 from jaxnest._trees import PyTree
 from jaxnest.stopping import _dual as dual
 from jaxnest.stopping._basis import Features
@@ -79,7 +78,7 @@ def bracket(
             The default is 256, or 512 beyond 16 dates.
         progress: As for `run`.
     """
-    fit_key, lower_key, gap_key = jax.random.split(as_key(key), 3)
+    fit_key, lower_key, gap_key = subkeys(as_key(key), range(3))
     process, rtol = Process.of(step, reward, init, dates), as_positive("rtol", rtol)
     default = 256 if process.dates <= 16 else 512
     base = as_count("base", default if base is None else base, most=MAX_BASE)
@@ -139,7 +138,7 @@ def sensitivities(
     Returns:
         An estimate shaped like `parameters`.
     """
-    fit_key, paths_key = jax.random.split(as_key(key))
+    fit_key, paths_key = subkeys(as_key(key), range(2))
     check_signature("make_contract", make_contract, "parameters")
     fitted = _policy(
         fit_key, Process.of(*make_contract(parameters)), policy, features, exercise_now

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxnest._checks import as_count, as_key, check_signature
 from jaxnest._settings import ordinary_settings
+from jaxnest._toolkit import batched
 from jaxnest._tracing.traced import compiled
 from jaxnest._trees import PyTree, is_concrete
 from jaxnest.stopping import _basis as basis
@@ -104,21 +105,27 @@ def fit_policy(
     batches = -(-paths // batch)
 
     def simulate(key: Array) -> tuple[Array, Array]:
-        keys = jax.random.split(key, (batches, -(-paths // batches)))
-        drawn = lax.map(jax.vmap(lambda key: process.walk(key, observe)), keys)
+        width = -(-paths // batches)
+
+        def some(first: Array) -> PyTree:
+            def path(key: Array) -> PyTree:
+                return process.walk(key, observe)
+
+            return batched(path, key, first, width)
+
+        drawn = lax.map(some, width * jnp.arange(batches, dtype=np.uint32))
         return jax.tree.map(
-            lambda x: jnp.moveaxis(x.reshape(-1, *x.shape[2:])[:paths], 0, -1), drawn
+            lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1)[..., :paths], drawn
         )
 
-    rewards, inputs = lax.stop_gradient(compiled(simulate, key))
+    rewards, inputs = compiled(simulate, key)
     if is_concrete(rewards) and not (np.isfinite(rewards).all() and np.isfinite(inputs).all()):
         raise ValueError("reward, the state or features gave NaN or infinity on a fitting path.")
-    *fit, value = _backward(rewards, inputs, features)
+    *fit, value = compiled(lambda *x: _backward(x[0], x[1], features), rewards, inputs)
     stops_now = process.reward(process.init, 0) >= value if exercise_now else jnp.bool_(False)
     return Policy(*fit, stops_now, features)  # type: ignore[call-arg]
 
 
-@functools.partial(jax.jit, static_argnums=2)
 def _backward(rewards: Array, inputs: Array, features: Features | None) -> tuple[Array, ...]:
     """`rewards` is `(dates, paths)` and `inputs` is `(dates, inputs, paths)`."""
     floor = rewards.min()

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._toolkit import on_cpu, opaque_true, running_count, running_sum, take, written
+from jaxnest._settings import on_cpu
+from jaxnest._toolkit import opaque_true, running_count, running_sum, take, written
 
 _LANES = 128
 _RADIX_FROM = 4096  # rows

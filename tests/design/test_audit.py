@@ -27,6 +27,7 @@ def linear(prior, log_prior, *, noise=1.0, shift=0.0):
     )
 
 
+@pytest.mark.long
 def test_a_correlated_prior_without_its_constant():
     covariance = 0.98 ** abs(np.subtract.outer(np.arange(20), np.arange(20)))
     root, precision = jnp.linalg.cholesky(covariance), jnp.asarray(np.linalg.inv(covariance))
@@ -58,6 +59,7 @@ def _funnel(key):
     ],
     ids=["normal", "nearly", "half normal", "beta", "cauchy", "cube", "funnel"],
 )
+@pytest.mark.long
 def test_the_constant_is_found(prior, log_prior, constant):
     survey = survey_prior(linear(prior, log_prior))
     assert survey.has_density

@@ -15,6 +15,7 @@ from jaxnest.design import Experiment, Proposal, eig, eig_gradient
 from jaxnest.design._proposals import newton
 
 
+@pytest.mark.long
 def test_linear_gaussian_from_a_ten_thousandth_to_twenty_nats():
     model = jn.models.linear_gaussian(4)
     x = np.random.default_rng(0).normal(size=(6, 4)).astype(np.float32)
@@ -39,6 +40,7 @@ def _scaled(model, x):
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_two_thousand_observations():
     model = jn.models.linear_gaussian(2)
     x = jnp.asarray(np.random.default_rng(0).normal(size=(2000, 2)))
@@ -52,6 +54,7 @@ def test_two_thousand_observations():
     assert abs(slope - jax.grad(lambda c: model.gain(c * x))(1.0)) < 0.3
 
 
+@pytest.mark.long
 def test_pharmacokinetics_and_its_bounds():
     model = jn.models.pharmacokinetics()
     assert_estimates(eig(KEY, model, model.start, 20_000), 3.771, 0.015, truth_error=0.002)
@@ -64,6 +67,7 @@ def test_pharmacokinetics_and_its_bounds():
     assert_misses(upper, 3.771)
 
 
+@pytest.mark.long
 def test_death_process_with_jax_binomial():
     def simulate(key, theta, waits):
         chances, (a, b) = -jnp.expm1(-jnp.exp(theta) * waits), jax.random.split(key)
@@ -81,6 +85,7 @@ def test_death_process_with_jax_binomial():
     assert abs(slope - np.array([-0.10101, 0.05411])).max() < 0.04
 
 
+@pytest.mark.long
 def test_death_process_gradient_with_its_error():
     model = jn.models.death_process()
     result = eig_gradient(KEY, model, model.start, 100_000)
@@ -114,6 +119,7 @@ def test_laplace_on_a_bounded_prior_with_two_modes():
     assert_estimates(eig(KEY, model, 8.0, 50_000, proposal="laplace"), truth, 0.01)
 
 
+@pytest.mark.long
 def test_a_poor_proposal_of_the_users_costs_only_variance():
     model = Experiment(normal, _noisy, _normal_likelihood, stats.norm.logpdf)
     poor = Proposal(
@@ -145,6 +151,7 @@ def test_nuisance_parameters_in_pytrees():
     assert_close(slope, {"x": 1 / 3}, 0.02)
 
 
+@pytest.mark.long
 def test_inner_draws_with_zero_likelihood():
     # A detector that cannot fire for half the thetas. The log's own derivative there is NaN.
     def chance(theta, x):

@@ -50,6 +50,7 @@ def _policy(key, theta, x):
         (lambda key, t, x: jax.random.poisson(key, x).astype(float), "score"),
         (lambda key, t, x: jax.random.bernoulli(key, x).astype(float), "score"),
         (lambda key, t, x: jax.random.categorical(key, jnp.stack([t, x])) + normal(key), "score"),
+        (lambda key, t, x: jax.random.randint(key, (), 0, 2**20) < x * 2**20, "score"),
         (lambda key, t, x: jnp.round(_noisy(key, t, x)), "score"),
         (lambda key, t, x: jnp.maximum(_noisy(key, t, x), 0), "score"),
         (lambda key, t, x: jnp.clip(jnp.tanh(_noisy(key, t, x)), -0.9, 0.9), "score"),
@@ -111,6 +112,7 @@ def _reads_table(table, theta, _):
     ],
     ids=["auto", "score", "table"],
 )
+@pytest.mark.long
 def test_a_history_that_records_its_designs(model):
     assert abs(slope(recorded_gain, 1.0) - 0.672) < 1e-3
     result = eig_gradient(KEY, model, 1.0, 80_000)
@@ -118,6 +120,7 @@ def test_a_history_that_records_its_designs(model):
     assert not any("biased" in reason for reason in result.reasons)
 
 
+@pytest.mark.long
 def test_optimize_moves_a_recorded_design_with_a_binary_outcome():
     model = Experiment(
         normal,
@@ -156,6 +159,8 @@ FOLLOW_UP = Experiment(
 )
 
 
+@pytest.mark.optimised
+@pytest.mark.long
 def test_a_follow_up_time():
     truth = slope(lambda c: censored_gain(lambda i: laws.expon(scale=1 / (1 + 2 * i)), c), 0.3)
     assert abs(truth - 0.1448) < 1e-4
@@ -168,6 +173,7 @@ def test_a_follow_up_time():
     assert "gradient is biased" in str(by_score)
 
 
+@pytest.mark.long
 def test_a_follow_up_time_with_gamma_lifetimes_and_no_flag():
     def log_likelihood(y, rate, c):
         return jnp.where(y < c, 2 * jnp.log(rate), jnp.log1p(rate * c)) - rate * y
@@ -183,6 +189,8 @@ def test_a_follow_up_time_with_gamma_lifetimes_and_no_flag():
     assert result.reliable
 
 
+@pytest.mark.optimised
+@pytest.mark.long
 def test_a_cohort_with_dropout_whose_law_the_likelihood_leaves_out():
     def simulate(key, rate, c):
         def subject(_, key):
@@ -234,6 +242,7 @@ def test_a_biased_gradient_is_flagged(model):
     assert "gradient is biased" in str(eig_gradient(KEY, model, 0.8, 1000))
 
 
+@pytest.mark.long
 def test_a_biased_gradient_is_refused_where_it_cannot_be_flagged(caplog):
     def gain(x):
         return eig(KEY, CHANGE_POINT, x, 1000).mean

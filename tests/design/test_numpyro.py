@@ -31,6 +31,7 @@ def _numpyro_promotes_ranks():
         yield
 
 
+@pytest.mark.long
 def test_constrained_priors_plates_and_a_target():
     whole = Experiment.from_numpyro(log_normal, 1.0, observed=["y", "z"])
     information = np.diag([13.0, 13, 1]) + np.outer([1, 0, 1], [1, 0, 1])
@@ -48,6 +49,7 @@ def test_constrained_priors_plates_and_a_target():
     )
 
 
+@pytest.mark.long
 def test_densities_are_numpyros_own_with_dependent_supports():
     def model(x):
         weights = numpyro.sample("weights", dist.Dirichlet(jnp.full(3, 2.0)))
@@ -113,6 +115,7 @@ def test_noise_without_a_site_is_refused():
         Experiment.from_numpyro(model, 1.0, observed="y")
 
 
+@pytest.mark.long
 def test_latent_sites_inside_a_scan():
     def model(x):
         def step(size, _):

@@ -15,6 +15,7 @@ SMALL = {"n": 256, "final_n": 256, "proposal": "prior"}
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_log_normals():
     model = jn.models.log_normals()
     found = optimize(KEY, model, 1.5, steps=600, proposal="prior")
@@ -23,6 +24,7 @@ def test_log_normals():
     assert found.history.design.shape == found.history.gain.shape == (600,)
 
 
+@pytest.mark.long
 def test_nested_monte_carlo_ends_elsewhere():
     model = jn.models.log_normals()
     biased = optimize(KEY, model, 1.5, steps=600, method=jn.NestedMC(1), **SMALL)
@@ -30,6 +32,7 @@ def test_nested_monte_carlo_ends_elsewhere():
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_pharmacokinetics():
     model = jn.models.pharmacokinetics()
     found = optimize(KEY, model, model.start, steps=600, bounds=(0, 24), n=256, final_n=250_000)
@@ -38,6 +41,7 @@ def test_pharmacokinetics():
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_death_process():
     model = jn.models.death_process()
     options = {"bounds": (0.01, 5), "proposal": "prior", "method": jn.READ(base=8)}
@@ -54,6 +58,7 @@ def _linear(slope):
     )
 
 
+@pytest.mark.long
 def test_the_best_of_several_starts():
     # The slope has a low peak near 0.86 and a high one near 3.43.
     model = _linear(lambda x: x * jnp.cos(x))
@@ -64,6 +69,7 @@ def test_the_best_of_several_starts():
     assert found.design == found.candidates[1]
 
 
+@pytest.mark.long
 def test_a_projection_and_bounds_on_a_pytree_under_jit():
     def on_circle(design):
         return design | {"v": design["v"] / jnp.linalg.norm(design["v"])}
@@ -114,3 +120,13 @@ def test_a_step_that_is_not_finite_keeps_the_last_good_design(caplog, capsys):
 def test_bad_options(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         optimize(KEY, _linear(abs), 1.0, **{"steps": 5} | options)
+
+
+@pytest.mark.long
+def test_vmap_over_the_optimisers_step_size():
+    def best(size):
+        options = {"optimizer": optax.sgd(size), "method": jn.READ(), **SMALL}
+        return optimize(KEY, _linear(jnp.sin), 0.5, steps=3, **options).design
+
+    sizes = jnp.array([0.1, 0.5])  # alone they run from the host, and together in a compiled loop
+    np.testing.assert_allclose(jax.vmap(best)(sizes), [best(0.1), best(0.5)], rtol=1e-4)

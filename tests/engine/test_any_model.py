@@ -10,8 +10,8 @@ from jax.experimental import io_callback
 from jax.scipy import stats
 
 import jaxnest as jn
-from jaxnest._sampling import threads
-from jaxnest._sampling.calls import prepare
+from jaxnest._sampling import dispatch
+from jaxnest._sampling.job import prepare
 
 SCALAR = jax.ShapeDtypeStruct((), np.float32)
 RNG = np.random.default_rng(0)
@@ -68,6 +68,8 @@ def test_a_pure_callback_that_is_not_pure_is_refused():
 
 
 @pytest.mark.parametrize("noise", [seeded(0), impure], ids=["pure", "impure"])
+@pytest.mark.usefixtures("either")
+@pytest.mark.long
 def test_gradients_beside_a_callback(noise):
     def problem(p):  # the mean is 4 p^2 + 1, and the noise multiplies the parameter
         def outer(key, _):
@@ -169,8 +171,9 @@ def mesh(kind):
     ],
     ids=["strict", "x64", "auto mesh", "explicit mesh", "rbg"],
 )
+@pytest.mark.long
 def test_jaxs_settings(setting, monkeypatch):
-    monkeypatch.setattr(threads, "_LEAST_DRAWS", 10_000)
+    monkeypatch.setattr(dispatch, "_LEAST_RANGE", 1e-9)
     model = jn.design.Experiment(
         normal,
         lambda key, theta, x: x * theta + normal(key),
@@ -182,6 +185,11 @@ def test_jaxs_settings(setting, monkeypatch):
             jn.estimate(KEY, square(1.0, np.zeros(())), 5000),
             jn.run(jax.random.fold_in(KEY, 1), square(jnp.ones(()), np.zeros(())), max_n=5000),
         )
+        with monkeypatch.context() as patch:
+            patch.setattr("jaxnest._sampling.lean.PATIENCE", 0)
+            plain = jn.Nested([jn.Stage(lambda key, x: x + normal(key), abs)], np.array(9.0))
+            assert_estimates(jn.run(KEY, plain, max_n=5000), 9.0, 0.1)
+            assert_estimates(jn.estimate(KEY, plain, 5000), 9.0, 0.1)
         for result in results:
             assert_estimates(result, 1.0, 0.1)
             assert "Estimate" in str(result)

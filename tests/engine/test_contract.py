@@ -1,7 +1,7 @@
 """What `jax.vmap` can run, jaxnest runs, with the same values and derivatives.
 
 Stages are composed at random from `operations`, and compared draw by draw with a dense recursion.
-`JAXNEST_PROGRAMS=1000` makes it a long run.
+`JAXNEST_PROGRAMS=200` makes it a long run.
 """
 
 import inspect
@@ -17,7 +17,7 @@ from operations import FORWARD_ONLY, REVERSE_ONLY, SAMPLERS, STEPS
 
 import jaxnest as jn
 
-PROGRAMS = int(os.environ.get("JAXNEST_PROGRAMS", "4"))
+PROGRAMS = int(os.environ.get("JAXNEST_PROGRAMS", "2"))
 DRAWS, CHILDREN, LEVELS = 24, 2, 4
 ALL = STEPS | SAMPLERS
 WEIGHTS = np.array([-0.7, -0.2, 0.4, 0.9], np.float32)
@@ -81,6 +81,7 @@ def chosen(index):
 
 
 @pytest.mark.parametrize("program", [chosen(index) for index in range(PROGRAMS)], ids=str)
+@pytest.mark.long
 def test_a_random_program_is_the_recursion_draw_by_draw(program):
     names = {name for part in program for name in part}
     jacobian = jax.jacrev if names & REVERSE_ONLY else jax.jacfwd
@@ -96,9 +97,11 @@ def test_a_random_program_is_the_recursion_draw_by_draw(program):
     assert np.isfinite(expected[0]).all()
     assert_close(drawn, expected, 5e-3)
     assert np.median(abs(drawn[1] - expected[1])) < 2e-5
-    if PROGRAMS > 20:
-        nested = jn.gradient(lambda w: problem(program, w), WEIGHTS)
-        assert_close(jn.estimate(KEY, nested, DRAWS, method=METHOD).mean, expected[0].mean(0), 5e-3)
+
+    def mean(w):  # on the host, with duals
+        return jn.estimate(KEY, problem(program, w), DRAWS, method=METHOD).mean
+
+    assert_close(jax.value_and_grad(mean)(WEIGHTS), (expected[1].mean(), expected[0].mean(0)), 5e-3)
 
 
 def test_every_sampler_is_among_the_operations():

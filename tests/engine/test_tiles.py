@@ -11,10 +11,10 @@ from oracle import Oracle
 from scipy import special
 
 import jaxnest as jn
-from jaxnest._engine import lanes, packing, sizing, sums
+from jaxnest import _settings
+from jaxnest._engine import lanes, packing, routes, sizing, sums
 from jaxnest._engine.cpu import elementary
-from jaxnest._engine.cpu import fences as backend
-from jaxnest._sampling import threads
+from jaxnest._sampling import dispatch, threads
 from jaxnest._tracing import traced
 
 
@@ -71,6 +71,7 @@ def test_each_draw_is_that_of_the_recursion(problem, method, options):
     assert max(jax.tree.leaves(errors)) < 1e-4
 
 
+@pytest.mark.usefixtures("either")
 def test_estimate_summarises_the_same_draws_for_every_cap():
     problem = jn.models.sine()
     oracle = Oracle(problem, (0.74, 0.6), published=True)
@@ -84,7 +85,8 @@ def test_estimate_summarises_the_same_draws_for_every_cap():
 def test_threads_give_the_same_summary(monkeypatch):
     expected = jn.estimate(KEY, square(), 30_001)
     monkeypatch.setattr(threads, "cores", lambda: 3)
-    monkeypatch.setattr(threads, "_LEAST_DRAWS", 0)
+    monkeypatch.setattr("jaxnest._sampling.lean.PATIENCE", 0)
+    monkeypatch.setattr(dispatch, "_LEAST_RANGE", 1e-9)
     result = jn.estimate(KEY, square(), 30_001)
     assert result.mean.dtype == expected.mean.dtype
     assert_close(result._summary, expected._summary, 2e-3)
@@ -110,7 +112,7 @@ def test_the_accelerator_path_gives_the_same_answer(monkeypatch):
 
     expected = draw(64)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert not backend.on_cpu()
+    assert not _settings.on_cpu()
     result = draw(60)
     assert_close((result.mean, result.stderr), (expected.mean, expected.stderr))
     assert_close(result._summary.reports, expected._summary.reports, 1e-3)
@@ -139,7 +141,7 @@ def _simulator(key, x, shared):
 
 def test_lanewise_is_vmap():
     x, shared = normal(KEY, (300, 2)), jnp.array([1.0, 2.0])
-    result = jax.jit(lambda k, x: lanes.lanewise(_simulator, *lanes.per_lane((k, x.T)), shared))(
+    result = jax.jit(lambda k, x: routes.lanewise(_simulator, *lanes.per_lane((k, x.T)), shared))(
         keys(300), x
     )
     assert not lanes.is_per_lane(result[-1])

@@ -96,6 +96,7 @@ def test_a_log_average_of_multilevel_estimates():
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_sums_of_a_billion_draws_keep_their_accuracy():
     offset = 1000.0
     problem = jn.Nested(

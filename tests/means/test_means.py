@@ -50,6 +50,7 @@ def test_a_conjugate_posterior_mean_with_weights_that_underflow():
     assert_misses(plug_in(problem, 5000, 8), 1.0)
 
 
+@pytest.mark.long
 def test_the_best_of_several_systems():
     problem = means.best_of(lambda key: jnp.array([0.0, 0.3, 0.5]) + normal(key, (3,)))
     assert_estimates(jn.estimate(KEY, problem, 30_000), 0.5, 0.003)
@@ -85,6 +86,7 @@ def _newton(objective, start):
     return start - jnp.linalg.solve(jax.hessian(objective)(start), jax.grad(objective)(start)), True
 
 
+@pytest.mark.long
 def test_least_squares_with_the_users_solver():
     def loss(theta, row):
         return (row[0] @ theta - row[1]) ** 2
@@ -97,6 +99,7 @@ def test_least_squares_with_the_users_solver():
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_logistic_regression_and_a_solve_that_fails():
     def problem(slope):
         def sample(key):

@@ -43,6 +43,7 @@ jn.run(KEY, square(), max_n=30_001, checkpoint=sys.argv[1])
 """
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_to_the_same_answer(tmp_path):
     path = tmp_path / "run.json"
     killed = subprocess.run([sys.executable, "-c", KILLED, path], cwd=HERE)

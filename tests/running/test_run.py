@@ -32,6 +32,7 @@ def test_tolerances_and_the_progress_bar(capsys):
     assert 0.08 < relative.interval(0.99)[1] - relative.mean <= 0.01 * relative.mean
 
 
+@pytest.mark.usefixtures("tiled")
 def test_the_result_is_that_of_estimate_on_any_number_of_devices():
     expected = jn.estimate(KEY, square(), 30_001)
     for chosen in (ONE, None):
@@ -74,10 +75,10 @@ def test_a_nan_ends_the_run():
 def test_a_time_budget_keeps_every_batch_that_it_started(monkeypatch):
     started, compute = [], devices.Workers.compute
 
-    def first_is_slow(self, chunks):
+    def first_is_slow(self, kernel, chunks):
         started.extend(chunks)
         time.sleep(0.3 if chunks[0][0] == 0 else 0)
-        return compute(self, chunks)
+        return compute(self, kernel, chunks)
 
     monkeypatch.setattr(devices.Workers, "compute", first_is_slow)
     result = jn.run(KEY, square(), max_seconds=0.1, devices=ONE)
@@ -123,6 +124,7 @@ for goal in ({"max_n": 30_001}, {"atol": 0.03}, {"max_seconds": 0.2}):
 """
 
 
+@pytest.mark.long
 def test_two_hosts():
     # Gloo listens on the address of the host's name, so the pair gets a loopback-only network.
     isolated = ["unshare", "--map-root-user", "--net", "--uts"]

@@ -12,6 +12,7 @@ SMALL = jn.READ(cap=24, base=2)
 
 
 @pytest.mark.parametrize("depth", [1, 2, 3])
+@pytest.mark.long
 def test_reverse_mode_against_the_closed_form(depth):
     def mean(key, p):  # enough parameters for reverse mode
         problem = cosines(p["scale"].sum(), p["shift"], depth)
@@ -43,13 +44,15 @@ def logs(p):
     )
 
 
+@pytest.mark.long
 def test_every_mode_gives_the_same_derivative():
     p = jnp.array([0.5, 0.7, -1.0, 0.3, 0.1])
 
     def mean(p):
         return jn.estimate(KEY, logs(p), 50, method=SMALL).mean
 
-    reverse = jax.grad(mean)(p)
+    reverse = jax.jit(jax.grad(mean))(p)
+    assert_close(jax.grad(mean)(p), reverse)  # by duals, on the host
     assert np.all(reverse != 0)
     assert_close(jn.estimate(KEY, jn.gradient(logs, p), 50, method=SMALL).mean, reverse)
     each = jax.vmap(jax.grad(lambda p, key: jn.replicate(key, logs(p), method=SMALL)), (None, 0))
@@ -58,7 +61,7 @@ def test_every_mode_gives_the_same_derivative():
     def along(t):  # one parameter, so forward mode
         return jn.estimate(KEY, logs([x + t for x in p]), 50, method=SMALL).mean
 
-    assert_close(jax.jvp(along, (0.0,), (1.0,))[1], reverse.sum())
+    assert_close(jax.jit(jax.jacfwd(along))(0.0), reverse.sum())
 
 
 def test_grad_outside_vmap_and_second_derivatives():
@@ -93,6 +96,7 @@ def test_score_function_for_discrete_draws():
     assert_close(jax.grad(lambda p: jn.estimate(KEY, problem(p), 200_000).mean)(0.6), result.mean)
 
 
+@pytest.mark.usefixtures("either")
 def test_masked_lanes_reach_neither_value_nor_gradient():
     # An empty mean, or a state of zeros, would give NaN in all three functions.
     def problem(p):
@@ -113,6 +117,7 @@ def test_masked_lanes_reach_neither_value_nor_gradient():
     assert result.nonfinite == 0
 
 
+@pytest.mark.usefixtures("either")
 def test_a_simulator_with_its_own_while_loop():
     def mean(p):
         def step(key, _):
@@ -127,6 +132,7 @@ def test_a_simulator_with_its_own_while_loop():
     assert_close(slope, jnp.full(10, value))
 
 
+@pytest.mark.usefixtures("either")
 def test_a_stage_with_a_custom_vjp():
     double = jax.custom_vjp(lambda x: x)
     double.defvjp(lambda x: (x, None), lambda _, cotangent: (2 * cotangent,))

@@ -28,6 +28,7 @@ def test_independent_normals_beside_a_biased_tree():
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_basket_put():
     result = jn.estimate(KEY, stopping.problem(*put(Market(assets=5))), 1_000_000)
     assert_estimates(result, 2.161, 0.007, truth_error=0.001)
@@ -47,6 +48,7 @@ def test_a_path_dependent_reward_and_its_continuation():
     assert_estimates(jn.estimate(KEY, later, 50_000), 0.681037, 0.005)
 
 
+@pytest.mark.long
 def test_contracts_that_are_best_exercised_now():
     def value(contract):
         return jn.estimate(KEY, stopping.problem(*contract, exercise_now=True), 200)
@@ -68,6 +70,7 @@ def test_a_contract_that_never_pays():
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_bracket_on_the_two_asset_max_call():
     contract = max_call(Market(assets=2, dividend=0.1))
     bounds = stopping.bracket(KEY, *contract, rtol=0.002, base=64)
@@ -78,6 +81,7 @@ def test_bracket_on_the_two_asset_max_call():
 
 
 @pytest.mark.optimised
+@pytest.mark.long
 def test_the_dual_of_a_poor_policy_still_bounds_the_value():
     step, reward, init, _ = independent_normals(3)
     timid = stopping.fit_policy(

@@ -56,6 +56,7 @@ def test_the_single_level_estimator():
 
 
 @pytest.mark.parametrize("method", ["regression", "sparse_grid"])
+@pytest.mark.long
 def test_awkward_tables(method):
     def value(inputs, benefits=BENEFITS):
         return voi.evppi(benefits, inputs, method=method)
@@ -102,6 +103,7 @@ def test_what_analysts_do_next():
     assert_estimates(curve[4], 0.19964, 0.02)
 
 
+@pytest.mark.long
 def test_wound_dressings():
     study = jn.models.wound_dressings(500)
     benefits, summaries = study.table(KEY, 40_000)

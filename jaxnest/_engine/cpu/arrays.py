@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._engine.cpu.fences import fenced, on_cpu, opaque_true, written
+from jaxnest._engine.cpu.fences import fenced, opaque_true, written
 from jaxnest._engine.lanes import along_lanes
+from jaxnest._settings import on_cpu
 from jaxnest._trees import is_key
 
 

@@ -5,17 +5,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine.sharding import varying
+from jaxnest._settings import on_cpu
 from jaxnest._trees import PyTree, zeros
 
 _FENCE_FROM = 256  # elements; a smaller array is not worth a kernel of its own
-
-
-def on_cpu() -> bool:
-    """Whether computations go to the CPU by default."""
-    return jax.default_backend() == "cpu"
 
 
 @functools.partial(jax.jit, inline=True)  # traced once for each shape
@@ -48,6 +45,11 @@ def written(true: Array, tree: PyTree) -> PyTree:
     return lax.cond(true, lambda x: x, barrier, varying(tree, true))
 
 
+def stored(tree: PyTree, lanes: Array) -> PyTree:
+    """`written`, for a tile that has the array `lanes`. On the host everything is."""
+    return tree if isinstance(lanes, np.ndarray) else written(opaque_true(lanes), tree)
+
+
 def fold(combine: Callable[[Array, Array], Array], array: Array, true: Array) -> Array:
     """Reduces the first axis by combining slices, eight at a time.
 
@@ -68,6 +70,6 @@ def fold(combine: Callable[[Array, Array], Array], array: Array, true: Array) ->
 def lane_sum(array: Array) -> Array:
     """The sum over the last axis."""
     width = array.shape[-1]
-    if on_cpu() and width % 16 == 0 and width > 512:
+    if isinstance(array, Array) and on_cpu() and width % 16 == 0 and width > 512:
         array = functools.reduce(jnp.add, jnp.split(array, 16, -1))
     return array.sum(-1)

@@ -17,7 +17,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from jaxnest._engine import threefry
 from jaxnest._engine.cpu import elementary
-from jaxnest._engine.cpu.fences import fold, on_cpu, opaque_true
+from jaxnest._engine.cpu.fences import fold, opaque_true
 from jaxnest._engine.lanes import (
     PerLane,
     is_per_lane,
@@ -30,6 +30,7 @@ from jaxnest._engine.lanes import (
     wrap,
 )
 from jaxnest._engine.threefry import Words
+from jaxnest._settings import on_cpu
 from jaxnest._tracing.jaxprs import isolated, scan_carries, trace_dependence
 from jaxnest._trees import PyTree, is_key
 

@@ -45,14 +45,21 @@ class GainAudit:
     mixture: Mixture | None
     may_be_negative: bool
     for_gradient: bool = False
+    _found: dict[str, Array] = dataclasses.field(default_factory=dict, init=False)
 
     def of_gradient(self) -> "GainAudit":
         return dataclasses.replace(self, for_gradient=True)
 
+    def examine(self) -> None:
+        if is_concrete(found := self._of_model()):
+            self._found.update(found)
+
     def doubts(self, mean: PyTree, stderr: PyTree) -> Mapping[str, Any]:
         found = self._of_model()
         if self.for_gradient:
-            return found | doubts_of_gradient(self.experiment, self.design)
+            return found
+        if is_concrete((mean, stderr)):  # so that no comparison is compiled
+            mean, stderr = np.asarray(mean), np.asarray(stderr)
         if not self.may_be_negative:
             found[_NEGATIVE] = mean + 5 * stderr < -1e-5
         if self.mixture is not None and self.mixture.constant_error:
@@ -85,7 +92,12 @@ class GainAudit:
                 found[_PROPOSAL] = _unnormalised(self.experiment, self.design, self.mixture)
             return found
 
-        return compiled(tests)
+        if self._found:
+            return dict(self._found)
+        found = compiled(tests, runs_for="a moment")
+        return found | (
+            doubts_of_gradient(self.experiment, self.design) if self.for_gradient else {}
+        )
 
 
 def doubts_of_gradient(experiment: Experiment, design: PyTree) -> dict[str, Array]:

@@ -46,6 +46,7 @@ class _Outer(NamedTuple):
     fitted: PyTree
     log_weight: Array  # of the outer theta, as an inner draw
     score: Array | None  # its derivative weights the gain
+    moves: tuple[()] | None  # None if nothing can be differentiated
 
 
 @ordinary_settings
@@ -200,14 +201,19 @@ class _Gain:
         y, score = simulator.draw(outcome_key, theta)
         own = log_likelihood(self.experiment, y, theta, self.design)
         score = own if simulator.rule == "score" else score
+        moves = () if simulator.inputs else None
         if self.mixture is None:
-            return _Outer(theta, y, own, jnp.ones_like(own), None, jnp.zeros_like(own), score)
+            return _Outer(
+                theta, y, own, jnp.ones_like(own), None, jnp.zeros_like(own), score, moves
+            )
         # The limit is the same for every proposal, so its dependence on the design can be ignored.
         y_fixed, theta_fixed = lax.stop_gradient((y, theta))
         share, fitted = lax.stop_gradient(
             self.mixture.fit(y_fixed, theta_fixed, self._fixed_design())
         )
-        return _Outer(theta, y, own, share, fitted, self._log_weight(theta, share, fitted), score)
+        return _Outer(
+            theta, y, own, share, fitted, self._log_weight(theta, share, fitted), score, moves
+        )
 
     def inner(self, key: Array, outer: _Outer) -> list[Array]:
         """Log weights whose means estimate `p(y)` and, with nuisance, `p(y | target)`."""
@@ -265,6 +271,8 @@ class _Gain:
     def _log_ratio(self, theta: PyTree, outer: _Outer) -> Array:
         """The log of the likelihood of `theta` over that of the outer theta."""
         value = lax.stop_gradient(log_likelihood(self.experiment, outer.y, theta, self.design))
+        if outer.moves is None:
+            return value - outer.log_likelihood
         # At a likelihood of zero the derivative is often NaN, and a weight of zero would not
         # remove it. So the derivative is taken at a theta that is known to be possible.
         safe = tree_where(value == -jnp.inf, outer.theta, theta)

@@ -27,6 +27,7 @@ from jaxnest._tracing.jaxprs import (
     CUSTOM_RULES,
     inner_jaxprs,
     is_ref,
+    is_sampler,
     primitive_names,
     scan_carries,
 )
@@ -100,8 +101,9 @@ def marks_after(eqn: JaxprEqn, inputs: list[int]) -> list[int]:
         mark |= _OPAQUE
     if name in ("io_callback", "rng_uniform") or (mark & NOISE and _makes_noise(eqn)):
         mark |= NOISE | CONTINUOUS | _HIDDEN
-    if mark & DESIGN and mark & CONTINUOUS:
-        if is_step(eqn) or (_is_tie(eqn) and mark & _KINKED):
+    if mark & DESIGN and mark & NOISE:
+        rejects = is_sampler(name) and name not in ("random_bits", "random_gamma")
+        if rejects or is_step(eqn) or (_is_tie(eqn) and mark & _KINKED):
             mark |= _JUMPS
         elif name in _KINKS:
             mark |= _KINKED

@@ -27,7 +27,14 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from jaxnest._tracing.flow import propagate, settle, union
-from jaxnest._tracing.jaxprs import CALLBACKS, CALLS, inner_jaxprs, isolated, scan_carries
+from jaxnest._tracing.jaxprs import (
+    CALLBACKS,
+    CALLS,
+    inner_jaxprs,
+    is_sampler,
+    isolated,
+    scan_carries,
+)
 from jaxnest._tracing.jumps import is_step
 from jaxnest._tracing.tangents import tangent_only
 from jaxnest.design._gradients.reading import CONTINUOUS, DESIGN, NOISE, is_uniform, marks_after
@@ -169,7 +176,7 @@ class _Walk:
             self._note(0.5 * lax.rsqrt(shape), shape - (jnp.exp(x) if in_logs else x))
             return [x]
         makes_noise = not mark & CONTINUOUS and union(marks_after(eqn, marks)) & CONTINUOUS
-        hides = name in {"while", "random_gamma", *CALLBACKS} and mark & NOISE
+        hides = mark & NOISE and (name in {"while", *CALLBACKS} or (is_sampler(name) and args[1:]))
         if makes_noise or (hides and mark & (DESIGN | CONTINUOUS)):
             raise Unsupported
         if mark & CONTINUOUS and not uniform:

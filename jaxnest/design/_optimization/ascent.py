@@ -1,38 +1,30 @@
 """Stochastic gradient ascent on the expected information gain."""
 
 import dataclasses
-import functools
 import logging
-import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
 from jaxnest._checks import as_count, as_key, check_like
 from jaxnest._settings import ordinary_settings
-from jaxnest._toolkit import Estimate, Method, estimate, progress_bar, with_doubts
-from jaxnest._trees import PyTree, array_parts, as_float, is_concrete, tree_where
+from jaxnest._toolkit import Estimate, LeanGradients, Method, Nested, estimate, subkeys, with_doubts
+from jaxnest._tracing.traced import compiled
+from jaxnest._trees import PyTree, array_parts, as_float, is_concrete
 from jaxnest.design._gain.audit import doubts_of_gradient
 from jaxnest.design._gain.estimators import Bound, problems, refuse_impossible_outcomes
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._optimization.constraints import Constraints
+from jaxnest.design._optimization.loop import Ascent, History
 from jaxnest.design._optimization.steps import Stepper, default_optimizer
 from jaxnest.design._proposals.mixtures import ProposalChoice
 
 _ASTRAY = "The design may be far from the best."
-_CHUNK = 50  # steps between looks from the host
-
-
-class History(NamedTuple):
-    """One entry for each step. After a failed step the gain is NaN and the design stays."""
-
-    design: PyTree
-    gain: Array
 
 
 @jax.tree_util.register_dataclass
@@ -69,14 +61,6 @@ def _failure(step: Any) -> str:
     )
 
 
-class _Ascent(NamedTuple):
-    design: PyTree
-    optimizer: optax.OptState
-    last_good: PyTree
-    average: PyTree
-    failed_step: Array
-
-
 @ordinary_settings
 def optimize(
     key: Array,
@@ -96,7 +80,7 @@ def optimize(
     method: Method | None = None,
     progress: bool | None = None,
 ) -> Optimum:
-    """Maximises the expected information gain over the design, in a compiled loop.
+    """Maximises the expected information gain over the design.
 
     It also works under `jit` and `vmap`, without the progress bar and the checks on values.
 
@@ -120,7 +104,7 @@ def optimize(
         method: As for `eig`.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
     """
-    ascent_key, choice_key, final_key = jax.random.split(as_key(key), 3)
+    ascent_key, choice_key, final_key = subkeys(as_key(key), range(3))
     steps, n, final_n = as_count("steps", steps), as_count("n", n), as_count("final_n", final_n)
     if not 0 <= average <= 1:
         raise ValueError(f"average must be a share of the steps, from 0 to 1, got {average!r}.")
@@ -136,48 +120,45 @@ def optimize(
         check_like(name, start, designs[0], "design")
         constraints.check(name, start)
 
-    problem_at = problems(experiment, proposal, bound, method)
+    audited_at = problems(experiment, proposal, bound, method)
 
-    def gain(key: Array, design: PyTree, n: int) -> Array:
-        """Without the audit, which is made once at each end."""
-        problem = dataclasses.replace(problem_at(restore(design)), _audit=None)
-        return estimate(key, problem, n).mean
+    def problem_at(design: PyTree) -> Nested:
+        """Without the audit, which is made once, at the end."""
+        return dataclasses.replace(audited_at(restore(design)), _audit=None)
 
-    optimizer = optimizer or default_optimizer(steps, constraints.scale(designs[0]))
+    if optimizer is None:
+        optimizer = default_optimizer(
+            steps, compiled(constraints.scale, designs[0], runs_for="a moment")
+        )
     stepper = Stepper.of(optimizer, constraints, designs[0])
-    first_averaged = steps - max(1, round(average * steps))
-    step = _stepper(ascent_key, functools.partial(gain, n=n), stepper, first_averaged)
+    lean = None
+    if is_concrete((ascent_key, designs, constraints.low, constraints.high)):
+        lean = LeanGradients.of(problem_at, designs[0], n, steps * len(designs))
+    ascent = Ascent(problem_at, stepper, n, steps, steps - max(1, round(average * steps)), lean)
 
-    def begin(design: PyTree) -> _Ascent:
-        design = constraints.apply(design)
-        return _Ascent(design, stepper.init(design), design, design, jnp.int32(-1))
+    def gain(key: Array, problem: Nested, design: PyTree) -> Estimate:
+        return (
+            lean.estimate(key, problem, design, final_n)
+            if lean
+            else estimate(key, problem, final_n)
+        )
 
-    ascents = jax.vmap(begin)(jax.tree.map(lambda *x: jnp.stack(x), *designs))
-    ascents, history = _ascend(step, ascents, steps, progress)
-    if is_concrete(ascents):
-        for index in np.flatnonzero(np.asarray(ascents.failed_step) >= 0).tolist():
-            if ascents.failed_step[index] == 0:
-                refuse_impossible_outcomes(
-                    jax.random.fold_in(ascent_key, 0), experiment, restore(designs[index]), n
-                )
-            start = f"Start {index}: " if len(designs) > 1 else ""
-            logging.getLogger("jaxnest").warning(
-                "%s%s", start, _failure(ascents.failed_step[index])
-            )
+    states = compiled(lambda *x: jax.vmap(ascent.begin)(_stacked(x)), *designs, runs_for="a moment")
+    states, history = ascent.run(ascent_key, states, progress)
+    if is_concrete(states):
+        for index, step in enumerate(np.asarray(states.failed_step).tolist()):
+            if step == 0:
+                (first_key,) = subkeys(ascent_key, [0])
+                refuse_impossible_outcomes(first_key, experiment, restore(designs[index]), n)
+            if step >= 0:
+                start = f"Start {index}: " if len(designs) > 1 else ""
+                logging.getLogger("jaxnest").warning("%s%s", start, _failure(step))
 
-    def finish(ascent: _Ascent) -> PyTree:
-        averaged = constraints.apply(ascent.average)
-        return tree_where(ascent.failed_step < 0, averaged, ascent.last_good)
-
-    candidates = jax.vmap(finish)(ascents)
-    best = jnp.int32(0)
-    if len(designs) > 1:
-        gains = jax.vmap(lambda design: gain(choice_key, design, final_n))(candidates)
-        best = jnp.argmax(jnp.where(jnp.isfinite(gains), gains, -jnp.inf))
-    design, history, failed_step = jax.tree.map(
-        lambda x: x[best], (candidates, history, ascents.failed_step)
-    )
-    result = estimate(final_key, problem_at(restore(design)), final_n)
+    candidates = compiled(jax.vmap(ascent.finish), states, runs_for="a moment")
+    gains = _gains(lambda x: gain(choice_key, problem_at(x), x).mean, candidates)
+    everything = candidates, history, states.failed_step
+    design, history, failed_step = compiled(_best, gains, everything, runs_for="a moment")
+    result = gain(final_key, audited_at(restore(design)), design)
     for end in (designs[0], design):
         doubts = doubts_of_gradient(experiment, restore(end))
         result = with_doubts(result, {f"{_ASTRAY} {why}": flag for why, flag in doubts.items()})
@@ -188,66 +169,21 @@ def optimize(
     return Optimum(restore(design), result, history, failed_step, restore(candidates))
 
 
-def _stepper(
-    key: Array, gain: Callable[[Array, PyTree], Array], stepper: Stepper, first_averaged: int
-) -> Callable[[_Ascent, Array], tuple[_Ascent, History]]:
-    def step(ascent: _Ascent, index: Array) -> tuple[_Ascent, History]:
-        def loss(design: PyTree) -> Array:
-            return -gain(jax.random.fold_in(key, index), design)
-
-        value, slope = jax.value_and_grad(loss)(ascent.design)
-        moved, state = stepper.step(ascent.design, ascent.optimizer, value, slope, loss)
-        weight = 1 / jnp.maximum(index - first_averaged + 1, 1)
-        average = jax.tree.map(
-            lambda a, x: (a + weight * (x - a)).astype(a.dtype), ascent.average, moved
-        )
-
-        finite = jnp.stack(
-            [jnp.isfinite(x).all() for x in jax.tree.leaves((value, slope, moved))]
-        ).all()
-        good = finite & (ascent.failed_step < 0)
-        stopped = ascent._replace(
-            failed_step=jnp.where(ascent.failed_step < 0, index, ascent.failed_step)
-        )
-        onward = _Ascent(moved, state, ascent.design, average, ascent.failed_step)
-        new = tree_where(good, onward, stopped)
-        return new, History(new.last_good, jnp.where(good, -value, jnp.nan))
-
-    return step
+def _stacked(trees: Sequence[PyTree]) -> PyTree:
+    return jax.tree.map(lambda *x: jnp.stack(x), *trees)
 
 
-def _ascend(
-    step: Callable[[_Ascent, Array], tuple[_Ascent, History]],
-    ascents: _Ascent,
-    steps: int,
-    progress: bool | None,
-) -> tuple[_Ascent, History]:
-    """Takes the steps for every start. The history's axes are the start, then the step."""
-    every_start = jax.jit(jax.vmap(step, (0, None)))
+def _gains(gain: Callable[[PyTree], Array], candidates: PyTree) -> Any:
+    """Of each candidate, if there is a choice."""
+    count = len(jax.tree.leaves(candidates)[0])
+    if count == 1:
+        return np.zeros(1, np.float32)
+    if not is_concrete(candidates):
+        return jax.vmap(gain)(candidates)
+    each = (jax.tree.map(lambda x, i=i: np.asarray(x)[i], candidates) for i in range(count))
+    return _stacked(list(map(gain, each)))
 
-    @jax.jit
-    def advance(ascents: _Ascent, indices: Array) -> tuple[_Ascent, History]:
-        def turn(ascents: _Ascent, index: Array) -> tuple[_Ascent, History]:
-            like = jax.eval_shape(every_start, ascents, index)[1].gain
-            idle = History(ascents.last_good, jnp.full(like.shape, jnp.nan, like.dtype))
-            busy = (index < steps) & (ascents.failed_step < 0).any()
-            return lax.cond(busy, every_start, lambda a, _: (a, idle), ascents, index)
 
-        return lax.scan(turn, ascents, indices)
-
-    chunk = min(steps, _CHUNK)
-    pieces, done = [], 0
-    with progress_bar(progress, total=steps, unit="step") as bar:
-        while done < steps:
-            ascents, piece = advance(ascents, np.arange(done, done + chunk, dtype=np.int32))
-            pieces.append(piece)
-            done += chunk
-            if is_concrete(piece):
-                gains = np.asarray(piece.gain)
-                gain = np.nansum(gains, 0) / np.maximum(np.isfinite(gains).sum(0), 1)
-                bar.set_postfix_str(f"gain {gain.max():.4f}", refresh=False)
-                bar.update(min(chunk, steps - done + chunk))
-            else:  # under a transformation the rest is one loop
-                chunk = math.ceil(steps - done)
-    history = jax.tree.map(lambda *x: jnp.swapaxes(jnp.concatenate(x)[:steps], 0, 1), *pieces)
-    return ascents, history
+def _best(gains: Array, tree: PyTree) -> PyTree:
+    best = jnp.argmax(jnp.where(jnp.isfinite(gains), gains, -jnp.inf))
+    return jax.tree.map(lambda x: x[best], tree)

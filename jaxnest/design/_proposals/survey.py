@@ -62,7 +62,7 @@ def survey_prior(experiment: Experiment) -> Survey:
         return drawn, drawn.mean(0), drawn.std(0), jnp.where(jnp.isnan(log_p), -np.inf, log_p)
 
     points = jax.ShapeDtypeStruct((3 * _BATCH, flat.size), flat.dtype)
-    closure = Closure.of(batch, np.uint32(0), points)
+    closure = Closure.of(batch, np.uint32(0), points, runs_for="a moment")
     return (_remembered if is_concrete(closure.constants) else _survey)(closure, points)
 
 

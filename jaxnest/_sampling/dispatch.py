@@ -1,0 +1,114 @@
+"""Picks how a job's replicates are computed. The draws are the same each way.
+
+| the call | the program |
+| --- | --- |
+| is traced, or not on a CPU | the tiled loop, inside the caller's program |
+| is small | `lean`: compiled stages, and NumPy for the rest |
+| is large | the tiled loop, a range of replicates on each core |
+
+The choice rests on operation counts, so the same call always gives the same bits.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.custom_batching import sequential_vmap
+
+from jaxnest._engine.sizing import root_class
+from jaxnest._engine.threefry import Words
+from jaxnest._results.summary import Summary, on_host, pool
+from jaxnest._sampling import kernels, lean, threads
+from jaxnest._sampling.duals import with_duals
+from jaxnest._sampling.job import Job
+from jaxnest._sampling.workload import Workload
+from jaxnest._settings import CPU_OPTIONS, is_staging, on_cpu
+from jaxnest._trees import PyTree, is_concrete
+
+MAX_DUALS = 1024  # inputs; beyond them a Jacobian in every draw costs more than a replay
+_LEAST_RANGE, _LONG_RANGE = 0.01, 0.1  # modelled seconds
+_MAX_RANGES = 8  # for each core; more than one evens out their random lengths
+
+_tiled = jax.jit(kernels.summarise_from, static_argnums=(0, 1), compiler_options=CPU_OPTIONS)
+
+Range = Callable[[tuple[int, int]], tuple[Summary, np.ndarray]]
+
+
+def summarise(
+    job: Job,
+    key: Array,
+    arguments: Sequence[Array],
+    n: int,
+    *,
+    patience: float = 1,
+    meanwhile: Callable[[], None] | None = None,
+) -> tuple[Summary, Array]:
+    """The summary of the first `n` replicates and their mean Jacobian, as JAX arrays.
+
+    Args:
+        job: What to compute.
+        key: A typed key.
+        arguments: Those of the job's program.
+        n: The number of replicates.
+        patience: That of this call, as a multiple of `lean.PATIENCE`.
+        meanwhile: Other work, which may be done while the compiler is busy.
+    """
+    if not (on_cpu() and is_concrete((key, arguments))) or is_staging():
+        # One estimate fills its tiles, so a batch of them runs in turn, in the memory of one.
+        return sequential_vmap(lambda k, x: kernels.summarise(job, k, x, n))(key, list(arguments))
+
+    seconds, cores = n * Workload.of(job).seconds(job), threads.cores()
+    count = int(np.clip(seconds / _LONG_RANGE / cores, 1, _MAX_RANGES)) * cores
+    count = int(np.clip(seconds / _LEAST_RANGE, 1, min(count, n)))
+    compute = _lean(job, key, arguments, n / patience, meanwhile)
+    compute = compute or _compiled(job, key, arguments, n, count)
+    ends = [n * i // count for i in range(count + 1)]
+    parts = threads.each(compute, [(a, b - a) for a, b in itertools.pairwise(ends)])
+    whole = functools.reduce(pool, (summary for summary, _ in parts))
+    jacobian = sum(slope * (summary.n / n) for summary, slope in parts)
+    return on_device(whole, jacobian, job.program.layout.dtype)
+
+
+def _lean(
+    job: Job, key: Array, arguments: Sequence[Array], n: float, meanwhile: Any
+) -> Range | None:
+    """If `n` replicates are few enough."""
+    inputs = sum(np.size(arguments[i]) for i in job.active)
+    if not lean.is_possible(job, (key, arguments)) or n > lean.capacity(job):
+        return None
+    if inputs > MAX_DUALS or any(np.iscomplexobj(arguments[i]) for i in job.active):
+        return None
+    if inputs:
+        job, arguments = with_duals(job, arguments)
+        if n > 2 * lean.capacity(job):
+            return None
+    arguments, words = jax.device_put(list(arguments)), Words.on_host(key)
+    stages = lean.Lean(job, arguments, meanwhile)
+    return lambda span: stages.summarise(words, arguments, *span)
+
+
+def _compiled(job: Job, key: Array, arguments: Sequence[Array], n: int, parts: int) -> Range:
+    def place(start: int, n: int) -> tuple[Words, np.uint32]:
+        return Words(*np.array([0, start], np.uint32)), np.uint32(n)
+
+    # Compiled here, where the caller's JAX settings hold.
+    inputs = key, list(arguments)
+    kernel = _tiled.lower(job, root_class(n, parts), *inputs, *place(0, 1)).compile()
+
+    def compute(span: tuple[int, int]) -> tuple[Summary, np.ndarray]:
+        summary, jacobian = kernel(*inputs, *place(*span))
+        return on_host(summary), np.asarray(jacobian, np.float64)
+
+    return compute
+
+
+def on_device(summary: Summary, jacobian: PyTree, dtype: np.dtype) -> PyTree:
+    """With the types that the tiled loop gives."""
+    jacobian = np.zeros((summary.mean.size, 0)) if np.ndim(jacobian) == 0 else jacobian
+    with np.errstate(over="ignore"):
+        floats, jacobian = jax.tree.map(lambda x: np.asarray(x, dtype), (summary, jacobian))
+    return jax.device_put((floats._replace(n=np.int32(summary.n)), jacobian))

@@ -1,0 +1,191 @@
+"""Stages that pass up each value together with its Jacobian with respect to the parent's state.
+
+By the chain rule, the derivative of `E[g(s, E[X | s])]` is a function of the inner means of `X`
+and of its derivative. So an engine that only averages values can give derivatives too.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnest._engine import sums
+from jaxnest._estimators.layers import Dual
+from jaxnest._problem.nested import Nested, Stage
+from jaxnest._problem.program import stage_out
+from jaxnest._sampling.job import Job
+from jaxnest._settings import fixed_key
+from jaxnest._tracing.flow import has_derivative
+from jaxnest._tracing.jaxprs import UNREPEATABLE
+from jaxnest._tracing.tangents import tangent_only
+from jaxnest._tracing.traced import trace
+from jaxnest._trees import PyTree, is_key, split
+
+
+class Moving(NamedTuple):
+    """An array of a state that the parameters reach. What reads the others needs no derivative."""
+
+    array: Array
+
+
+def with_duals(job: Job, arguments: Sequence[Array]) -> tuple[Job, list[Array]]:
+    """A job without derivatives whose values are duals, for the active arguments of `job`."""
+    dual, extra = _with_duals(job, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in arguments))
+    return dual, [*arguments, *extra]
+
+
+@functools.lru_cache(maxsize=32)
+def _with_duals(job: Job, shapes: tuple[Any, ...]) -> tuple[Job, list[Array]]:
+    def stage(depth: int) -> Stage:
+        sampler, valuer, _ = job.program.stages()[depth]
+
+        def step(key: Array, parent: PyTree) -> PyTree:
+            arguments, state = parent if depth else job.program.root(parent[0])
+            return arguments, sampler.traced(sampler.constants(arguments), key, state)
+
+        def finish(state: PyTree, mean: PyTree, count: Any) -> PyTree:
+            count = np.float32(1) if count is None else count
+            return valuer.traced(valuer.constants(state[0]), state[1], mean, count)
+
+        return differentiated(step, finish, last=depth == len(job.program.samples) - 1)
+
+    init = [jax.device_put((jnp if is_key(x) else np).zeros(x.shape, x.dtype)) for x in shapes]
+    marked = [Moving(x) if i in job.active else x for i, x in enumerate(init)]
+    stages = [stage(depth) for depth in range(len(job.program.samples))]
+    program, _, arguments = stage_out(fixed_key(), Nested(stages, ((marked, None),)))
+    inputs = sum(shapes[i].size for i in job.active)
+    return Job(program, dataclasses.replace(job.scheme, duals=inputs)), arguments[len(shapes) :]
+
+
+def differentiated(
+    step: Callable[..., PyTree],
+    finish: Callable[..., PyTree],
+    *,
+    last: bool,
+    smooth: bool = True,
+    slopes_only: bool = False,
+) -> Stage:
+    """The stage of duals whose state is `(key, parent, recorded slopes, state)`.
+
+    Args:
+        step: `step(key, parent) -> state`. The parent's `Moving` arrays come without their marks.
+        finish: `finish(state, inner, count) -> value`.
+        last: Whether there is no inner mean.
+        smooth: As for `Stage`.
+        slopes_only: Whether to give only the derivatives, shaped like the first part of the parent.
+    """
+    again: list[Callable[..., PyTree]] = []  # `step` as `sample` traced it, which comes first
+
+    def sample(key: Array, previous: PyTree) -> PyTree:
+        parent = previous[-1]
+        floats, with_floats = _moving_parts(parent)
+        traced, constants = trace(step, key, with_floats(floats))
+        again[:] = [functools.partial(traced, constants)]
+        marks = has_derivative(
+            traced.jaxpr, [False] * (len(constants) + 1) + list(map(_is_moving, _nodes(parent)))
+        )
+        if UNREPEATABLE.isdisjoint(traced.primitives):
+            return key, parent, None, _marked(again[0](key, with_floats(floats)), marks)
+
+        def once(floats: list[Array]) -> PyTree:  # it cannot be run again in `value`
+            state = _marked(again[0](key, with_floats(floats)), marks)
+            return _moving_parts(state)[0], state
+
+        return key, parent, *_jacobian(once, floats)
+
+    def value(node: PyTree, inner: PyTree = None, count: Any = None) -> PyTree:
+        key, parent, slopes, state = node
+        floats, with_floats = _moving_parts(parent)
+        own, with_own = _moving_parts(state)
+
+        def through(floats: list[Array]) -> PyTree:
+            if slopes is None:
+                pairs = zip(_nodes(state), _nodes(again[0](key, with_floats(floats))), strict=True)
+                moved = [new for old, new in pairs if isinstance(old, Moving)]
+            else:
+                moved = [_extended(x, slope, floats) for x, slope in zip(own, slopes, strict=True)]
+            return finish(with_own(moved), _linearised(inner, moved), count)
+
+        traced, constants = trace(through, floats)
+        marks = has_derivative(traced.jaxpr, [False] * len(constants) + [True] * len(floats))
+
+        def linear(floats: list[Array]) -> tuple[PyTree, PyTree]:
+            result = traced(constants, floats)
+            return sums.linear_leaves(result), result
+
+        jacobians, result = _jacobian(linear, floats)
+        supply = iter(jacobians)
+        if slopes_only:
+            return jax.tree.map(lambda _: with_floats(next(supply))[0], result)
+        reached = iter(sums.linear_leaves(jax.tree.unflatten(jax.tree.structure(result), marks)))
+
+        def dual(x: Array) -> PyTree:
+            jacobian = next(supply)
+            return Dual(x, _stacked(x, jacobian)) if next(reached) else x
+
+        return sums.map_linear(dual, result)
+
+    return Stage(sample, value, smooth=smooth, counted=not last)
+
+
+def _marked(tree: PyTree, marks: list[bool]) -> PyTree:
+    supply = iter(marks)
+    return jax.tree.map(lambda x: Moving(x) if next(supply) else x, tree)
+
+
+def _is_moving(node: Any) -> bool:
+    return isinstance(node, Moving)
+
+
+def _nodes(tree: PyTree) -> list[Any]:
+    return jax.tree.leaves(tree, is_leaf=_is_moving)
+
+
+def _moving_parts(tree: PyTree) -> tuple[list[Array], Callable[..., PyTree]]:
+    """The marked arrays, and a function that puts others in their place, without the marks."""
+    nodes, rebuild = split(tree, _is_moving, is_leaf=_is_moving)
+    return [node.array for node in nodes], rebuild
+
+
+def _jacobian(fn: Callable[..., PyTree], floats: list[Array]) -> tuple[PyTree, PyTree]:
+    try:
+        return jax.jacrev(fn, has_aux=True)(floats)
+    except Exception:  # as for a while_loop; each library has its own error
+        return jax.jacfwd(fn, has_aux=True)(floats)
+
+
+def _extended(x: Array, slopes: list[Array], floats: list[Array]) -> Array:
+    """`x`, with these derivatives with respect to `floats`."""
+    terms = zip(slopes, floats, strict=True)
+    changes = (jnp.tensordot(a, tangent_only(y), y.ndim, precision="highest") for a, y in terms)
+    return sum((change.astype(x.dtype) for change in changes), x)
+
+
+def _stacked(value: Array, pieces: list[Array]) -> Array:
+    flat = [piece.reshape(*value.shape, piece.size // max(value.size, 1)) for piece in pieces]
+    return jnp.concatenate([jnp.moveaxis(x, -1, 0) for x in flat], dtype=value.dtype)
+
+
+def _linearised(inner: PyTree, floats: list[Array]) -> PyTree:
+    """The inner mean, with the derivative with respect to `floats` that its children found."""
+
+    def attach(dual: Dual) -> Array:
+        change, start = jnp.zeros_like(dual.value), 0
+        for x in floats:
+            part = lax.stop_gradient(dual.jacobian[start : start + x.size])
+            step = lax.expand_dims(tangent_only(x).reshape(-1), range(1, part.ndim))
+            change += (step.astype(part.dtype) * part).sum(0)
+            start += x.size
+        return dual.value + tangent_only(change)
+
+    def is_dual(node: Any) -> bool:
+        return isinstance(node, Dual)
+
+    return jax.tree.map(
+        lambda node: attach(node) if is_dual(node) else node, inner, is_leaf=is_dual
+    )

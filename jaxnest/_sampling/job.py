@@ -1,0 +1,58 @@
+"""A problem and a method, checked and traced."""
+
+import dataclasses
+from collections.abc import Hashable, Sequence
+
+from jax import Array
+from jax.extend.core import Jaxpr
+
+from jaxnest._checks import as_key
+from jaxnest._engine.derivative import Active
+from jaxnest._estimators.method import Method, scheme_for
+from jaxnest._estimators.scheme import Scheme
+from jaxnest._problem.nested import Nested
+from jaxnest._problem.program import Program, stage_out
+from jaxnest._tracing.jaxprs import UNREPEATABLE, trace_dependence
+
+LaneTrace = tuple[Jaxpr, list[bool]]  # with the inputs that differ between lanes
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """Everything that a kernel is compiled for."""
+
+    program: Program
+    scheme: Scheme
+    active: Active = ()
+    rules: Hashable = None
+
+    def differentiating(self, active: Active) -> "Job":
+        """The job that also gives the Jacobian for these arguments."""
+        if not active:
+            return self
+        rules = tuple(function.derivative_outline() for function in self.program.functions)
+        return dataclasses.replace(self, active=active, rules=rules)
+
+    def traces(self, own: Sequence[bool] = ()) -> list[tuple[LaneTrace, LaneTrace]]:
+        """One node's `sample` and `value` at each depth, if the `own` arguments are per lane."""
+
+        def marks(places: Sequence[int]) -> list[bool]:
+            return [bool(own) and own[i] for i in places]
+
+        found, state = [], marks(self.program.init)
+        for (sample, first), (value, second), _ in self.program.stages():
+            drawing = sample.jaxpr, [*marks(first), True, *state]
+            varies = not UNREPEATABLE.isdisjoint(sample.primitives)
+            state = [mark or varies for mark in trace_dependence(*drawing)[0]]
+            known = [*marks(second), *state]
+            rest = [True] * (len(value.jaxpr.invars) - len(known))
+            found.append((drawing, (value.jaxpr, known + rest)))
+        return found
+
+
+def prepare(key: Array, problem: Nested, method: Method | None) -> tuple[Job, Array, list[Array]]:
+    """Checks and traces a call. Returns its job, key and arguments."""
+    key = as_key(key)
+    scheme = scheme_for(problem, method)
+    program, key, arguments = stage_out(key, problem)
+    return Job(program, dataclasses.replace(scheme, jumps=program.jumps)), key, arguments

@@ -1,0 +1,103 @@
+"""Small jobs: only the stages are compiled, and the host does the packing and the sums."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest._engine import threefry
+from jaxnest._engine.host import HostExpansion
+from jaxnest._engine.threefry import Words
+from jaxnest._estimators.layers import Dual, Last, primal
+from jaxnest._results.summary import Summary, pool, summary_of
+from jaxnest._sampling import threads
+from jaxnest._sampling.job import Job
+from jaxnest._sampling.stages import host_stages
+from jaxnest._sampling.workload import Workload
+from jaxnest._settings import is_staging, on_cpu
+from jaxnest._tracing.jaxprs import all_eqns
+from jaxnest._trees import PyTree, is_concrete, is_key
+
+# The modelled seconds that a call may lose on the host. It is well below the time to compile the
+# tiled loop, since a call may be repeated.
+PATIENCE = 1.5
+_PLAIN_OPERATIONS = 1000  # as many as the tiled loop has of its own
+
+
+def is_possible(job: Job, inputs: PyTree) -> bool:
+    """Whether the host can hold a job's arrays, and nothing is being staged or placed."""
+    results = jax.tree.leaves([function.result for function in job.program.functions])
+    return (
+        on_cpu()
+        and is_concrete(inputs)
+        and not is_staging()
+        and jax.sharding.get_abstract_mesh().empty
+        and not any(getattr(x, "committed", False) for x in jax.tree.leaves(inputs))
+        and all(threefry.is_threefry(x.dtype) or not is_key(x) for x in results)
+    )
+
+
+def capacity(job: Job, overhead: float = 0, n: int = 1) -> float:
+    """How many replicates repay no tiled loop, if every `n` of them take `overhead` seconds more.
+
+    A larger program takes longer to compile, and so may lose more time here.
+    """
+    operations = sum(1 for f in job.program.functions for _ in all_eqns(f.jaxpr))
+    allowed = PATIENCE * max(1, operations / _PLAIN_OPERATIONS)
+    return allowed / (Workload.of(job).host_seconds(job) + overhead / n)
+
+
+class Lean:
+    """The compiled stages of a job. Any thread may call it."""
+
+    def __init__(
+        self, job: Job, arguments: Sequence[Array], meanwhile: Callable[[], None] | None = None
+    ) -> None:
+        """`meanwhile` is called while the compiler is at work."""
+        self._job = job
+        with threads.pool(threads.cores()) as submit:
+            stages = host_stages(job, arguments, submit)
+            if meanwhile:
+                meanwhile()
+            for stage in stages:
+                stage.wait()
+        layers = job.scheme.layers(stages, strict=False)
+        lanes = [stage.lanes for stage in stages]
+        widths = [max(1, n // layer.block) for n, layer in zip(lanes[1:], layers, strict=True)]
+        self._expansion = HostExpansion(layers, Last(stages[-1], job.scheme.duals), widths)
+        self._roots = lanes[0]
+
+    def summarise(
+        self, key: Words, arguments: Sequence[Array], start: int, n: int
+    ) -> tuple[Summary, np.ndarray]:
+        """Of `n` replicates from `start` on, in float64. With duals, their mean Jacobian too."""
+        whole, slopes = None, 0
+        for first in range(start, start + n, self._roots):
+            index = np.arange(first, min(first + self._roots, start + n), dtype=np.uint64)
+            with np.errstate(all="ignore"):
+                keys = threefry.derive(
+                    key, (index >> 32).astype(np.uint32), index.astype(np.uint32)
+                )
+                tree, reports = self._expansion(keys, self._job.program.root(arguments))
+                if self._job.scheme.duals:
+                    tree, slopes = primal(tree), slopes + _jacobian(tree, self._job.scheme.duals)
+                rows = [leaf.reshape(-1, index.size) for leaf in jax.tree.leaves(tree)]
+                part = summary_of(np.concatenate(rows, dtype=np.float64), first, reports)
+            whole = part if whole is None else pool(whole, part)
+        assert whole is not None
+        return whole, np.asarray(slopes) / n
+
+
+def _jacobian(tree: PyTree, inputs: int) -> np.ndarray:
+    """`(outputs, inputs)`, summed over the lanes."""
+
+    def rows(node: Any) -> np.ndarray:
+        if isinstance(node, Dual):
+            return np.sum(node.jacobian, -1, np.float64).reshape(inputs, -1).T
+        return np.zeros((math.prod(node.shape[:-1]), inputs))
+
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Dual))
+    return np.concatenate(list(map(rows, nodes)))

@@ -1,0 +1,139 @@
+"""The steps of every start: in a compiled loop, or for a short ascent from the host."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from jaxnest._toolkit import LeanGradients, Nested, Words, estimate, progress_bar, subkeys
+from jaxnest._tracing.traced import Closure
+from jaxnest._trees import PyTree, is_concrete, namespace, tree_where
+from jaxnest.design._optimization.steps import Stepper
+
+_CHUNK = 50  # steps between looks from the host
+
+
+class History(NamedTuple):
+    """One entry for each step. After a failed step the gain is NaN and the design stays."""
+
+    design: PyTree
+    gain: Array
+
+
+class State(NamedTuple):
+    """Of one start, or with a leading axis of all."""
+
+    design: PyTree
+    optimizer: optax.OptState
+    last_good: PyTree
+    average: PyTree
+    failed_step: Array
+
+
+Pieces = Iterator[tuple[State, History]]  # the history's axes are the step, then the start
+
+
+@dataclasses.dataclass(frozen=True)
+class Ascent:
+    """Step `i` estimates the gradient from `n` replicates, with the key `fold_in(key, i)`."""
+
+    problem_at: Callable[[PyTree], Nested]
+    stepper: Stepper
+    n: int
+    steps: int
+    first_averaged: int
+    lean: LeanGradients | None
+
+    def begin(self, design: PyTree) -> State:
+        """The state at a starting design."""
+        design = self.stepper.constraints.apply(design)
+        return State(design, self.stepper.init(design), design, design, jnp.int32(-1))
+
+    def finish(self, state: State) -> PyTree:
+        """The design that a start ends on."""
+        averaged = self.stepper.constraints.apply(state.average)
+        return tree_where(state.failed_step < 0, averaged, state.last_good)
+
+    def run(self, key: Array, states: State, progress: bool | None) -> tuple[State, History]:
+        """Takes all the steps. The history's axes are the start, then the step."""
+        pieces, done = [], 0
+        with progress_bar(progress, total=self.steps, unit="step") as bar:
+            for latest, piece in (self._from_host if self.lean else self._compiled)(key, states):
+                states, piece = latest, jax.device_get(piece) if is_concrete(piece) else piece
+                pieces.append(piece)
+                if is_concrete(piece):
+                    gains, before = np.asarray(piece.gain), done
+                    gain = np.nansum(gains, 0) / np.maximum(np.isfinite(gains).sum(0), 1)
+                    done = min(done + len(gains), self.steps)
+                    bar.set_postfix_str(f"gain {gain.max():.4f}", refresh=False)
+                    bar.update(done - before)
+        xp = namespace(pieces)
+        return states, jax.tree.map(
+            lambda *x: xp.swapaxes(xp.concatenate(x)[: self.steps], 0, 1), *pieces
+        )
+
+    def _loss(self, key: Array, index: Array) -> Callable[[PyTree], Array]:
+        return lambda x: -estimate(jax.random.fold_in(key, index), self.problem_at(x), self.n).mean
+
+    def _update(
+        self, key: Array, index: Array, state: State, value: Array, slope: PyTree
+    ) -> tuple[State, History]:
+        loss = self._loss(key, index)  # for a line search
+        moved, inner = self.stepper.step(state.design, state.optimizer, value, slope, loss)
+        weight = 1 / jnp.maximum(index - self.first_averaged + 1, 1)
+        average = jax.tree.map(
+            lambda a, x: (a + weight * (x - a)).astype(a.dtype), state.average, moved
+        )
+        leaves = jax.tree.leaves((value, slope, moved))
+        good = jnp.stack([jnp.isfinite(x).all() for x in leaves]).all() & (state.failed_step < 0)
+        failed_step = jnp.where(state.failed_step < 0, index, state.failed_step)
+        onward = State(moved, inner, state.design, average, state.failed_step)
+        new = tree_where(good, onward, state._replace(failed_step=failed_step))
+        return new, History(new.last_good, jnp.where(good, -value, jnp.nan))
+
+    def _from_host(self, key: Array, states: State) -> Pieces:
+        assert self.lean is not None
+        starts = len(states.failed_step)
+        like = np.zeros(starts, self.lean.dtype), states.design
+        every_start = jax.vmap(self._update, (None, None, 0, 0, 0))
+        update = Closure.of(every_start, key, np.int32(0), states, *like, runs_for="a moment")
+        if not is_concrete((update.constants, states)):  # the optimiser or projection is traced
+            yield from self._compiled(key, states)
+            return
+        for index in range(self.steps):
+            words, designs = Words.on_host(*subkeys(key, [index])), jax.device_get(states.design)
+            each = (jax.tree.map(lambda x, i=i: x[i], designs) for i in range(starts))
+            found = [self.lean(words, design, self.n) for design in each]
+            losses = jax.tree.map(lambda *x: -np.stack(x), *found)
+            states, entry = update(key, np.int32(index), states, *losses)
+            yield states, jax.tree.map(lambda x: np.asarray(x)[None], entry)
+
+    def _compiled(self, key: Array, states: State) -> Pieces:
+        def advance(key: Array, states: State, indices: Array) -> tuple[State, History]:
+            def step(state: State, index: Array) -> tuple[State, History]:
+                value, slope = jax.value_and_grad(self._loss(key, index))(state.design)
+                return self._update(key, index, state, value, slope)
+
+            every_start = jax.jit(jax.vmap(step, (0, None)))
+
+            def turn(states: State, index: Array) -> tuple[State, History]:
+                like = jax.eval_shape(every_start, states, index)[1].gain
+                idle = History(states.last_good, jnp.full(like.shape, jnp.nan, like.dtype))
+                busy = (index < self.steps) & (states.failed_step < 0).any()
+                return lax.cond(busy, every_start, lambda x, _: (x, idle), states, index)
+
+            return lax.scan(turn, states, indices)
+
+        indices = np.arange(min(self.steps, _CHUNK), dtype=np.int32)
+        chunk = Closure.of(advance, key, states, indices, runs_for="minutes")
+        if not is_concrete((chunk.constants, key, states)):  # under a transformation, one loop
+            yield advance(key, states, jnp.arange(self.steps, dtype=np.int32))
+            return
+        for done in range(0, self.steps, len(indices)):
+            states, piece = chunk(key, states, indices + np.int32(done))
+            yield states, piece
