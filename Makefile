@@ -3,13 +3,16 @@ BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist worksteal
 TESTS ?= tests
 
-.PHONY: demo test lint test-docs test-versions test-package docs benchmark
+.PHONY: demo test test-long lint test-docs test-versions test-package docs benchmark
 
 demo: .venv/.core
 	$(BIN)/python examples/quick_start.py
 
 test: .venv/.test
-	$(BIN)/python $(PYTEST) $(TESTS)
+	$(BIN)/python $(PYTEST) -m "not long" $(TESTS)
+
+test-long: .venv/.test
+	$(BIN)/python $(PYTEST) -m long $(TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

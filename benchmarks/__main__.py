@@ -16,6 +16,7 @@ from jaxnest._sampling.threads import cores
 
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 NAMES = [
+    "first_answer",
     "speed",
     "transformations",
     "memory",

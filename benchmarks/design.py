@@ -6,6 +6,7 @@ import numpy as np
 
 import jaxnest as jn
 from benchmarks.common import installed, race, size, timed, working_megabytes
+from benchmarks.first_answer import ROOT, fresh
 
 MODEL, TARGET = jn.models.pharmacokinetics(), 0.02
 TIMES = jnp.asarray(MODEL.start)
@@ -33,7 +34,7 @@ def pyro_nmc(outer, inner):
 def against_pyro():
     n = 6500  # the variance of a draw is about 2.5
     ours = jax.jit(lambda key: jn.design.eig(key, MODEL, TIMES, n).mean)
-    first, _ = timed(ours, jax.random.key(0))
+    first = fresh(ROOT, "`eig`")[0]  # the same call without jit, in a new process
     seconds, results = race({"ours": ours}, 60)
     error = np.sqrt(np.mean((np.array(results["ours"]) - MODEL.truth) ** 2))
     # The same draws, scaled to exactly the target.
@@ -64,9 +65,9 @@ def against_pyro():
         ["`eig`, compiled", f"{compiled:.3f}", f"{theirs / compiled:,.0f}x", "at least 100x"],
         [
             "`eig`, with compilation",
-            f"{first + compiled:.1f}",
-            f"{theirs / (first + compiled):.1f}x",
-            "above 1x",
+            f"{first:.1f}",
+            f"{theirs / first:.1f}x",
+            "at least 6x",
         ],
     ]
 

@@ -12,10 +12,9 @@ import numpy as np
 
 import jaxnest as jn
 from benchmarks.common import basket, race, size
-from jaxnest._engine.cpu.fences import on_cpu
 from jaxnest._engine.lanes import dense, per_lane
 from jaxnest._engine.routes import lanewise
-from jaxnest._sampling.threads import CPU_OPTIONS
+from jaxnest._settings import CPU_OPTIONS, on_cpu
 
 BATCH = 2**14
 KINDS = {

@@ -17,7 +17,7 @@ def measure(problem, numpy_model, rates, n):
         "estimate": n,
         "jit": n,
         "run": 4 * n,
-        "default": n // 4,
+        "default": n,
     }
     seconds, results = race(
         {
@@ -26,7 +26,7 @@ def measure(problem, numpy_model, rates, n):
             "estimate": lambda key: jn.estimate(key, problem, n, method=published),
             "jit": jax.jit(lambda key: jn.estimate(key, problem, n, method=published)),
             "run": lambda key: jn.run(key, problem, max_n=4 * n, method=published, progress=False),
-            "default": lambda key: jn.estimate(key, problem, n // 4),
+            "default": lambda key: jn.estimate(key, problem, n),
         }
     )
     speed = {name: draws[name] / seconds[name] for name in draws}
