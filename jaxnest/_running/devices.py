@@ -25,7 +25,7 @@ from jaxnest._trees import PyTree
 Chunk = tuple[int, int]  # the first replicate, and how many
 
 
-_PATIENCE = 4  # times that of a single call: a run is seldom repeated
+_PATIENCE = 6  # times that of a single call: a run is seldom repeated
 
 
 class Workers:
