@@ -28,20 +28,25 @@ Active = tuple[int, ...]  # positions of the arguments to differentiate
 def differentiable(
     compute: Callable[[Active, Sequence[Array]], tuple[Array, Array, PyTree]],
     arguments: Sequence[Array],
+    *,
+    outside: bool = False,
 ) -> tuple[Array, PyTree]:
     """Gives `compute` a derivative.
 
     `compute(active, arguments)` returns a vector, its Jacobian with respect to the flattened
-    active arguments, and other results, which count as constants.
+    active arguments, and other results, which count as constants. With `outside`, the plain value
+    is computed before the `custom_jvp`, in which JAX cannot compile a mutable reference.
     """
+    early = compute((), lax.stop_gradient(list(arguments))) if outside else None
 
     @jax.custom_jvp
-    def fn(*arguments: Array) -> tuple[Array, PyTree]:
-        vector, _, other = compute((), arguments)
+    def fn(early: PyTree, *arguments: Array) -> tuple[Array, PyTree]:
+        vector, _, other = early or compute((), arguments)
         return vector, other
 
     @ordinary_settings
     def rule(arguments: Sequence[Array], tangents: Sequence[Array]) -> PyTree:
+        arguments, tangents = arguments[1:], tangents[1:]
         active = tuple(
             i for i, t in enumerate(tangents) if not isinstance(t, SymbolicZero) and is_float(t)
         )
@@ -52,7 +57,7 @@ def differentiable(
         return (vector, other), (tangent, jax.tree.map(_no_tangent, other))
 
     fn.defjvp(rule, symbolic_zeros=True)
-    return fn(*arguments)
+    return fn(early, *arguments)
 
 
 def _no_tangent(array: Array) -> Array | np.ndarray:

@@ -89,8 +89,13 @@ def _chosen(items: Sequence[Any], marks: Sequence[bool], wanted: bool) -> list[A
     return [item for item, mark in zip(items, marks, strict=True) if mark == wanted]
 
 
+def is_mapped(arrays: Sequence[Array]) -> bool:
+    """Whether a `vmap` is now mapping over any of the arrays."""
+    return any(_batched(list(arrays)))
+
+
 def _batched(arrays: list[Array]) -> list[bool]:
-    """Which arrays the innermost `vmap` maps over. The first must be one of them."""
+    """Which arrays the innermost `vmap` maps over. It is empty if none is mapped."""
     found: list[bool] = []
     probe = custom_vmap(lambda arrays: arrays)
 

@@ -82,6 +82,11 @@ class Program:
         return [function for function, _ in (*self.samples, *self.values)]
 
     @property
+    def has_references(self) -> bool:
+        """Whether a stage makes a mutable reference. JAX cannot compile one in `custom_vmap`."""
+        return any(name.endswith("_ref") for f in self.functions for name in f.primitives)
+
+    @property
     def repeatable(self) -> bool:
         """Whether a key always gives the same draw."""
         return all(UNREPEATABLE.isdisjoint(function.primitives) for function in self.functions)

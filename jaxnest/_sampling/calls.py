@@ -1,5 +1,6 @@
 """`replicate` and `estimate`, and how they behave under JAX's transformations."""
 
+import functools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxnest._checks import as_count
 from jaxnest._engine.derivative import Active, differentiable
+from jaxnest._engine.routes import is_mapped
 from jaxnest._estimators.method import Method
 from jaxnest._problem.nested import Nested
 from jaxnest._results.estimate import Estimate, Origin, from_summary, with_doubts
@@ -41,11 +43,14 @@ def replicate(key: Array, problem: Nested, *, method: Method | None = None) -> P
     job, key, arguments = prepare(key, problem, method)
 
     def compute(active: Active, inputs: Sequence[Array]) -> tuple[Array, Array, None]:
-        packed = _packed(job.differentiating(active), (False,) * len(arguments))
+        shared = (False,) * len(arguments)
+        packed = _packed(job.differentiating(active), shared)
+        if job.program.has_references and not is_mapped(inputs):
+            packed = functools.partial(kernels.draw, job.differentiating(active), shared)
         values, jacobians = packed(inputs[0][None], list(inputs[1:]))
         return values[0], jacobians[0], None
 
-    return job.program.layout.unravel(_with_derivative(compute, problem, key, arguments)[0])
+    return job.program.layout.unravel(_with_derivative(compute, job, problem, key, arguments)[0])
 
 
 @ordinary_settings
@@ -81,7 +86,7 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
         meanwhile = None if problem._audit is None else problem._audit.examine
         summary, _ = dispatch.summarise(job, key, arguments, n, meanwhile=meanwhile)
         return result_of(job, problem, summary)
-    mean, summary = _with_derivative(compute, problem, key, arguments)
+    mean, summary = _with_derivative(compute, job, problem, key, arguments)
     return result_of(job, problem, summary._replace(mean=mean))
 
 
@@ -97,12 +102,14 @@ def result_of(job: Job, problem: Nested, summary: Summary, shortfall: str = "") 
 
 
 def _with_derivative(
-    compute: Callable[..., PyTree], problem: Nested, key: Array, arguments: list[Array]
+    compute: Callable[..., PyTree], job: Job, problem: Nested, key: Array, arguments: list[Array]
 ) -> tuple[Array, PyTree]:
     """`compute(active arguments, [key, *arguments])`, made differentiable."""
     inputs = [key, *map(jnp.asarray, arguments)]
     mean, other = differentiable(
-        lambda active, inputs: compute(tuple(i - 1 for i in active), inputs), inputs
+        lambda active, inputs: compute(tuple(i - 1 for i in active), inputs),
+        inputs,
+        outside=job.program.has_references,
     )
     return mean if problem._audit is None else problem._audit.guard(mean), other
 
@@ -126,7 +133,8 @@ def _packed(job: Job, own: tuple[bool, ...]) -> Callable[..., tuple[Array, Array
             return jnp.broadcast_to(x, (size, n, *x.shape[2:])).reshape(size * n, *x.shape[2:])
 
         wider = tuple(a or b for a, b in zip(own, batched[1], strict=True))
-        results = _packed(job, wider)(
+        plain = functools.partial(kernels.draw, job, wider)
+        results = (plain if job.program.has_references else _packed(job, wider))(
             fold(keys, batched[0], True), list(map(fold, arguments, batched[1], own))
         )
         return tuple(x.reshape(size, n, *x.shape[1:]) for x in results), (True, True)

@@ -58,6 +58,8 @@ def summarise(
         meanwhile: Other work, which may be done while the compiler is busy.
     """
     if not (on_cpu() and is_concrete((key, arguments))) or is_staging():
+        if job.program.has_references:
+            return kernels.summarise(job, key, arguments, n)
         # One estimate fills its tiles, so a batch of them runs in turn, in the memory of one.
         return sequential_vmap(lambda k, x: kernels.summarise(job, k, x, n))(key, list(arguments))
 

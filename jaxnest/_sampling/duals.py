@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxnest._engine import sums
 from jaxnest._estimators.layers import Dual
@@ -156,7 +157,22 @@ def _jacobian(fn: Callable[..., PyTree], floats: list[Array]) -> tuple[PyTree, P
     try:
         return jax.jacrev(fn, has_aux=True)(floats)
     except Exception:  # as for a while_loop; each library has its own error
-        return jax.jacfwd(fn, has_aux=True)(floats)
+        return _forward_jacobian(fn, floats)
+
+
+def _forward_jacobian(fn: Callable[..., PyTree], floats: list[Array]) -> tuple[PyTree, PyTree]:
+    """`jacfwd`, which refuses a function with a mutable reference, since that batches its value."""
+    flat, unravel = ravel_pytree(floats)
+
+    def column(direction: Array) -> PyTree:
+        return jax.jvp(lambda x: fn(unravel(x)), (flat,), (direction,), has_aux=True)[1:]
+
+    def pieces(x: Array) -> list[Array]:
+        parts = jnp.split(jnp.moveaxis(x, 0, -1), np.cumsum([y.size for y in floats])[:-1], -1)
+        return [a.reshape((*x.shape[1:], *y.shape)) for a, y in zip(parts, floats, strict=True)]
+
+    columns, other = jax.vmap(column)(jnp.eye(flat.size, dtype=flat.dtype))
+    return list(map(pieces, columns)), jax.tree.map(lambda x: x[0], other)
 
 
 def _extended(x: Array, slopes: list[Array], floats: list[Array]) -> Array:

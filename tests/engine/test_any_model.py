@@ -5,7 +5,7 @@ import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, assert_close, assert_estimates, normal, square
+from helpers import KEY, assert_close, assert_estimates, keys, normal, square
 from jax.experimental import io_callback
 from jax.scipy import stats
 
@@ -100,6 +100,14 @@ def test_mutable_references():
 
     expected = jn.estimate(KEY, square(), 500).mean
     assert_close(jn.estimate(KEY, with_noise(noise), 500).mean, expected)
+
+    def mean(scale):
+        return jn.estimate(KEY, with_noise(noise, scale), 500).mean
+
+    assert_close(jax.jit(mean)(1.0), expected)
+    assert_close(jax.jit(jax.grad(mean))(1.0), jax.grad(mean)(1.0))
+    draws = jax.jit(jax.vmap(lambda key: jn.replicate(key, with_noise(noise))))(keys(500))
+    assert_close(draws.mean(), expected)
 
     def counts(key):
         table[1] += 1
