@@ -126,3 +126,11 @@ def optional_import(module: str, *, extra: str) -> Any:
             f"This needs {package}, which is optional. Install it with `pip install {package}`, "
             f"or install jaxnest with its `{extra}` extra."
         ) from error
+
+
+def check_optimizer(optimizer: Any) -> None:
+    """Refuses what is neither None nor an optax optimiser."""
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise TypeError(
+            f"optimizer must come from optax, like optax.adam(0.01), got {optimizer!r}."
+        )

@@ -18,6 +18,9 @@ CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # see `threads`
     "xla_cpu_prefer_vector_width": 512,  # XLA stops at 256 bits even where there is AVX-512
 }
+if jax.__version_info__ >= (0, 10):
+    # In jaxlib 0.10.2, YNNPACK's fusions can get a sum of squares wrong (jax-ml/jax#39103).
+    CPU_OPTIONS["xla_cpu_experimental_ynn_fusion_type"] = ""
 # For small programs. These halve the time to compile, and the code is up to half as fast.
 QUICK_OPTIONS = CPU_OPTIONS | {
     "xla_llvm_disable_expensive_passes": True,

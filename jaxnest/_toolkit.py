@@ -9,7 +9,7 @@ from jaxnest._engine.routes import batched, route_of
 from jaxnest._engine.threefry import Words, subkeys
 from jaxnest._estimators.levels import MAX_BASE, PRACTICAL_RATE, Law, default_head
 from jaxnest._estimators.method import READ, IndependentBase, Method, NestedMC
-from jaxnest._problem.nested import Nested, Stage
+from jaxnest._problem.nested import Effort, Nested, Stage
 from jaxnest._results.estimate import Estimate, assembled, with_doubts
 from jaxnest._running.progress import progress_bar
 from jaxnest._running.run import run
@@ -17,12 +17,15 @@ from jaxnest._sampling.calls import estimate
 from jaxnest._sampling.diagnostics import Diagnostics, format_decay
 from jaxnest._sampling.gradient import gradient
 from jaxnest._sampling.host_loop import LeanGradients
+from jaxnest._sampling.threads import on_all_cores
+from jaxnest._sampling.workload import time_of
 
 __all__ = [
     "MAX_BASE",
     "PRACTICAL_RATE",
     "READ",
     "Diagnostics",
+    "Effort",
     "Estimate",
     "IndependentBase",
     "Law",
@@ -39,6 +42,7 @@ __all__ = [
     "format_decay",
     "gradient",
     "lane_sum",
+    "on_all_cores",
     "opaque_true",
     "progress_bar",
     "route_of",
@@ -47,6 +51,7 @@ __all__ = [
     "running_sum",
     "subkeys",
     "take",
+    "time_of",
     "with_doubts",
     "written",
 ]

@@ -99,3 +99,18 @@ def as_float(number: Any) -> Array:
 def namespace(tree: PyTree) -> ModuleType:
     """NumPy for a tree that is all on the host, where it keeps float64, and otherwise JAX."""
     return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(tree)) else np
+
+
+def flattened(tree: PyTree) -> Array:
+    """All the numbers of a tree as one vector of floats."""
+    leaves = [jnp.ravel(as_float(leaf)) for leaf in jax.tree.leaves(tree)]
+    return jnp.concatenate(leaves) if leaves else jnp.zeros(0)
+
+
+def unflattened(flat: Array, like: PyTree) -> PyTree:
+    """The inverse of `flattened`, for a tree with the shapes and types of `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = jnp.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1].tolist())
+    return structure.unflatten(
+        x.reshape(leaf.shape).astype(leaf.dtype) for x, leaf in zip(parts, leaves, strict=True)
+    )

@@ -11,7 +11,7 @@ import pytest
 
 import jaxnest as jn
 
-HELPERS = ["_trees", "_settings", "_checks", "_tracing"]
+HELPERS = ["_files", "_trees", "_settings", "_checks", "_tracing"]
 CORE = ["_engine", "_problem", "_estimators", "_results", "_sampling", "_running"]
 APPLICATIONS = ["design", "means", "stopping", "truncation", "voi"]
 ORDER = [*HELPERS, *CORE, "_toolkit", *APPLICATIONS, "models", "plots", "_pickles"]

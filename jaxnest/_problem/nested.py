@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 from jax import Array
@@ -49,13 +49,21 @@ class Stage:
         check_choice("average", self.average, ("mean", "log", "weighted"))
 
 
+class Effort(NamedTuple):
+    """How far a run's first stage looks. The lists are by level, and empty for a fixed size."""
+
+    n: int
+    children: Sequence[float]  # of a node
+    nodes: Sequence[float]  # that are expected
+
+
 class Audit(Protocol):
     """An application's checks on its user's model, which the estimates of a problem report."""
 
-    def examine(self) -> None:
+    def examine(self, effort: Effort) -> None:
         """Does now what `doubts` can do before it has an estimate."""
 
-    def doubts(self, mean: PyTree, stderr: PyTree) -> Mapping[str, Any]:
+    def doubts(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[str, Any]:
         """Reasons not to believe an estimate, each with a flag that may be traced."""
 
     def guard(self, mean: Array) -> Array:
@@ -101,6 +109,8 @@ class Nested:
     advice: str = ""
     bias: str = ""
     _audit: Audit | None = None
+    # The same expectation as an earlier release stated it, for `run` to resume its checkpoints.
+    _former: Callable[[], "Nested"] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.stages, Sequence):
@@ -120,12 +130,15 @@ class Nested:
         return f"Nested(depth={self.depth}, init={self.init!r})"
 
     def tree_flatten(self) -> tuple[tuple[PyTree], Any]:
-        return (self.init,), (self.stages, self.method, self.advice, self.bias, self._audit)
+        static = tuple((name, getattr(self, name)) for name in _STATIC)
+        return (self.init,), static
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: tuple[PyTree]) -> "Nested":
-        stages, method, advice, bias, audit = static
-        return cls(stages, children[0], method=method, advice=advice, bias=bias, _audit=audit)
+        return cls(init=children[0], **dict(static))
+
+
+_STATIC = [field.name for field in dataclasses.fields(Nested) if field.name != "init"]
 
 
 def _check_stage(index: int, stage: Stage, last: bool) -> None:

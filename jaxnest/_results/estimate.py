@@ -233,6 +233,7 @@ def assembled(
     *,
     bias: str,
     doubts: Mapping[str, Any] | Iterable[str],
+    shortfall: str = "",
 ) -> Estimate:
     """An estimate that is no mean of replicates. `doubts` are reasons, each perhaps with a flag."""
     flags = doubts if isinstance(doubts, Mapping) else dict.fromkeys(doubts, True)
@@ -244,7 +245,7 @@ def assembled(
         None,
         None,
         tuple(flags.values()),
-        Origin(bias=bias, doubts=tuple(flags)),
+        Origin(bias=bias, shortfall=shortfall, doubts=tuple(flags)),
     )
 
 

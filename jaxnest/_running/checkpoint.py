@@ -1,17 +1,15 @@
 """Saves and loads a run. `docs/scaling.md` describes the format."""
 
-import contextlib
 import dataclasses
 import hashlib
 import json
-import os
 import pathlib
-import tempfile
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxnest._estimators.layers import Report
+from jaxnest._files import write_whole
 from jaxnest._results.summary import Summary
 
 FORMAT, VERSION = "jaxnest-run", 2
@@ -52,21 +50,12 @@ def refusal(path: pathlib.Path, why: str) -> ValueError:
 
 
 def save(path: pathlib.Path, checkpoint: Checkpoint) -> None:
-    """Replaces the file in one step, so that a kill leaves the old checkpoint or the new."""
+    """Replaces the file."""
     summary, history = checkpoint.progress
     state = vars(checkpoint) | {"progress": {"history": history, "summary": _fields(summary)}}
     body = json.dumps(state, default=lambda array: array.tolist())
     header = json.dumps({"format": FORMAT, "version": VERSION, "sha256": _checksum(body)})
-    descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=f"{path.name}.", suffix=".tmp")
-    try:
-        with os.fdopen(descriptor, "w", encoding="ascii", newline="\n") as file:
-            file.write(f"{header}\n{body}\n")
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    finally:
-        with contextlib.suppress(FileNotFoundError):
-            os.unlink(temporary)
+    write_whole(path, f"{header}\n{body}\n".encode("ascii"))
 
 
 def load(path: pathlib.Path) -> Checkpoint | None:

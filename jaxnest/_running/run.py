@@ -123,9 +123,12 @@ def run(
         probing = Workers(job, key, arguments, largest, devices)
         return fingerprint(job, arguments, probing.summarise(min(_PROBE, largest)))
 
+    if path and saved and not _is_same_problem(path, saved, job, arguments, identify):
+        if problem._former is None:
+            raise store.refusal(path, "is of another problem")
+        options = {"method": method, "devices": devices, "checkpoint": path, "progress": progress}
+        return run(key, problem._former(), **vars(goal), **options)  # type: ignore[arg-type]
     identity = identify(job) if path else {}
-    if path and saved:
-        _check_problem(path, saved, job, arguments, identify)
     state = Checkpoint(
         words.tolist(),
         requested,
@@ -147,7 +150,7 @@ def run(
     save(state.progress)  # so that an unwritable path fails now
     done, shortfall = _loop(workers, goal, state.progress, largest, pace, save, progress)
     assert done.summary is not None
-    result = result_of(job, problem, done.summary, shortfall)
+    result = result_of(job, problem, done.summary, done.n, shortfall)
     if job.program.rehashed and state.unhashed:
         result = with_doubts(result, {_SHARED_WORDS.format(state.unhashed): True})
     for message in filter(None, [shortfall, *result.reasons[:1]]):
@@ -168,23 +171,24 @@ def _resumed(
     return Job(job.program, Scheme.from_record(saved.method, job.scheme))
 
 
-def _check_problem(
+def _is_same_problem(
     path: pathlib.Path,
     saved: Checkpoint,
     job: Job,
     arguments: Sequence[Array],
     identify: Callable[[Job], dict[str, Any]],
-) -> None:
+) -> bool:
     if "constants" not in saved.problem:  # format 1, whose first draws never had rehashed keys
         job = dataclasses.replace(job, program=dataclasses.replace(job.program, rehashed=False))
     if not same_problem(saved.problem, identify(job), job, arguments):
-        raise store.refusal(path, "is of another problem")
+        return False
     if not is_exact(saved.problem):
         logging.getLogger("jaxnest").warning(
             "The checkpoint %s is from other software or hardware. Its arrays and first draws "
             "match, but a change to the code of a rare event would not show in them.",
             path,
         )
+    return True
 
 
 def _is_long(goal: Goal, pace: float, trial: Callable[[int], Summary]) -> bool:

@@ -11,7 +11,7 @@ from jaxnest._checks import as_count
 from jaxnest._engine.derivative import Active, differentiable
 from jaxnest._engine.routes import is_mapped
 from jaxnest._estimators.method import Method
-from jaxnest._problem.nested import Nested
+from jaxnest._problem.nested import Effort, Nested
 from jaxnest._results.estimate import Estimate, Origin, from_summary, with_doubts
 from jaxnest._results.summary import Summary
 from jaxnest._sampling import dispatch, kernels
@@ -83,14 +83,14 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
         return summary.mean, jacobian, summary
 
     if is_concrete((key, arguments)):
-        meanwhile = None if problem._audit is None else problem._audit.examine
+        meanwhile = problem._audit and functools.partial(problem._audit.examine, _effort(job, n))
         summary, _ = dispatch.summarise(job, key, arguments, n, meanwhile=meanwhile)
-        return result_of(job, problem, summary)
+        return result_of(job, problem, summary, n)
     mean, summary = _with_derivative(compute, job, problem, key, arguments)
-    return result_of(job, problem, summary._replace(mean=mean))
+    return result_of(job, problem, summary._replace(mean=mean), n)
 
 
-def result_of(job: Job, problem: Nested, summary: Summary, shortfall: str = "") -> Estimate:
+def result_of(job: Job, problem: Nested, summary: Summary, n: int, shortfall: str = "") -> Estimate:
     """The estimate from a job's replicates, with the verdict of the problem's audit."""
     sizes = job.scheme.sizes
     bias = f"Nested Monte Carlo with inner sizes {list(sizes)} is biased." if sizes else ""
@@ -98,7 +98,15 @@ def result_of(job: Job, problem: Nested, summary: Summary, shortfall: str = "") 
     result = from_summary(summary, origin)
     if problem._audit is None:
         return result
-    return with_doubts(result, problem._audit.doubts(result.mean, result.stderr))
+    return with_doubts(result, problem._audit.doubts(result.mean, result.stderr, _effort(job, n)))
+
+
+def _effort(job: Job, n: int) -> Effort:
+    if not job.scheme.laws:
+        return Effort(n, [], [])
+    law = job.scheme.laws[0]
+    children = [law.base * 2.0**level for level in range(law.top + 1)]
+    return Effort(n, children, list(n * law.probabilities))
 
 
 def _with_derivative(

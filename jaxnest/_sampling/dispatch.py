@@ -69,7 +69,7 @@ def summarise(
     compute = _lean(job, key, arguments, n / patience, meanwhile)
     compute = compute or _compiled(job, key, arguments, n, count)
     ends = [n * i // count for i in range(count + 1)]
-    parts = threads.each(compute, [(a, b - a) for a, b in itertools.pairwise(ends)])
+    parts = threads.on_all_cores(compute, [(a, b - a) for a, b in itertools.pairwise(ends)])
     whole = functools.reduce(pool, (summary for summary, _ in parts))
     jacobian = sum(slope * (summary.n / n) for summary, slope in parts)
     return on_device(whole, jacobian, job.program.layout.dtype)

@@ -74,6 +74,16 @@ def derived(
 
     stages = [stage(depth) for depth in range(len(problem.stages))]
     init = ((jax.tree.map(Moving, parameters), None),)
-    audit = problem._audit and problem._audit.of_gradient()
-    notes: dict[str, Any] = {"advice": problem.advice, "bias": problem.bias, "_audit": audit}
-    return Nested(stages, init, method=problem.method, **notes)
+
+    def former() -> Nested:
+        return derived(lambda x: make_problem(x)._former(), restore(parameters), slopes_only)  # type: ignore[misc]
+
+    return Nested(
+        stages,
+        init,
+        method=problem.method,
+        advice=problem.advice,
+        bias=problem.bias,
+        _audit=problem._audit and problem._audit.of_gradient(),
+        _former=problem._former and former,
+    )

@@ -69,7 +69,7 @@ class LeanGradients:
             dataclasses.replace(job.program, layout=values),
             dataclasses.replace(job.scheme, jumps=()),
         )
-        return result_of(job, problem, dispatch.on_device(summary, 0, layout.dtype)[0])
+        return result_of(job, problem, dispatch.on_device(summary, 0, layout.dtype)[0], n)
 
     def _summarise(self, key: Words, parameters: PyTree, n: int) -> tuple[Summary, np.ndarray]:
         return self._stages.summarise(key, [*jax.tree.leaves(parameters), *self._constants], 0, n)

@@ -32,7 +32,7 @@ def pool(size: int) -> Iterator[Submit]:
         executor.shutdown(wait=False, cancel_futures=True)
 
 
-def each(fn: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def on_all_cores(fn: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     """`fn` of each item, on all cores."""
     if min(len(items), cores()) <= 1:
         return list(map(fn, items))

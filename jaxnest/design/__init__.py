@@ -1,8 +1,26 @@
 """Bayesian experimental design: unbiased expected information gain, and its optimisation."""
 
+from jaxnest.design._gain.bounds import Bracket, bracket
 from jaxnest.design._gain.estimators import eig, eig_gradient, problem
+from jaxnest.design._gain.shared import Comparison, compare
+from jaxnest.design._learning.fitting import fit_proposal
+from jaxnest.design._learning.learned import LearnedProposal
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._optimization.ascent import Optimum, optimize
 from jaxnest.design._proposals.mixtures import Proposal
 
-__all__ = ["Experiment", "Optimum", "Proposal", "eig", "eig_gradient", "optimize", "problem"]
+__all__ = [
+    "Bracket",
+    "Comparison",
+    "Experiment",
+    "LearnedProposal",
+    "Optimum",
+    "Proposal",
+    "bracket",
+    "compare",
+    "eig",
+    "eig_gradient",
+    "fit_proposal",
+    "optimize",
+    "problem",
+]

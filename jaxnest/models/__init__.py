@@ -1,5 +1,6 @@
 """Reference problems. Each has its known value as `.truth`."""
 
+from jaxnest.models._choices import constant_elasticity, temporal_discounting
 from jaxnest.models._contracts import Market, independent_normals, max_call, put
 from jaxnest.models._decisions import noisy_signs, two_normals, wound_dressings
 from jaxnest.models._experiments import (
@@ -14,6 +15,7 @@ from jaxnest.models._queues import lindley_queue, mm1_wait
 
 __all__ = [
     "Market",
+    "constant_elasticity",
     "death_process",
     "independent_normals",
     "lindley_queue",
@@ -28,6 +30,7 @@ __all__ = [
     "sigmoid",
     "sine",
     "source_location",
+    "temporal_discounting",
     "two_normals",
     "wound_dressings",
 ]

@@ -133,19 +133,19 @@ def death_process() -> ReferenceExperiment:
     )
 
 
-def source_location() -> ReferenceExperiment:
+def source_location(*, noise: float = 0.5) -> ReferenceExperiment:
     """Two sources in the plane (Foster et al. 2021). The design is `(sensors, 2)` positions.
 
-    The posterior has several modes and is far from normal, so the model gives no `log_prior` and
-    the prior is the proposal.
+    The sources can be swapped, so the posterior has two modes or more. With many sensors, use
+    `proposal="learned"` or `bracket`.
     """
 
     def moments(sources: Array, sensors: Array) -> tuple[Array, float]:
         distances = ((sensors[:, None] - sources[None]) ** 2).sum(-1)
-        return jnp.log(0.1 + (1 / (1e-4 + distances)).sum(-1)), 0.25
+        return jnp.log(0.1 + (1 / (1e-4 + distances)).sum(-1)), noise**2
 
     return ReferenceExperiment(
-        prior=_normal_prior((2, 2))["prior"],
+        **_normal_prior((2, 2)),
         **_normal_outcome(moments),
         start=np.array([[1.5, 0.0], [-1.0, 1.5], [-1.0, -1.5]]),
     )

@@ -10,8 +10,9 @@ from helpers import KEY, assert_estimates, keys, normal
 from jax.scipy import special, stats
 
 import jaxnest as jn
+from jaxnest._toolkit import Effort
 from jaxnest.design import Experiment, Proposal, eig
-from jaxnest.design._proposals import mixtures as proposals
+from jaxnest.design._gain.plans import plan_for
 from jaxnest.design._proposals.survey import survey_prior
 
 
@@ -84,7 +85,7 @@ def test_the_constant_is_found(prior, log_prior, constant):
 def test_a_log_prior_that_is_no_density_is_not_used(prior, log_prior, caplog):
     model = linear(prior, log_prior)
     with caplog.at_level(logging.WARNING):
-        assert proposals.choose(model, None, blind=False) is None
+        assert not plan_for(model, None, blind=(False, False)).mixtures
     assert "log_prior is not the density" in caplog.text
     with pytest.raises(ValueError, match="not the density"):
         eig(KEY, model, 1.0, 10, proposal="laplace")
@@ -139,7 +140,7 @@ def test_the_constants_of_a_users_proposal():
     ids=["wide", "narrow", "shifted", "many nats", "no support", "missing term"],
 )
 def test_a_likelihood_that_does_not_match_is_flagged(model, design):
-    doubts = jn.design.problem(model, design)._audit.doubts(1.0, 0.1)
+    doubts = jn.design.problem(model, design)._audit.doubts(1.0, 0.1, Effort(1, [], []))
     assert [why[:38] for why, flag in doubts.items() if flag] == [
         "log_likelihood does not match simulate"
     ]

@@ -13,7 +13,7 @@ from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import potential_energy
 
 from jaxnest.design import Experiment, eig
-from jaxnest.design._proposals import mixtures as proposals
+from jaxnest.design._gain.plans import plan_for
 
 
 def log_normal(x):
@@ -62,7 +62,7 @@ def test_densities_are_numpyros_own_with_dependent_supports():
     y = experiment.simulate(KEY, theta, 2.0)
     joint = -potential_energy(numpyro.handlers.condition(model, y), (2.0,), {}, theta)
     assert_close(experiment.log_prior(theta) + experiment.log_likelihood(y, theta, 2.0), joint)
-    assert proposals.choose(experiment, "laplace", blind=False) is not None
+    assert plan_for(experiment, "laplace", blind=(False, False)).mixtures
     with pytest.raises(ValueError, match="'rate' is a target but depends on a nuisance"):
         Experiment.from_numpyro(model, 1.0, observed="counts", target="rate")
 

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any
 
 import jax
@@ -11,13 +12,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._settings import fixed_key, ordinary_settings
+from jaxnest._toolkit import Effort
 from jaxnest._tracing.traced import compiled
 from jaxnest._trees import PyTree, is_concrete, is_float
+from jaxnest.design._gain.plans import Bound, Plan
 from jaxnest.design._gradients.checks import gradient_doubts
 from jaxnest.design._gradients.simulator import Simulator
-from jaxnest.design._model.experiment import Experiment, joint, log_likelihood, outcome, parameters
+from jaxnest.design._model.experiment import (
+    Experiment,
+    held,
+    joint,
+    log_likelihood,
+    outcome,
+    parameters,
+)
+from jaxnest.design._model.memory import Memory, identity
 from jaxnest.design._model.trials import THRESHOLD, each, features, neighbours
-from jaxnest.design._proposals.mixtures import Mixture
+from jaxnest.design._proposals.coverage import census, sizes_for
+from jaxnest.design._proposals.integrals import Integral
+from jaxnest.design._proposals.mixtures import Density, Mixture
 
 _PAIRS = 4096
 _MISMATCH = (
@@ -27,9 +40,32 @@ _MISMATCH = (
 )
 _NEGATIVE = "The gain is clearly negative, so log_likelihood does not match simulate. Compare them."
 _CONSTANT = (
-    "log_prior is not normalised, and its constant could only be estimated to +- {:.1g}, which is "
-    "too rough for this standard error. Add the constant to log_prior."
+    "The constant of log_prior, or of its nuisance's part, could only be estimated to +- {:.1g}, "
+    'which is too rough for this standard error. Add it to log_prior, or use proposal="prior".'
 )
+_MISSED = (
+    "The proposal misses a part of the posterior that this run is too short to find, so the result "
+    "is biased. {}"
+)
+_OTHER_MODES = (
+    "The Laplace fit holds one mode, and a search found more modes or a ridge, or could not rule "
+    'them out. Use proposal="learned", or call jaxnest.design.bracket.'
+)
+_TOO_NARROW = (
+    "The outcome says too much for draws from the prior. Give log_prior and use "
+    'proposal="learned", or call jaxnest.design.bracket.'
+)
+_NUISANCE = (
+    "The outcome says too much about the nuisance, which has no fitted proposal. That takes a "
+    "log_prior, a proposal other than the prior, and a nuisance function that keeps some numbers "
+    "of theta and redraws the others. Otherwise call jaxnest.design.bracket."
+)
+_POOR = (
+    "Train or improve it, use a larger base such as READ(base=4096), or call "
+    "jaxnest.design.bracket."
+)
+_TOLERATED = 1.0  # standard errors of bias; the census makes it up to twice what it is
+_FINDINGS = Memory(64)
 _PROPOSAL = (
     "The Proposal's log_prob and log_prior could not be shown to be normalised densities of its "
     'sample and of prior. Check their constants and supports, or use proposal="prior".'
@@ -42,30 +78,28 @@ class GainAudit:
 
     experiment: Experiment
     design: PyTree
-    mixture: Mixture | None
-    may_be_negative: bool
+    plan: Plan
+    bound: Bound
     for_gradient: bool = False
-    _found: dict[str, Array] = dataclasses.field(default_factory=dict, init=False)
+    _found: Memory = dataclasses.field(default_factory=lambda: Memory(8), init=False)
 
     def of_gradient(self) -> "GainAudit":
         return dataclasses.replace(self, for_gradient=True)
 
-    def examine(self) -> None:
-        if is_concrete(found := self._of_model()):
-            self._found.update(found)
+    def examine(self, effort: Effort) -> None:
+        self._of_model()
+        self._biases(effort)
 
-    def doubts(self, mean: PyTree, stderr: PyTree) -> Mapping[str, Any]:
-        found = self._of_model()
-        if self.for_gradient:
-            return found
+    def doubts(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[str, Any]:
+        found = dict(self._of_model())
         if is_concrete((mean, stderr)):  # so that no comparison is compiled
-            mean, stderr = np.asarray(mean), np.asarray(stderr)
-        if not self.may_be_negative:
+            mean, stderr = jax.tree.map(np.asarray, (mean, stderr))
+        if self.for_gradient:  # its bias is judged by that of the gain, whose draws vary by about 1
+            return found | {why: x > _TOLERATED / effort.n**0.5 for why, x in self._biases(effort)}
+        found |= {why: bias > _TOLERATED * stderr for why, bias in self._biases(effort)}
+        if not (self.bound == "lower" and (self.plan.mixtures or self.plan.integrals[1:])):
             found[_NEGATIVE] = mean + 5 * stderr < -1e-5
-        if self.mixture is not None and self.mixture.constant_error:
-            error = self.mixture.constant_error
-            found[_CONSTANT.format(error)] = stderr < 2 * error
-        return found
+        return found | doubts_of_constants([x.density for x in self.plan.mixtures], stderr)
 
     def guard(self, mean: Array) -> Array:
         if is_concrete(mean):
@@ -88,16 +122,54 @@ class GainAudit:
     def _of_model(self) -> dict[str, Array]:
         def tests() -> dict[str, Array]:
             found = {_MISMATCH: _mismatched(self.experiment, self.design)}
-            if self.mixture is not None and self.mixture.is_users:
-                found[_PROPOSAL] = _unnormalised(self.experiment, self.design, self.mixture)
+            for mixture in self.plan.mixtures:
+                if mixture.is_users:
+                    found[_PROPOSAL] = _unnormalised(self.experiment, self.design, mixture)
             return found
 
-        if self._found:
-            return dict(self._found)
-        found = compiled(tests, runs_for="a moment")
-        return found | (
-            doubts_of_gradient(self.experiment, self.design) if self.for_gradient else {}
+        found = self._once("model", lambda: compiled(tests, runs_for="a moment"))
+        if not self.for_gradient:
+            return found
+        # Not shared between calls: two equal traces may have different derivative rules.
+        return found | self._found.recall(
+            "gradient", lambda: doubts_of_gradient(self.experiment, self.design)
         )
+
+    def _biases(self, effort: Effort) -> list[tuple[str, Any]]:
+        """What the run leaves out of its means, in nats, by the remedy."""
+        if not effort.children:  # a fixed number of draws, whose bias the result states
+            return []
+        sizes, totals = sizes_for(effort), {}  # type: ignore[var-annotated]
+        for index, integral in enumerate(self.plan.integrals):
+            counted = self._once((index, sizes), lambda x=integral: census(x, self.design, *sizes))
+            why = _MISSED.format(_remedy(integral))
+            totals[why] = totals.get(why, 0) + counted.bias(effort)
+        return list(totals.items())
+
+    @functools.cached_property
+    def _name(self) -> Hashable | None:
+        model = self.plan.name and identity(self.experiment, held(self.design))
+        return model and (model, self.plan.name)
+
+    def _once(self, name: Hashable, find: Callable[[], PyTree]) -> PyTree:
+        def on_host() -> PyTree:
+            return jax.device_get(found) if is_concrete(found := find()) else found
+
+        if self._name is None:
+            return self._found.recall(name, on_host)
+        return _FINDINGS.recall((self._name, name), on_host)
+
+
+def doubts_of_constants(densities: list[Density], stderr: PyTree) -> dict[str, Any]:
+    """Whether an estimate is more precise than the constants that went into it."""
+    error = math.hypot(*(x.error for x in densities))
+    return {_CONSTANT.format(error): stderr < 2 * error} if error else {}
+
+
+def _remedy(integral: Integral) -> str:
+    if integral.mixture is None:
+        return _TOO_NARROW if integral.role == "evidence" else _NUISANCE
+    return _POOR if integral.mixture.search is None else _OTHER_MODES
 
 
 def doubts_of_gradient(experiment: Experiment, design: PyTree) -> dict[str, Array]:
@@ -167,12 +239,12 @@ def _unnormalised(experiment: Experiment, design: PyTree, mixture: Mixture) -> A
         _, fitted = mixture.fit(y, theta, design)
 
         def log_odds(x: PyTree) -> Array:
-            return jnp.nan_to_num(mixture.log_prior(x), nan=-np.inf) - mixture.log_prob(
+            return jnp.nan_to_num(mixture.density.log(x), nan=-np.inf) - mixture.log_prob(
                 x, fitted, design
             )
 
         drawn = (
-            log_odds(mixture.sample(keys[1], fitted, design)),
+            log_odds(mixture.sample(keys[1], fitted, design)[0]),
             -log_odds(parameters(experiment, keys[2])),
         )
         return jnp.nan_to_num(jax.nn.sigmoid(jnp.stack(drawn)))
@@ -180,5 +252,5 @@ def _unnormalised(experiment: Experiment, design: PyTree, mixture: Mixture) -> A
     shares = each(trial, jax.random.split(fixed_key(0x1F83D9AB), 4 * _PAIRS))
     total = shares.sum(0)
     error = jnp.sqrt(len(shares) * (shares[:, 0] - shares[:, 1]).var() + 1)
-    undecided = (total.min() < 100) & (not mixture.prior_is_checked)
+    undecided = (total.min() < 100) & (not mixture.density.is_checked)
     return (jnp.abs(total[0] - total[1]) > THRESHOLD * error) | undecided

@@ -61,6 +61,11 @@ class Simulator:
         return reading.has_steps(self._likelihood.jaxpr, marks)
 
     @property
+    def is_differentiable(self) -> bool:
+        """Whether the outcome moves smoothly with the design, for fixed noise."""
+        return not (self._reading.broken or self._reading.kinked)
+
+    @property
     def is_smooth(self) -> bool:
         """Whether reading alone proves the pathwise gradient right."""
         return not (self._reading.broken or self.likelihood_has_steps(in_design=True))

@@ -5,10 +5,12 @@ from collections.abc import Callable, Sequence
 from typing import Literal
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from jaxnest._checks import check_choice, check_scalar, check_signature
-from jaxnest._trees import PyTree, as_arrays, as_float
+from jaxnest._checks import check_choice, check_like, check_scalar, check_signature
+from jaxnest._settings import fixed_key
+from jaxnest._trees import PyTree, array_parts, as_arrays, as_float
 from jaxnest.design._model.numpyro_bridge import functions_of
 
 
@@ -23,7 +25,7 @@ class Experiment:
         simulate: `simulate(key, theta, design) -> y`.
         log_likelihood: `log_likelihood(y, theta, design) -> scalar`, the log density or
             probability of `simulate`. It may be `-inf`. Only terms that depend on neither theta
-            nor the design may be left out.
+            nor the design may be left out. With None, the gain has only a lower bound.
         log_prior: `log_prior(theta) -> scalar`, the log density of `prior` up to a constant, and
             `-inf` outside its support. It enables proposals other than the prior.
         nuisance: `nuisance(key, theta) -> theta` keeps the part of theta that is of interest and
@@ -35,7 +37,7 @@ class Experiment:
 
     prior: Callable[[Array], PyTree]
     simulate: Callable[[Array, PyTree, PyTree], PyTree]
-    log_likelihood: Callable[[PyTree, PyTree, PyTree], Array]
+    log_likelihood: Callable[[PyTree, PyTree, PyTree], Array] | None
     log_prior: Callable[[PyTree], Array] | None = None
     _: dataclasses.KW_ONLY
     nuisance: Callable[[Array, PyTree], PyTree] | None = None
@@ -44,7 +46,8 @@ class Experiment:
     def __post_init__(self) -> None:
         check_signature("prior", self.prior, "key")
         check_signature("simulate", self.simulate, "key", "theta", "design")
-        check_signature("log_likelihood", self.log_likelihood, "y", "theta", "design")
+        if self.log_likelihood is not None:
+            check_signature("log_likelihood", self.log_likelihood, "y", "theta", "design")
         if self.log_prior is not None:
             check_signature("log_prior", self.log_prior, "theta")
         if self.nuisance is not None:
@@ -73,9 +76,40 @@ class Experiment:
         return Experiment(**functions_of(model, design, observed, target))
 
 
+def check_experiment(experiment: object) -> None:
+    """Refuses what is not an `Experiment`."""
+    if not isinstance(experiment, Experiment):
+        raise TypeError(f"experiment must be an Experiment, got {type(experiment).__name__}.")
+
+
+def as_design(design: PyTree) -> PyTree:
+    """The design with arrays for its numbers. A network's other leaves stay as they are."""
+    arrays, restore = array_parts(design)
+    return restore(arrays)
+
+
+def held(design: PyTree) -> PyTree:
+    """The design without a derivative."""
+    arrays, restore = array_parts(design)
+    return restore(jax.lax.stop_gradient(arrays))
+
+
+def theta_shapes(experiment: Experiment) -> PyTree:
+    """The shapes and types of theta."""
+    return jax.eval_shape(lambda: parameters(experiment, fixed_key()))
+
+
 def parameters(experiment: Experiment, key: Array) -> PyTree:
     """A draw from the prior, checked."""
     return as_arrays("The result of prior", experiment.prior(key))
+
+
+def redrawn(experiment: Experiment, key: Array, theta: PyTree) -> PyTree:
+    """Theta with another draw of its nuisance, checked."""
+    assert experiment.nuisance is not None
+    result = experiment.nuisance(key, theta)
+    check_like("The result of nuisance", result, theta, "theta")
+    return jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), result, theta)
 
 
 def outcome(experiment: Experiment, key: Array, theta: PyTree, design: PyTree) -> PyTree:
@@ -92,6 +126,7 @@ def joint(experiment: Experiment, key: Array, design: PyTree) -> tuple[PyTree, P
 
 def log_likelihood(experiment: Experiment, y: PyTree, theta: PyTree, design: PyTree) -> Array:
     """The experiment's log-likelihood, checked."""
+    assert experiment.log_likelihood is not None
     value = experiment.log_likelihood(y, theta, design)
     check_scalar("log_likelihood", value, "Sum it over the observations.")
     return as_float(value)

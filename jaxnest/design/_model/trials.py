@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._toolkit import route_of
+from jaxnest._toolkit import batched, route_of
 from jaxnest._tracing.traced import trace
 from jaxnest._trees import PyTree, is_float, is_key
 
@@ -21,6 +21,12 @@ def each(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
     traced, constants = trace(fn, *jax.tree.map(lambda x: x[0], args))
     batch = None if route_of(traced.primitives) == "in turn" else _BATCH
     return lax.map(lambda row: traced(constants, *row), args, batch_size=batch)
+
+
+def drawn(fn: Callable[[Array], PyTree], key: Array, n: int, first: Array | int = 0) -> PyTree:
+    """`fn` of `n` keys from a stream, in one tile. It runs faster than `each`."""
+    tile = batched(fn, key, jnp.asarray(first, np.uint32), n)
+    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tile)
 
 
 def features(tree: PyTree) -> Array:
@@ -40,7 +46,7 @@ def neighbours(
     However much an outcome says, some rivals are then hard to tell from their theta.
     """
     prior_key, key = jax.random.split(key)
-    drawn = each(prior, jax.random.split(prior_key, 2 * n))
+    thetas = each(prior, jax.random.split(prior_key, 2 * n))
     share = np.where(np.arange(n) % 2, 1, np.geomspace(1e-3, 0.3, n))
 
     def rival(x: Array) -> Array:
@@ -54,6 +60,6 @@ def neighbours(
 
     return (
         jax.random.split(key, n),
-        jax.tree.map(lambda x: x[:n], drawn),
-        jax.tree.map(rival, drawn),
+        jax.tree.map(lambda x: x[:n], thetas),
+        jax.tree.map(rival, thetas),
     )

@@ -11,18 +11,21 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxnest._checks import as_count, as_key, check_like
+from jaxnest._checks import as_count, as_key, check_like, check_optimizer
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import Estimate, LeanGradients, Method, Nested, estimate, subkeys, with_doubts
 from jaxnest._tracing.traced import compiled
 from jaxnest._trees import PyTree, array_parts, as_float, is_concrete
 from jaxnest.design._gain.audit import doubts_of_gradient
-from jaxnest.design._gain.estimators import Bound, problems, refuse_impossible_outcomes
-from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._gain.bounds import critic_bound
+from jaxnest.design._gain.estimators import bound_for, problems, refuse_impossible_outcomes
+from jaxnest.design._gain.plans import Bound, ProposalChoice, check_proposal
+from jaxnest.design._learning.learned import LearnedProposal
+from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._optimization.coach import Coach
 from jaxnest.design._optimization.constraints import Constraints
 from jaxnest.design._optimization.loop import Ascent, History
 from jaxnest.design._optimization.steps import Stepper, default_optimizer
-from jaxnest.design._proposals.mixtures import ProposalChoice
 
 _ASTRAY = "The design may be far from the best."
 
@@ -73,7 +76,7 @@ def optimize(
     projection: Callable[[PyTree], PyTree] | None = None,
     starts: Sequence[PyTree] = (),
     n: int = 1024,
-    final_n: int = 2**17,
+    final_n: int | None = None,
     average: float = 0.25,
     proposal: ProposalChoice = None,
     bound: Bound = None,
@@ -97,21 +100,25 @@ def optimize(
         projection: Maps a design to a feasible one after each step, before `bounds` clip it.
         starts: More starting designs. All run under `vmap`, and the best is returned.
         n: The replicates for each gradient.
-        final_n: The replicates for the final estimate, and for comparing each start.
+        final_n: The replicates for the final estimate, and for comparing each start. The default
+            is 131,072, or 16,384 with a learned proposal.
         average: The share of the steps, at the end, whose designs are averaged. 0 keeps the last.
-        proposal: As for `eig`.
+        proposal: As for `eig`. `"learned"` is trained along with the design, on the host, and
+            again for the final estimate. So is the lower bound of a model without a likelihood.
         bound: As for `eig`, to optimise a bound.
         method: As for `eig`.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
     """
-    ascent_key, choice_key, final_key = subkeys(as_key(key), range(3))
+    check_experiment(experiment)
+    check_proposal(proposal, experiment)
+    learns = proposal == "learned" or experiment.log_likelihood is None
+    if final_n is None:
+        final_n = 2**14 if learns or isinstance(proposal, LearnedProposal) else 2**17
+    ascent_key, choice_key, final_key, coach_key = subkeys(as_key(key), range(4))
     steps, n, final_n = as_count("steps", steps), as_count("n", n), as_count("final_n", final_n)
     if not 0 <= average <= 1:
         raise ValueError(f"average must be a share of the steps, from 0 to 1, got {average!r}.")
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise TypeError(
-            f"optimizer must come from optax, like optax.adam(0.01), got {optimizer!r}."
-        )
+    check_optimizer(optimizer)
     designs = [jax.tree.map(as_float, array_parts(start)[0]) for start in (design, *starts)]
     restore = array_parts(design)[1]
     constraints = Constraints.of(designs[0], bounds, projection, restore)
@@ -120,11 +127,17 @@ def optimize(
         check_like(name, start, designs[0], "design")
         constraints.check(name, start)
 
-    audited_at = problems(experiment, proposal, bound, method)
+    coach = None
+    if learns:
+        options = bound_for(bound, method), method
+        coach = Coach(coach_key, experiment, designs, restore, constraints, options)
+    else:
+        audited_at = problems(experiment, design, proposal, bound, method)
 
-    def problem_at(design: PyTree) -> Nested:
+    def problem_at(design: PyTree, aid: PyTree = None) -> Nested:
         """Without the audit, which is made once, at the end."""
-        return dataclasses.replace(audited_at(restore(design)), _audit=None)
+        problem = coach.problem(design, aid) if coach else audited_at(restore(design))
+        return dataclasses.replace(problem, _audit=None)
 
     if optimizer is None:
         optimizer = default_optimizer(
@@ -132,9 +145,11 @@ def optimize(
         )
     stepper = Stepper.of(optimizer, constraints, designs[0])
     lean = None
-    if is_concrete((ascent_key, designs, constraints.low, constraints.high)):
+    if not coach and is_concrete((ascent_key, designs, constraints.low, constraints.high)):
         lean = LeanGradients.of(problem_at, designs[0], n, steps * len(designs))
-    ascent = Ascent(problem_at, stepper, n, steps, steps - max(1, round(average * steps)), lean)
+    ascent = Ascent(
+        problem_at, stepper, n, steps, steps - max(1, round(average * steps)), lean, coach
+    )
 
     def gain(key: Array, problem: Nested, design: PyTree) -> Estimate:
         return (
@@ -147,7 +162,7 @@ def optimize(
     states, history = ascent.run(ascent_key, states, progress)
     if is_concrete(states):
         for index, step in enumerate(np.asarray(states.failed_step).tolist()):
-            if step == 0:
+            if step == 0 and experiment.log_likelihood is not None:
                 (first_key,) = subkeys(ascent_key, [0])
                 refuse_impossible_outcomes(first_key, experiment, restore(designs[index]), n)
             if step >= 0:
@@ -155,11 +170,16 @@ def optimize(
                 logging.getLogger("jaxnest").warning("%s%s", start, _failure(step))
 
     candidates = compiled(jax.vmap(ascent.finish), states, runs_for="a moment")
-    gains = _gains(lambda x: gain(choice_key, problem_at(x), x).mean, candidates)
+    gains = _gains(lambda x: gain(choice_key, problem_at(*x), x[0]).mean, (candidates, states.aid))
     everything = candidates, history, states.failed_step
     design, history, failed_step = compiled(_best, gains, everything, runs_for="a moment")
-    result = gain(final_key, audited_at(restore(design)), design)
-    for end in (designs[0], design):
+    if experiment.log_likelihood is None:
+        result = critic_bound(final_key, experiment, restore(design), final_n, progress)
+    else:
+        if coach:
+            audited_at = problems(experiment, restore(design), proposal, bound, method)
+        result = gain(final_key, audited_at(restore(design)), design)
+    for end in (designs[0], design) if experiment.log_likelihood else ():
         doubts = doubts_of_gradient(experiment, restore(end))
         result = with_doubts(result, {f"{_ASTRAY} {why}": flag for why, flag in doubts.items()})
     if is_concrete(result):

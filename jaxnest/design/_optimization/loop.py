@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxnest._toolkit import LeanGradients, Nested, Words, estimate, progress_bar, subkeys
 from jaxnest._tracing.traced import Closure
 from jaxnest._trees import PyTree, is_concrete, namespace, tree_where
+from jaxnest.design._optimization.coach import Coach
 from jaxnest.design._optimization.steps import Stepper
 
 _CHUNK = 50  # steps between looks from the host
@@ -33,6 +34,7 @@ class State(NamedTuple):
     last_good: PyTree
     average: PyTree
     failed_step: Array
+    aid: PyTree = None  # from the coach
 
 
 Pieces = Iterator[tuple[State, History]]  # the history's axes are the step, then the start
@@ -42,12 +44,13 @@ Pieces = Iterator[tuple[State, History]]  # the history's axes are the step, the
 class Ascent:
     """Step `i` estimates the gradient from `n` replicates, with the key `fold_in(key, i)`."""
 
-    problem_at: Callable[[PyTree], Nested]
+    problem_at: Callable[[PyTree, PyTree], Nested]  # of a design and an aid
     stepper: Stepper
     n: int
     steps: int
     first_averaged: int
     lean: LeanGradients | None
+    coach: Coach | None
 
     def begin(self, design: PyTree) -> State:
         """The state at a starting design."""
@@ -77,13 +80,15 @@ class Ascent:
             lambda *x: xp.swapaxes(xp.concatenate(x)[: self.steps], 0, 1), *pieces
         )
 
-    def _loss(self, key: Array, index: Array) -> Callable[[PyTree], Array]:
-        return lambda x: -estimate(jax.random.fold_in(key, index), self.problem_at(x), self.n).mean
+    def _loss(self, key: Array, index: Array, aid: PyTree) -> Callable[[PyTree], Array]:
+        return lambda x: (
+            -estimate(jax.random.fold_in(key, index), self.problem_at(x, aid), self.n).mean
+        )
 
     def _update(
         self, key: Array, index: Array, state: State, value: Array, slope: PyTree
     ) -> tuple[State, History]:
-        loss = self._loss(key, index)  # for a line search
+        loss = self._loss(key, index, state.aid)  # for a line search
         moved, inner = self.stepper.step(state.design, state.optimizer, value, slope, loss)
         weight = 1 / jnp.maximum(index - self.first_averaged + 1, 1)
         average = jax.tree.map(
@@ -92,7 +97,7 @@ class Ascent:
         leaves = jax.tree.leaves((value, slope, moved))
         good = jnp.stack([jnp.isfinite(x).all() for x in leaves]).all() & (state.failed_step < 0)
         failed_step = jnp.where(state.failed_step < 0, index, state.failed_step)
-        onward = State(moved, inner, state.design, average, state.failed_step)
+        onward = State(moved, inner, state.design, average, state.failed_step, state.aid)
         new = tree_where(good, onward, state._replace(failed_step=failed_step))
         return new, History(new.last_good, jnp.where(good, -value, jnp.nan))
 
@@ -116,7 +121,7 @@ class Ascent:
     def _compiled(self, key: Array, states: State) -> Pieces:
         def advance(key: Array, states: State, indices: Array) -> tuple[State, History]:
             def step(state: State, index: Array) -> tuple[State, History]:
-                value, slope = jax.value_and_grad(self._loss(key, index))(state.design)
+                value, slope = jax.value_and_grad(self._loss(key, index, state.aid))(state.design)
                 return self._update(key, index, state, value, slope)
 
             every_start = jax.jit(jax.vmap(step, (0, None)))
@@ -129,11 +134,20 @@ class Ascent:
 
             return lax.scan(turn, states, indices)
 
-        indices = np.arange(min(self.steps, _CHUNK), dtype=np.int32)
+        def coached(states: State, done: int) -> State:
+            if self.coach is None:
+                return states
+            return states._replace(aid=self.coach.aids(states.design, done / self.steps))
+
+        indices = np.arange(
+            min(self.steps, self.coach.interval if self.coach else _CHUNK), dtype=np.int32
+        )
+        states = coached(states, 0)
         chunk = Closure.of(advance, key, states, indices, runs_for="minutes")
         if not is_concrete((chunk.constants, key, states)):  # under a transformation, one loop
             yield advance(key, states, jnp.arange(self.steps, dtype=np.int32))
             return
         for done in range(0, self.steps, len(indices)):
             states, piece = chunk(key, states, indices + np.int32(done))
+            states = coached(states, min(done + len(indices), self.steps))
             yield states, piece

@@ -1,6 +1,8 @@
 """Newton's method for one outcome's posterior, with the normal fit that it ends on."""
 
+import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,9 +12,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
+from jaxnest._tracing.jaxprs import CALLBACKS
+from jaxnest._tracing.traced import snapshot, trace
 from jaxnest._trees import PyTree, tree_where
 
-MAX_BY_DIFFERENCES = 64  # parameters; a step takes half their square in evaluations
+_MAX_STEPS = 24
+_CLOSE = 0.01  # the square of a step, in standard deviations
+_MAX_BY_DIFFERENCES = 64  # parameters; a step takes half their square in evaluations
 _MAX_BY_ELIMINATION = 6  # parameters; up to here, a LAPACK call for each draw is slower
 
 Terms = Callable[[Array], Array]
@@ -24,6 +30,14 @@ class Normal(NamedTuple):
     mean: Array
     root: Array  # lower triangular; root @ root.T is the precision
     inverse_root: Array
+
+
+class Fit(NamedTuple):
+    """Where Newton's method ended."""
+
+    normal: Normal
+    information: Array  # how much the first term varies under the normal
+    log_mass: Array  # Laplace's approximation to the integral of exp(-sum of the terms)
 
 
 def times(matrix: Array, vector: Array) -> Array:
@@ -78,13 +92,11 @@ def _by_differences(terms: Terms, x: Array, fit: Normal) -> tuple[Array, Array, 
     return values[0], gradient.astype(x.dtype), hessian.astype(x.dtype)
 
 
-def newton(
-    terms: Terms, start: Array, spread: Array, steps: int, *, exact: bool
-) -> tuple[Normal, Array]:
-    """Minimises the sum of two terms, and fits a normal there. The result is always finite.
+def newton(terms: Terms, start: Array, spread: Array, steps: int | None, *, exact: bool) -> Fit:
+    """Minimises the sum of two terms, and fits a normal there. That normal is always finite.
 
-    Also returns how much the first term varies under that normal. Unless it is `exact`, it works by
-    differences and stays where the prior is, since a solver may fail far from there.
+    Without `steps` it goes on until it has converged. Unless it is `exact`, it works by differences
+    and stays where the prior is, since a solver may fail far from there.
     """
     identity = jnp.eye(start.size, dtype=start.dtype)
     floor = 0.7 / spread**2  # a posterior is rarely much wider than the prior
@@ -116,10 +128,48 @@ def newton(
 
     wide = Normal(start, identity / spread[None], identity * spread[None])
     first = (jnp.full_like(start[0], jnp.inf), wide, jnp.zeros_like(start))
-    (_, normal, _), _ = lax.scan(iterate, first, length=steps)
+    if steps is not None:
+        (least, normal, _), _ = lax.scan(iterate, first, length=steps)
+    else:
+
+        def is_far(state: PyTree) -> Array:
+            turn, (_, normal, step) = state
+            return (turn == 0) | (
+                (turn < _MAX_STEPS) & ((times(normal.root.T, step) ** 2).sum() > _CLOSE)
+            )
+
+        _, (least, normal, _) = lax.while_loop(
+            is_far, lambda state: (state[0] + 1, iterate(state[1], None)[0]), (0, first)
+        )
 
     # The first term's change over one standard deviation each way, along each axis of the fit.
     axes = jnp.concatenate([normal.inverse_root, -normal.inverse_root, 0 * identity[:1]])
     moved = jax.vmap(lambda axis: terms(normal.mean + axis)[0])(axes)
     changes = jnp.where(jnp.isfinite(moved[:-1]), moved[:-1] - moved[-1], 1)
-    return normal, (changes**2).sum() / 2
+    log_volume = jnp.log((normal.inverse_root * identity).sum(1) * math.sqrt(2 * math.pi)).sum()
+    return Fit(normal, (changes**2).sum() / 2, log_volume - least)
+
+
+def fitted(
+    terms: Callable[[Array, bool], Array], start: Array, spread: Array, steps: int | None
+) -> Fit:
+    """`newton`, by differences if the model has no second derivatives or may raise.
+
+    `terms(x, careful)` must then keep the model inside the prior's support.
+    """
+
+    def once(careful: bool) -> tuple[Terms, frozenset[str]]:
+        traced, constants = trace(lambda x: terms(x, careful), start)
+        fixed = lax.stop_gradient(list(map(snapshot, constants)))
+        return functools.partial(traced, fixed), traced.primitives
+
+    plain, primitives = once(careful=False)
+    if CALLBACKS.isdisjoint(primitives):
+        with contextlib.suppress(Exception):  # each library has its own error for a missing rule
+            return newton(plain, start, spread, steps, exact=True)
+    if start.size <= _MAX_BY_DIFFERENCES:
+        return newton(once(careful=True)[0], start, spread, steps, exact=False)
+    identity = jnp.eye(start.size, dtype=start.dtype)  # no information leaves it all to the prior
+    return Fit(
+        Normal(start, identity, identity), jnp.zeros(()), jnp.zeros((), start.dtype) - np.inf
+    )

@@ -24,18 +24,24 @@ from jax.flatten_util import ravel_pytree
 
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.traced import Closure
-from jaxnest._trees import is_concrete, namespace
+from jaxnest._trees import PyTree, is_concrete, namespace
 from jaxnest.design._model.experiment import Experiment, log_prior
 from jaxnest.design._model.trials import THRESHOLD, each
 from jaxnest.design._proposals.copula import Copula
+from jaxnest.design._proposals.mixtures import Density
 
 _BATCH = 4096
 _MAX_NUMBERS = 2**22  # in the draws of the last round
 _MAX_BATCHES = 64
-_CONFIRMED, _ESTIMATED = 3e-3, 3e-4  # errors of the log constant at which a round is the last
+# Errors of the log constant at which a round is the last.
+_CONFIRMED, _ESTIMATED, _FINE = 3e-3, 3e-4, 5e-5
 _USABLE = 0.01
+_MARGIN = 5.0  # nats below the least likely draw, where proposals end
 
-Batch = Callable[[int, Any], tuple[Any, ...]]
+NO_DENSITY = (
+    "log_prior is not the density of prior, or could not be shown to be. It may leave out a "
+    "constant, but it must be -inf outside the support."
+)
 
 
 class Survey(NamedTuple):
@@ -44,11 +50,23 @@ class Survey(NamedTuple):
     mean: Array
     spread: Array
     has_density: Any  # it is proportional to `exp(log_prior)`, and the constant is known
+    least: Any  # `log_prior` of the least likely draw
     log_constant: Any = None  # to subtract from `log_prior`; None if that is normalised
     error: float = 0.0  # of `log_constant`
 
+    def density(self, log_p: Callable[[PyTree], Array]) -> Density:
+        """`log_p`, which is what was surveyed, with its constant."""
+        checked, floor = self.has_density is True, self.least - _MARGIN
+        if self.log_constant is None:
+            return Density(log_p, 0.0, checked, floor=floor)
 
-def survey_prior(experiment: Experiment) -> Survey:
+        def normalised(theta: PyTree) -> Array:
+            return log_p(theta) - jnp.asarray(self.log_constant)[0]
+
+        return Density(normalised, self.error, checked, floor=floor - self.log_constant[0])
+
+
+def survey_prior(experiment: Experiment, *, finely: bool = False) -> Survey:
     """The survey. It is concrete, even under `jit`, unless the prior closes over a tracer."""
     shapes = jax.eval_shape(lambda: experiment.prior(fixed_key()))
     flat = jax.eval_shape(lambda x: ravel_pytree(x)[0], shapes)
@@ -63,10 +81,10 @@ def survey_prior(experiment: Experiment) -> Survey:
 
     points = jax.ShapeDtypeStruct((3 * _BATCH, flat.size), flat.dtype)
     closure = Closure.of(batch, np.uint32(0), points, runs_for="a moment")
-    return (_remembered if is_concrete(closure.constants) else _survey)(closure, points)
+    return (_remembered if is_concrete(closure.constants) else _survey)(closure, points, finely)
 
 
-def _survey(closure: Closure, like: jax.ShapeDtypeStruct) -> Survey:
+def _survey(closure: Closure, like: jax.ShapeDtypeStruct, finely: bool) -> Survey:
     on_host = is_concrete(closure.constants)
     rng, size = np.random.default_rng(0), like.shape[1]
     xp = np if on_host else jnp
@@ -94,18 +112,20 @@ def _survey(closure: Closure, like: jax.ShapeDtypeStruct) -> Survey:
         with np.errstate(all="ignore"):
             has_shape, constant, error = _judged(copula, points, log_p)
         normalised = xp.abs(constant) < 4.5 * error + 1e-4
+        least = xp.where(xp.isfinite(log_p[0]), log_p[0], np.inf).min().astype(like.dtype)
         if not on_host:
-            return Survey(mean, spread, has_shape & normalised & (error < _USABLE))
+            return Survey(mean, spread, has_shape & normalised & (error < _USABLE), least)
         batches *= 4
         spent = batches > _MAX_BATCHES or batches * _BATCH * size > _MAX_NUMBERS
-        if not has_shape or spent or error < (_CONFIRMED if normalised else _ESTIMATED):
+        enough = _CONFIRMED if normalised else _FINE if finely else _ESTIMATED
+        if not has_shape or spent or error < enough:
             break
         seen = np.concatenate([seen, points[0]])
     if not (has_shape and error < _USABLE):
-        return Survey(mean, spread, False)
+        return Survey(mean, spread, False, least)
     if normalised:
-        return Survey(mean, spread, True)
-    return Survey(mean, spread, True, np.array([constant], like.dtype), float(error))
+        return Survey(mean, spread, True, least)
+    return Survey(mean, spread, True, least, np.array([constant], like.dtype), float(error))
 
 
 _remembered = functools.lru_cache(maxsize=16)(_survey)

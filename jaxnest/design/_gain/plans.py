@@ -1,0 +1,141 @@
+"""Turns the `proposal` argument into the inner means of a gain."""
+
+import functools
+import logging
+from collections.abc import Hashable
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnest._checks import check_choice
+from jaxnest._trees import PyTree, flattened, is_float, unflattened
+from jaxnest.design._gain.critic import NEEDS_LIKELIHOOD
+from jaxnest.design._learning import learned
+from jaxnest.design._learning.learned import LearnedProposal
+from jaxnest.design._model.experiment import Experiment, log_prior, theta_shapes
+from jaxnest.design._proposals.integrals import Integral, integrals
+from jaxnest.design._proposals.laplace import MAX_SIZE, laplace
+from jaxnest.design._proposals.mixtures import Density, Mixture, Proposal, users
+from jaxnest.design._proposals.nuisance import conditional_density, find_nuisance
+from jaxnest.design._proposals.survey import NO_DENSITY, Survey, survey_prior
+
+Bound = Literal["lower", "upper"] | None
+ProposalChoice = Proposal | Literal["prior", "laplace", "learned", "shared"] | None
+
+
+class Plan(NamedTuple):
+    """The means, the evidence first, and the draws that suit them at level 0."""
+
+    integrals: tuple[Integral, ...]
+    base: int = 32
+    name: Hashable | None = None  # the same for equal plans of one model
+    former: "Plan | None" = None  # what an earlier release drew for the same call
+
+    @staticmethod
+    def of(
+        experiment: Experiment,
+        *mixtures: Mixture | None,
+        base: int = 32,
+        former: "Plan | None" = None,
+    ) -> "Plan":
+        """With these mixtures. See `integrals`."""
+        return Plan(integrals(experiment, *mixtures), base, None, former)
+
+    @property
+    def mixtures(self) -> list[Mixture]:
+        """Those that are fitted."""
+        return [x.mixture for x in self.integrals if x.mixture is not None]
+
+
+def check_proposal(choice: ProposalChoice, experiment: Experiment) -> None:
+    """Refuses what is no proposal for this experiment."""
+    if not isinstance(choice, Proposal):
+        names = (None, "prior", "laplace", "learned", "shared")
+        check_choice("proposal, unless it is a Proposal,", choice, names)
+    if choice == "shared":
+        raise ValueError(
+            'proposal="shared" is for eig alone, with no bound or method. Use another.'
+        )
+    can_learn = choice in (None, "learned") or isinstance(choice, LearnedProposal)
+    if experiment.log_likelihood is None and not can_learn:
+        raise ValueError(f"{NEEDS_LIKELIHOOD} Its proposal can only be a learned one.")
+
+
+def survey_of(experiment: Experiment) -> Survey | None:
+    """That of the prior, if theta is a few floats."""
+    theta = jax.tree.leaves(theta_shapes(experiment))
+    surveyable = all(map(is_float, theta)) and sum(x.size for x in theta) <= MAX_SIZE
+    return survey_prior(experiment) if surveyable else None
+
+
+def plan_for(
+    experiment: Experiment, choice: ProposalChoice, *, blind: tuple[bool, bool], quiet: bool = False
+) -> Plan:
+    """`blind` says which fits must not see the outer theta: the evidence's, and the others."""
+    plan = _plan(experiment, choice, blind, quiet)
+    # The functions of a user's proposal may read variables that change.
+    return plan if any(x.is_users for x in plan.mixtures) else plan._replace(name=(choice, blind))
+
+
+def _plan(
+    experiment: Experiment, choice: ProposalChoice, blind: tuple[bool, bool], quiet: bool
+) -> Plan:
+    if choice == "prior" or (choice is None and experiment.log_prior is None):
+        return Plan.of(experiment)
+    if experiment.log_prior is None:
+        raise ValueError(
+            "This proposal needs the prior's density. Give the Experiment a log_prior."
+        )
+    if isinstance(choice, LearnedProposal):
+        choice.check(experiment)
+        lesson = choice.lesson
+        mixtures = learned.mixtures(experiment, lesson, learned.densities(experiment, lesson))
+        return Plan.of(experiment, *mixtures, base=lesson.base)
+    survey = survey_of(experiment)
+    log_p = functools.partial(log_prior, experiment)
+    density = survey.density(log_p) if survey else Density(log_p, is_checked=False)
+    if isinstance(choice, Proposal):
+        evidence = users(choice, density)
+        others = _nuisance(experiment, survey, blind[1])
+        return Plan.of(experiment, evidence, *others, former=Plan.of(experiment, evidence))
+
+    if survey is None:
+        obstacle = f"The Laplace proposal needs theta to be at most {MAX_SIZE} floats."
+    elif isinstance(survey.has_density, jax.core.Tracer) or survey.has_density:
+        evidence = laplace(experiment, survey, density, blind=blind[0])
+        plain = laplace(experiment, survey, density, blind=blind[0], plain=True)
+        former = Plan.of(experiment, plain, former=Plan.of(experiment))
+        others = _nuisance(experiment, survey, blind[1])
+        base = 16 if experiment.nuisance is None else 32
+        return Plan.of(experiment, evidence, *others, base=base, former=former)
+    else:
+        obstacle = f"{NO_DENSITY} The Laplace proposal also needs theta to be continuous and free."
+    obstacle += ' If theta is discrete or on a simplex, use proposal="learned".'
+    if choice == "laplace":
+        raise ValueError(f'{obstacle} Otherwise use proposal="prior".')
+    if not quiet:
+        logging.getLogger("jaxnest").warning("%s Using the prior as the proposal.", obstacle)
+    return Plan.of(experiment)
+
+
+def _nuisance(experiment: Experiment, survey: Survey | None, blind: bool) -> list[Mixture]:
+    """Laplace proposals for the means over the nuisance, where they can be had."""
+    if experiment.nuisance is None or survey is None or survey.has_density is not True:
+        return []
+    if (nuisance := find_nuisance(experiment)) is None:
+        return []
+    places = np.flatnonzero(nuisance.mask)
+
+    def log_prior_at(x: Array, theta: PyTree) -> Array:
+        return log_prior(experiment, unflattened(flattened(theta).at[places].set(x), theta))
+
+    density = conditional_density(
+        experiment, nuisance, lambda _, theta: jnp.take(flattened(theta), places), log_prior_at
+    )
+    return [
+        laplace(experiment, survey, density, blind=blind, part=nuisance.mask, informed=informed)
+        for informed in (True, False)[: 2 - density.is_normalised]
+    ]

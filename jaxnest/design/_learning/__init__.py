@@ -1,0 +1,1 @@
+"""A posterior that a network learns from simulations."""

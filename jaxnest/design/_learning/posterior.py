@@ -1,0 +1,121 @@
+"""A trained network as a law of theta, whose components Newton's method can sharpen."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnest._trees import PyTree, flattened, unflattened
+from jaxnest.design._learning.components import Components
+from jaxnest.design._learning.network import Network
+from jaxnest.design._learning.tasks import Task, evidence_of
+from jaxnest.design._proposals.newton import fitted
+
+_STARTS = 8  # the weightiest components
+_STEPS = 6
+_SHARPENED = 0.6  # their share of the mixture
+_WIDENING = 1.1
+_HEAVY = 0.25
+
+
+class Fitted(NamedTuple):
+    """The law for one outcome."""
+
+    components: Components
+    inverse_factor: Array
+    shift: Array
+    flat: Array  # a theta, for the numbers that are not drawn
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Posterior:
+    """Densities are with respect to the task's free numbers."""
+
+    task: Task
+    network: Network
+    like: PyTree  # the shapes of theta
+
+    def fit(self, y: PyTree, theta: PyTree, design: PyTree) -> Fitted:
+        """It reads only the numbers of theta that are not drawn."""
+        task, frame = self.task, self.network.frame
+        flat = jnp.where(task.drawn, 0, flattened(theta))
+        z = task.chart.encode(flat)[0]
+        features = frame.features(task.context(evidence_of(y, design).astype(z.dtype), z))
+        components = self.network.components(features, task.discrete.size)
+        return Fitted(components, components.inverse_factor(), frame.shift(features), flat)
+
+    def sample(self, key: Array, fit: Fitted) -> tuple[PyTree, Array]:
+        """A draw, and whether it is still inside the chart after rounding."""
+        return self._theta(*fit.components.sample(key, fit.inverse_factor), fit)
+
+    def log_prob(self, theta: PyTree, fit: Fitted) -> Array:
+        """The log density."""
+        task, frame = self.task, self.network.frame
+        z, log_slope = task.chart.encode(flattened(theta))
+        x = frame.whitened(z[task.continuous], fit.shift)
+        log_q = fit.components.log_prob(x, z[task.discrete], task.cells)
+        return log_q + frame.log_determinant + log_slope[task.free].sum()
+
+    def sharpened(self, fit: Fitted, log_target: Callable[[PyTree, bool], Array]) -> Fitted:
+        """With more components: the Laplace fits that the weightiest ones lead to.
+
+        Args:
+            fit: The network's.
+            log_target: The log of the posterior, up to a constant. See `newton.fitted`.
+        """
+        old, (size, k) = fit.components, fit.components.mean.shape
+        chosen = lax.top_k(old.log_weight, min(_STARTS, k))[1]
+        starts = jax.tree.map(lambda x: x[..., chosen], old)
+
+        def climb(start: Array, place: Array, inverse_factor: Array) -> PyTree:
+            def terms(x: Array, careful: bool) -> Array:
+                theta, _ = self._theta(start + (inverse_factor * x[None]).sum(1), place, fit)
+                log_slope = self.task.chart.encode(flattened(theta))[1][self.task.continuous]
+                return jnp.stack([-log_target(theta, careful), log_slope.sum()])
+
+            # In the component's own units, so that no scale is far from 1.
+            normal, _, log_mass = fitted(terms, 0 * start, jnp.full_like(start, 3), _STEPS)
+            mean = start + (inverse_factor * normal.mean[None]).sum(1)
+            return mean, normal.root.T / _WIDENING, log_mass
+
+        inverse = fit.inverse_factor[..., chosen]
+        mean, relative, log_mass = jax.vmap(climb, -1, -1)(starts.mean, starts.place, inverse)
+        factor = (relative[:, :, None] * starts.factor[None]).sum(1)
+        diagonal = (factor * np.eye(size, dtype=factor.dtype)[..., None]).sum(1)
+        # Starts that end on one mode share its mass.
+        white = (factor[..., None] * (mean[:, None] - mean[..., None])[None]).sum(1)
+        alike = (starts.place[:, None] - starts.place[..., None]) / self.task.cells.half[
+            :, None, None
+        ]
+        copies = jnp.exp(-(white**2).sum(0) / 2 - (alike**2).sum(0)).sum(1)
+        log_mass = log_mass - starts.log_determinant - jnp.log(copies)
+        log_mass = jnp.where(jnp.isfinite(log_mass), log_mass, -1e30)
+        new = starts._replace(
+            log_weight=jnp.logaddexp(
+                jax.nn.log_softmax(log_mass) + math.log(0.9 * _SHARPENED),
+                jax.nn.log_softmax(starts.log_weight) + math.log(0.1 * _SHARPENED),
+            ),
+            heavy=jnp.full_like(starts.heavy, _HEAVY),
+            mean=mean,
+            factor=factor,
+            log_determinant=jnp.log(diagonal).sum(0),
+            pull=0 * starts.pull,
+        )
+        old = old._replace(log_weight=old.log_weight + math.log1p(-_SHARPENED))
+        both = jax.tree.map(lambda *x: jnp.concatenate(x, -1), old, new)
+        return fit._replace(components=both, inverse_factor=both.inverse_factor())
+
+    def _theta(self, x: Array, place: Array, fit: Fitted) -> tuple[PyTree, Array]:
+        task = self.task
+        z = jnp.concatenate([self.network.frame.coloured(x, fit.shift), place])
+        source = np.zeros(len(task.drawn), int)
+        source[task.free] = np.arange(len(task.free))
+        numbers, inside = task.chart.decode(z[source])
+        return unflattened(task.placed(numbers[task.free], fit.flat), self.like), inside[
+            task.free
+        ].all()

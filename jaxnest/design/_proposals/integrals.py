@@ -1,0 +1,100 @@
+"""The inner means of a gain, by importance sampling.
+
+Without a nuisance there is one, the evidence `p(y)`. With one there is also `p(y | target)`, and
+if the nuisance's density is known only up to a function of the target, that function.
+"""
+
+import dataclasses
+from typing import Literal, NamedTuple, get_args
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnest._checks import check_like
+from jaxnest._trees import PyTree, tree_where
+from jaxnest.design._model.experiment import Experiment, held, log_likelihood, redrawn
+from jaxnest.design._proposals.mixtures import Mixture
+
+Role = Literal["evidence", "given target", "constant"]
+
+
+class Fit(NamedTuple):
+    """A proposal for one outcome."""
+
+    share: Array  # of the prior
+    fitted: PyTree
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Integral:
+    """One inner mean. Without a mixture, its draws are the prior's or those of `nuisance`."""
+
+    experiment: Experiment
+    role: Role
+    mixture: Mixture | None = None
+
+    @property
+    def sign(self) -> int:
+        """That of its logarithm in the gain."""
+        return 1 if self.role == "given target" else -1
+
+    @property
+    def is_informed(self) -> bool:
+        """Whether the likelihood is a factor."""
+        return self.role != "constant"
+
+    def fit(self, y: PyTree, theta: PyTree, design: PyTree) -> Fit | None:
+        """The limit is the same for every proposal, so it needs no derivative."""
+        if self.mixture is None:
+            return None
+        y, theta = lax.stop_gradient((y, theta))
+        return Fit(*lax.stop_gradient(self.mixture.fit(y, theta, held(design))))
+
+    def unfitted(self, key: Array, theta: PyTree) -> PyTree:
+        """A draw that knows nothing of the outcome."""
+        if self.role == "evidence":
+            return self.experiment.prior(key)
+        return redrawn(self.experiment, key, theta)
+
+    def draw(self, key: Array, theta: PyTree, fit: Fit | None, design: PyTree) -> PyTree:
+        """An inner draw and its log weight. For one outside the support, it is `theta` again."""
+        if self.mixture is None or fit is None:
+            return self.unfitted(key, theta), 0
+        coin_key, prior_key, proposal_key = jax.random.split(key, 3)
+        drawn, counts = self.mixture.sample(proposal_key, fit.fitted, held(design))
+        check_like("The proposal's sample", drawn, theta, "theta")
+        if (floor := self.mixture.density.floor) is not None:
+            counts &= self.mixture.density.log(drawn) >= floor
+        if self.mixture.density.is_normalised:
+            is_prior = jax.random.uniform(coin_key) < fit.share
+            drawn = tree_where(is_prior, self.unfitted(prior_key, theta), drawn)
+            counts |= is_prior
+        log_weight = jnp.where(counts, self.log_weight(drawn, fit, design), -jnp.inf)
+        return tree_where(log_weight == -jnp.inf, theta, drawn), log_weight
+
+    def log_weight(self, theta: PyTree, fit: Fit | None, design: PyTree) -> Array:
+        """The log of the prior's density over the mixture's."""
+        if self.mixture is None or fit is None:
+            return jnp.zeros(())
+        log_p = self.mixture.density.log(theta)
+        log_q = self.mixture.log_prob(theta, fit.fitted, held(design))
+        if (floor := self.mixture.density.floor) is not None and self.mixture.density.is_normalised:
+            log_q = jnp.where(log_p >= floor, log_q, -jnp.inf)
+        inside = log_p > -jnp.inf  # false for NaN, as from the log of a negative number
+        excess = jnp.where(inside, log_q, 0) - jnp.where(inside, log_p, 0)
+        log_weight = -jnp.logaddexp(jnp.log(fit.share), jnp.log1p(-fit.share) + excess)
+        return jnp.where(fit.share == 1, 0, jnp.where(inside, log_weight, -jnp.inf))
+
+    def log_factor(self, y: PyTree, theta: PyTree, design: PyTree) -> Array:
+        """The log of what is averaged."""
+        if not self.is_informed:
+            return jnp.zeros(())
+        return log_likelihood(self.experiment, y, theta, design)
+
+
+def integrals(experiment: Experiment, *mixtures: Mixture | None) -> tuple[Integral, ...]:
+    """The means, with these mixtures in the order of the roles. Those left out are not fitted."""
+    count = max(len(mixtures), 1 + (experiment.nuisance is not None))
+    roles, padded = get_args(Role)[:count], [*mixtures, None, None][:count]
+    return tuple(Integral(experiment, *x) for x in zip(roles, padded, strict=True))

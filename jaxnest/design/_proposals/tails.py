@@ -1,0 +1,26 @@
+"""A standard normal law with a share of Student's t on 2 degrees of freedom, in any dimension.
+
+The normal part fits a typical posterior closely. The rest tames the weights when it does not.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def log_parts(square: Array, size: int) -> tuple[Array, Array]:
+    """The log densities of the normal law and of the heavy one, at a squared radius."""
+    constant = -size / 2 * math.log(2 * math.pi)
+    heavy = math.lgamma(size / 2 + 1) - (size / 2 + 1) * jnp.log(1 + square / 2)
+    return constant - square / 2, constant + heavy
+
+
+def noise(key: Array, size: int, heavy: Any, dtype: Any) -> Array:
+    """A draw, which is from the heavy law with the chance `heavy`."""
+    key, radius_key = jax.random.split(key)
+    coin, uniform = jax.random.uniform(radius_key, (2,), dtype, 1e-7, 1 - 1e-7)
+    stretch = jnp.where(coin < heavy, jax.lax.rsqrt(-jnp.log(uniform)), 1)
+    return stretch * jax.random.normal(key, (size,), dtype)
