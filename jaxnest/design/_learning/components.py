@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxnest.design._proposals import tails
 
+_EVEN = 0.3  # of the weight is shared evenly. A component with none would stop learning.
 _LEAST_HEAVY = 0.01
 _MAX_LOG_SCALE = 14.0
 
@@ -51,7 +52,7 @@ class Components(NamedTuple):
         factor, upper = factor.reshape(c, c, k), np.triu(np.ones((c, c), raw.dtype), 1)[..., None]
         log_scale = _bounded((factor * identity).sum(1))
         return Components(
-            jax.nn.log_softmax(weight[0]),
+            jnp.log((1 - _EVEN) * jax.nn.softmax(weight[0]) + _EVEN / k),
             _LEAST_HEAVY + (1 - 2 * _LEAST_HEAVY) * jax.nn.sigmoid(heavy[0] - 1),
             mean,
             jnp.exp(log_scale)[:, None] * (identity + upper * factor),

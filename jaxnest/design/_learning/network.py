@@ -12,6 +12,7 @@ from jaxnest.design._learning.frame import Frame
 
 _WIDTH, _DEPTH = 128, 3
 
+
 Weights = list[tuple[Array, Array]]  # of each layer: a matrix, and a bias
 
 
@@ -27,7 +28,7 @@ class Network(NamedTuple):
         (c, inputs), dtype = frame.slopes.shape, frame.slopes.dtype
         k = 32 if c <= 2 else int(np.clip(2048 // c**2, 1, 16))
         rows = Components.rows(c, discrete)
-        spreads = np.repeat([0, 0, 1 / max(c, 1) ** 0.5, 0, 1, 0, 0], rows)
+        spreads = np.repeat([0, 0, 1, 0, 1, 0, 0], rows)
         bias = spreads[:, None] * rng.standard_normal((sum(rows), k)) * (np.arange(k) > 0)
         sizes = [inputs, *[_WIDTH] * _DEPTH] if inputs else [0]
         weights = [

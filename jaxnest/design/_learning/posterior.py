@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxnest._trees import PyTree, flattened, unflattened
 from jaxnest.design._learning.components import Components
@@ -16,7 +16,7 @@ from jaxnest.design._learning.network import Network
 from jaxnest.design._learning.tasks import Task, evidence_of
 from jaxnest.design._proposals.newton import fitted
 
-_STARTS = 8  # the weightiest components
+_STARTS = 16
 _STEPS = 6
 _SHARPENED = 0.6  # their share of the mixture
 _WIDENING = 1.1
@@ -62,15 +62,21 @@ class Posterior:
         return log_q + frame.log_determinant + log_slope[task.free].sum()
 
     def sharpened(self, fit: Fitted, log_target: Callable[[PyTree, bool], Array]) -> Fitted:
-        """With more components: the Laplace fits that the weightiest ones lead to.
+        """With more components: the Laplace fits that draws from it lead to.
 
         Args:
             fit: The network's.
             log_target: The log of the posterior, up to a constant. See `newton.fitted`.
         """
         old, (size, k) = fit.components, fit.components.mean.shape
-        chosen = lax.top_k(old.log_weight, min(_STARTS, k))[1]
-        starts = jax.tree.map(lambda x: x[..., chosen], old)
+        # Fixed draws, in opposite pairs, so that a component across two modes finds both.
+        pairs = min(_STARTS // 2, k)
+        marks = np.repeat(np.arange(pairs) + 0.5, 2) / pairs
+        chosen = (jnp.cumsum(jnp.exp(old.log_weight))[:-1, None] < marks[None]).sum(0)
+        noise = np.random.default_rng(0).standard_normal((size, pairs, 1)) * [[[1, -1]]]
+        noise = noise.reshape(1, size, -1).astype(old.mean.dtype)
+        starts, inverse = jax.tree.map(lambda x: x[..., chosen], (old, fit.inverse_factor))
+        starts = starts._replace(mean=starts.mean + (inverse * noise).sum(1))
 
         def climb(start: Array, place: Array, inverse_factor: Array) -> PyTree:
             def terms(x: Array, careful: bool) -> Array:
@@ -83,7 +89,6 @@ class Posterior:
             mean = start + (inverse_factor * normal.mean[None]).sum(1)
             return mean, normal.root.T / _WIDENING, log_mass
 
-        inverse = fit.inverse_factor[..., chosen]
         mean, relative, log_mass = jax.vmap(climb, -1, -1)(starts.mean, starts.place, inverse)
         factor = (relative[:, :, None] * starts.factor[None]).sum(1)
         diagonal = (factor * np.eye(size, dtype=factor.dtype)[..., None]).sum(1)
@@ -98,7 +103,7 @@ class Posterior:
         new = starts._replace(
             log_weight=jnp.logaddexp(
                 jax.nn.log_softmax(log_mass) + math.log(0.9 * _SHARPENED),
-                jax.nn.log_softmax(starts.log_weight) + math.log(0.1 * _SHARPENED),
+                math.log(0.1 * _SHARPENED / len(marks)),
             ),
             heavy=jnp.full_like(starts.heavy, _HEAVY),
             mean=mean,

@@ -28,7 +28,7 @@ _PILOT = 16  # calls, for the frames and for validation
 _MAX_NUMBERS = 2**24  # in a chunk or a pilot; a pool holds 4 times as many
 _AFFORDABLE = 6000.0  # modelled nanoseconds of simulation, for each pair that is trained on
 _LEAST_FRESH = 1 / 32
-RATE = 6e-3
+RATE = 8e-3
 
 
 class Pairs(NamedTuple):

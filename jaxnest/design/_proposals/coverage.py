@@ -28,7 +28,7 @@ from jaxnest.design._proposals.integrals import Fit, Integral
 RATIOS = 2.0 ** (np.arange(40) + 0.5)  # the middles of the bins of `r`
 _MAX_LOSS = 3.0  # nats for one outcome; beyond it, `r` is a guess
 _MAX_OUTCOMES = 2**14
-_LEAST_DRAWS = 16
+_LEAST_DRAWS = 32
 _DRAWS = 128  # in one try of a blind proposal
 _POOL = 16  # prior draws, of which a search starts from the likeliest
 _SEARCHES = 16  # for one outcome
