@@ -46,7 +46,7 @@ def gain_of_a_signal(values, weights, noise):
 
 
 def gain_on_a_grid(means, weights, noise, n=40_000):
-    """Of a vector plus normal noise, with the evidence summed over a grid. Its error is about 0.005."""
+    """Of a vector plus normal noise, with the evidence summed over a grid. It is good to 0.005."""
     rng, weights, means = np.random.default_rng(0), weights / weights.sum(), means / noise
     gains, offsets = [], np.log(weights) - (means**2).sum(1) / 2
     for _ in range(n // 500):

@@ -83,7 +83,8 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
         return summary.mean, jacobian, summary
 
     if is_concrete((key, arguments)):
-        meanwhile = problem._audit and functools.partial(problem._audit.examine, _effort(job, n))
+        audit = problem._audit
+        meanwhile = functools.partial(audit.examine, _effort(job, n)) if audit else None
         summary, _ = dispatch.summarise(job, key, arguments, n, meanwhile=meanwhile)
         return result_of(job, problem, summary, n)
     mean, summary = _with_derivative(compute, job, problem, key, arguments)

@@ -7,7 +7,7 @@ from outside every JAX transformation can arrange that.
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -32,7 +32,7 @@ def pool(size: int) -> Iterator[Submit]:
         executor.shutdown(wait=False, cancel_futures=True)
 
 
-def on_all_cores(fn: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def on_all_cores(fn: Callable[[Any], Any], items: Collection[Any]) -> list[Any]:
     """`fn` of each item, on all cores."""
     if min(len(items), cores()) <= 1:
         return list(map(fn, items))

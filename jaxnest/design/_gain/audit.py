@@ -141,7 +141,9 @@ class GainAudit:
             return []
         sizes, totals = sizes_for(effort), {}  # type: ignore[var-annotated]
         for index, integral in enumerate(self.plan.integrals):
-            counted = self._once((index, sizes), lambda x=integral: census(x, self.design, *sizes))
+            counted = self._once(
+                (index, sizes), functools.partial(census, integral, self.design, *sizes)
+            )
             why = _MISSED.format(_remedy(integral))
             totals[why] = totals.get(why, 0) + counted.bias(effort)
         return list(totals.items())

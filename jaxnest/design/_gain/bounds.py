@@ -193,7 +193,8 @@ class _Search:
         )
         if result.nonfinite > 0:
             refuse_impossible_outcomes(self.key, self.experiment, self.design, int(result.n))
-        return Bracket(*self._bounds(result, plan, draws), draws, fitted)
+        lower, upper = self._bounds(result, plan)
+        return Bracket(lower, upper, draws, fitted)
 
     def _planned(
         self, proposal: ProposalChoice
@@ -234,7 +235,7 @@ class _Search:
         (key,) = subkeys(self.key, [index])
         return run(key, problem, max_seconds=self.left, progress=self.progress, **goal)
 
-    def _bounds(self, result: Estimate, plan: Plan, draws: int) -> list[Estimate]:
+    def _bounds(self, result: Estimate, plan: Plan) -> list[Estimate]:
         (lower, upper, _), stderr, gap = result.mean, result.stderr, _gap(result)
         audit = GainAudit(self.experiment, self.design, plan, "lower")
         doubts = dict.fromkeys(result.reasons, True) | dict(
@@ -281,8 +282,8 @@ def critic_bound(
 
 
 def _critic(experiment: Experiment, proposal: LearnedProposal) -> Critic:
-    (density,) = learned.densities(experiment, proposal.lesson) or [None]
-    return Critic(experiment, proposal, density)
+    densities = learned.densities(experiment, proposal.lesson)
+    return Critic(experiment, proposal, densities[0] if densities else None)
 
 
 def _gap(result: Estimate) -> float:

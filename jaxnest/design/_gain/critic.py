@@ -87,7 +87,7 @@ class Critic:
         `spread` to either side, with the same noise. It is then that of the bound smoothed so much.
         """
         numbers, restore = array_parts(design)
-        silent = dataclasses.replace(self.experiment, log_likelihood=lambda y, theta, design: 0.0)
+        silent = dataclasses.replace(self.experiment, log_likelihood=lambda *_: jnp.zeros(()))
 
         def score(key: Array, _: None) -> Array:
             if Simulator(silent, design).is_differentiable:
@@ -100,7 +100,7 @@ class Critic:
                 moved = unflattened(held(centre) + sign * scale * side, numbers)
                 return self._outer(key, restore(feasible(moved)))[1]
 
-            low, high = jax.vmap(at)(np.array([-1, 1], centre.dtype))
+            low, high = jax.vmap(at)(jnp.array([-1, 1], centre.dtype))
             along = (side * centre / jnp.where(scale > 0, scale, np.inf)).sum()
             return (low + high) / 2 + (high - low) / 2 * tangent_only(along)
 

@@ -224,6 +224,7 @@ class _Pool:
                 return lower, upper, size
 
     def _stretch(self) -> float:
+        assert self._centre is not None
         return 1 + 1 / math.sqrt(self._centre.size)
 
     def _densities(self, theta: PyTree) -> tuple[Array, Array]:

@@ -10,7 +10,9 @@ that has not seen it, it is too high. Those two give the bounds.
 """
 
 import dataclasses
+import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -58,20 +60,34 @@ class Gain:
                 return gain
             return gain + tangent_only((gain - self._baseline()) * (score_factor(outer.score) - 1))
 
-        return self._with(value)
-
-    def stages_of_bounds(self) -> list[Stage]:
-        """Those of the lower bound, the upper one, and whether that is infinite and left out."""
-
-        def value(*x: PyTree) -> Array:
-            lower, upper = self._combined("lower", *x), self._combined("upper", *x)
-            return jnp.stack([lower, jnp.where(upper == jnp.inf, lower, upper), upper == jnp.inf])
-
-        return self._with(value)
-
-    def _with(self, value: PyTree) -> list[Stage]:
         outer = Stage(self._outer, value, average="log", counted=True)
         return [outer, Stage(self._inner, lambda log_weights: log_weights)]
+
+    def stages_of_bounds(self) -> list[Stage]:
+        """Those of the lower bound, the upper one, and whether that is infinite and left out.
+
+        A plain mean that misses a narrow posterior can be thousands of nats too low. Here it gets
+        one more term from around the outer theta, which keeps it a bound and caps that loss.
+        """
+
+        def outer(key: Array, _: None) -> tuple[_Outer, list[Array | None]]:
+            key, *keys = jax.random.split(key, 1 + len(self.plan.integrals))
+            x, nearby = self._outer(key, None), []
+            for key, integral, fit in zip(keys, self.plan.integrals, x.fits, strict=True):
+                found = integral.log_nearby(key, x.y, x.theta, fit, self.design)
+                own = x.log_likelihood if integral.is_informed else 0
+                nearby.append(None if found is None else found - own)
+            return x, nearby
+
+        def value(state: PyTree, log_means: list[Array], count: Array) -> Array:
+            lower = self._combined("lower", state[0], log_means, count, state[1])
+            upper = self._combined("upper", state[0], log_means, count, state[1])
+            return jnp.stack([lower, jnp.where(upper == jnp.inf, lower, upper), upper == jnp.inf])
+
+        return [
+            Stage(outer, value, average="log", counted=True),
+            Stage(lambda key, state: self._inner(key, state[0]), lambda log_weights: log_weights),
+        ]
 
     def _outer(self, key: Array, _: None) -> _Outer:
         prior_key, outcome_key = jax.random.split(key)
@@ -101,19 +117,26 @@ class Gain:
             log_weights.append(log_weight + log_ratio)
         return log_weights
 
-    def _combined(self, bound: Bound, outer: _Outer, log_means: list[Array], count: Array) -> Array:
+    def _combined(
+        self,
+        bound: Bound,
+        outer: _Outer,
+        log_means: list[Array],
+        count: Array,
+        nearby: Sequence[Array | None] = (),
+    ) -> Array:
         def contrastive(log_mean: Array, own: Array) -> Array:
             # log((exp(own) + count exp(log_mean)) / (count + 1)), exact near a gain of zero.
             top = lax.stop_gradient(jnp.maximum(log_mean, own))
             total = jnp.exp(own - top) + count * jnp.exp(log_mean - top)
-            return top + jnp.log(total / (count + 1))
+            return jnp.where(top == -jnp.inf, top, top + jnp.log(total / (count + 1)))
 
         gain: Array = 0  # type: ignore[assignment]
-        for integral, log_mean, own in zip(
-            self.plan.integrals, log_means, outer.log_weights, strict=True
+        for integral, log_mean, own, near in itertools.zip_longest(
+            self.plan.integrals, log_means, outer.log_weights, nearby
         ):
-            plain = bound == ("lower" if integral.sign > 0 else "upper")
-            gain += integral.sign * (log_mean if plain else contrastive(log_mean, own))
+            extra = near if bound == ("lower" if integral.sign > 0 else "upper") else own
+            gain += integral.sign * (log_mean if extra is None else contrastive(log_mean, extra))
         return gain
 
     def _log_ratio(self, theta: PyTree, outer: _Outer) -> Array:

@@ -135,7 +135,7 @@ class Chart:
         above, below, _ = self._masks()
         low = np.where(above, self.low, np.where(self.discrete, self.low - 1, -np.inf))
         high = np.where(below, self.high, np.where(self.discrete, self.high + 1, np.inf))
-        return (low.astype(x.dtype) < x) & (x < high.astype(x.dtype))
+        return (x > low.astype(x.dtype)) & (x < high.astype(x.dtype))
 
 
 def _ties(draws: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -78,8 +78,8 @@ def fit_proposal(
 
 def learned_for(experiment: Experiment, design: PyTree) -> LearnedProposal:
     """The proposal that `"learned"` stands for. It is the same for every key, and is kept."""
-    design = held(design)
-    if (name := identity(experiment, design)) is None:
+    design = design if is_concrete(design) else held(design)
+    if not is_concrete(design) or (name := identity(experiment, design)) is None:
         raise TypeError(TRACED)
     with jax.core.eval_context():
         return _FITTED.recall(name, lambda: fit_proposal(fixed_key(0x152FECD8), experiment, design))

@@ -4,7 +4,7 @@ The network then models the whitened residual. So it starts out exact for a line
 however many nats that has, and no scale of the user's reaches it.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,21 +19,23 @@ _MISSING = -5.0  # the score of NaN
 _REACH = 8.0  # standard deviations, at which a value is clipped
 _DRAWS_PER_FEATURE = 8  # with fewer, the regression takes each feature on its own first
 
+Numbers = Any  # an array, of NumPy while it is fitted and of JAX when it is used
+
 
 class Frame(NamedTuple):
     """For `m` numbers of context and `c` continuous coordinates."""
 
-    in_logs: Array  # (m,)
-    centre: Array
-    scale: Array
-    knots: Array  # (quantiles, m)
-    slopes: Array  # (c, 2 m)
-    intercept: Array
-    whitener: Array  # (c, c), upper triangular
-    colourer: Array  # its inverse
+    in_logs: Numbers  # (m,)
+    centre: Numbers
+    scale: Numbers
+    knots: Numbers  # (quantiles, m)
+    slopes: Numbers  # (c, 2 m)
+    intercept: Numbers
+    whitener: Numbers  # (c, c), upper triangular
+    colourer: Numbers  # its inverse
 
     @staticmethod
-    def of(context: np.ndarray, z: np.ndarray) -> "Frame":
+    def of(context: Numbers, z: Numbers) -> "Frame":
         """From pairs of `(n, m)` and `(n, c)`, on the host."""
         dtype, raw, z = z.dtype, context.astype(np.float64), z.astype(np.float64)
         known = np.isfinite(raw)
@@ -48,10 +50,10 @@ class Frame(NamedTuple):
         centre, spread = x.mean(0), x.std(0)
         scale = np.where(spread > 1e-7 * np.abs(centre), 1 / np.maximum(spread, 1e-30), 0)
         frame = Frame(in_logs, centre, scale, knots, *[np.zeros(0)] * 4)
-        frame = frame._make([*frame[:4], *_regression(frame.features(raw), z)])
-        return Frame(in_logs, *(np.asarray(x, dtype) for x in frame[1:]))
+        numbers = centre, scale, knots, *_regression(frame.features(raw), z)
+        return Frame(in_logs, *(np.asarray(x, dtype) for x in numbers))
 
-    def features(self, context: Array) -> Array:
+    def features(self, context: Numbers) -> Numbers:
         """Each number standardised, and then each one's normal score. Leading axes are draws."""
         xp = namespace((self, context))
         known = ~xp.isnan(context)

@@ -102,9 +102,8 @@ def densities(experiment: Experiment, lesson: Lesson) -> list[Density]:
     first, *others = lesson.syllabus.tasks
     if others and not lesson.syllabus.has_likelihood:
         return []
-    nuisance = lesson.syllabus.nuisance
-    given_target = others and others[0].density(experiment, nuisance)
-    return [first.density(experiment, None), *[given_target] * len(others)]
+    given_target = [x.density(experiment, lesson.syllabus.nuisance) for x in others[:1]]
+    return [first.density(experiment, None), *given_target * len(others)]
 
 
 def mixtures(experiment: Experiment, lesson: Lesson, laws: list[Density]) -> list[Mixture]:
@@ -136,4 +135,5 @@ def _mixture(
         lambda key, found, _: posterior.sample(key, found),
         lambda theta, found, _: posterior.log_prob(theta, found),
         density,
+        step=posterior.step,
     )

@@ -12,7 +12,6 @@ from jaxnest.design._learning.frame import Frame
 
 _WIDTH, _DEPTH = 128, 3
 
-
 Weights = list[tuple[Array, Array]]  # of each layer: a matrix, and a bias
 
 

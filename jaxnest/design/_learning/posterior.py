@@ -14,6 +14,7 @@ from jaxnest._trees import PyTree, flattened, unflattened
 from jaxnest.design._learning.components import Components
 from jaxnest.design._learning.network import Network
 from jaxnest.design._learning.tasks import Task, evidence_of
+from jaxnest.design._proposals import tails
 from jaxnest.design._proposals.newton import fitted
 
 _STARTS = 16
@@ -60,6 +61,19 @@ class Posterior:
         x = frame.whitened(z[task.continuous], fit.shift)
         log_q = fit.components.log_prob(x, z[task.discrete], task.cells)
         return log_q + frame.log_determinant + log_slope[task.free].sum()
+
+    def step(self, theta: PyTree, fit: Fitted, key: Array, scale: Array) -> tuple[PyTree, Array]:
+        """A normal step from theta in its continuous coordinates, and the draw's log density."""
+        task = self.task
+        z, before = task.chart.encode(flattened(theta))
+        move, log_q = tails.step(key, jnp.full(task.continuous.size, scale, z.dtype))
+        moved, inside = self._decoded(
+            jnp.concatenate([z[task.continuous] + move, z[task.discrete]]), fit
+        )
+        log_q += task.chart.encode(flattened(moved))[1][task.continuous].sum()
+        return moved, jnp.where(
+            inside & jnp.isfinite(log_q + before[task.free].sum()), log_q, np.inf
+        )
 
     def sharpened(self, fit: Fitted, log_target: Callable[[PyTree, bool], Array]) -> Fitted:
         """With more components: the Laplace fits that draws from it lead to.
@@ -116,11 +130,15 @@ class Posterior:
         return fit._replace(components=both, inverse_factor=both.inverse_factor())
 
     def _theta(self, x: Array, place: Array, fit: Fitted) -> tuple[PyTree, Array]:
+        return self._decoded(
+            jnp.concatenate([self.network.frame.coloured(x, fit.shift), place]), fit
+        )
+
+    def _decoded(self, z: Array, fit: Fitted) -> tuple[PyTree, Array]:
+        """From the coordinates of the free numbers."""
         task = self.task
-        z = jnp.concatenate([self.network.frame.coloured(x, fit.shift), place])
         source = np.zeros(len(task.drawn), int)
         source[task.free] = np.arange(len(task.free))
         numbers, inside = task.chart.decode(z[source])
-        return unflattened(task.placed(numbers[task.free], fit.flat), self.like), inside[
-            task.free
-        ].all()
+        theta = unflattened(task.placed(numbers[task.free], fit.flat), self.like)
+        return theta, inside[task.free].all()

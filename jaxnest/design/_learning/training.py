@@ -188,7 +188,9 @@ def _steps(
             return jnp.where(pair.inside[task.free].all(), log_q, 0)
 
         pieces = zip(tasks, rebuilt(weights), strict=True)
-        return -sum(jax.vmap(functools.partial(log_prob, *x))(pairs).mean() for x in pieces)
+        return -jnp.stack(
+            [jax.vmap(functools.partial(log_prob, *x))(pairs).mean() for x in pieces]
+        ).sum()
 
     def step(carry: PyTree, row: tuple[Pairs, Array]) -> tuple[PyTree, Array]:
         (weights, state), (pairs, rate) = carry, row

@@ -5,18 +5,22 @@ if the nuisance's density is known only up to a function of the target, that fun
 """
 
 import dataclasses
+import math
 from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxnest._checks import check_like
 from jaxnest._trees import PyTree, tree_where
 from jaxnest.design._model.experiment import Experiment, held, log_likelihood, redrawn
+from jaxnest.design._model.trials import each
 from jaxnest.design._proposals.mixtures import Mixture
 
 Role = Literal["evidence", "given target", "constant"]
+_SCALES = np.geomspace(0.3, 1e-6, 16, dtype=np.float32)  # of the prior's spread
 
 
 class Fit(NamedTuple):
@@ -85,6 +89,29 @@ class Integral:
         excess = jnp.where(inside, log_q, 0) - jnp.where(inside, log_p, 0)
         log_weight = -jnp.logaddexp(jnp.log(fit.share), jnp.log1p(-fit.share) + excess)
         return jnp.where(fit.share == 1, 0, jnp.where(inside, log_weight, -jnp.inf))
+
+    def log_nearby(
+        self, key: Array, y: PyTree, theta: PyTree, fit: Fit | None, design: PyTree
+    ) -> Array | None:
+        """The log of an estimate of the mean from steps of all sizes around the outer theta.
+
+        It is rough, but it cannot miss that theta's mode, and its expectation is not too high.
+        """
+        if fit is None or self.mixture is None or (step := self.mixture.step) is None:
+            return None
+        density = self.mixture.density
+
+        def log_weight(key: Array, scale: Array) -> Array:
+            moved, log_q = step(theta, fit.fitted, key, scale)
+            log_p = density.log(moved)
+            usable = (log_p > (-np.inf if density.floor is None else density.floor)) & (
+                log_q < np.inf
+            )
+            log_factor = self.log_factor(y, tree_where(usable, moved, theta), design)
+            return jnp.where(usable, log_p - log_q + log_factor, -np.inf)
+
+        log_weights = each(log_weight, jax.random.split(key, len(_SCALES)), jnp.asarray(_SCALES))
+        return jax.nn.logsumexp(log_weights) - math.log(len(_SCALES))
 
     def log_factor(self, y: PyTree, theta: PyTree, design: PyTree) -> Array:
         """The log of what is averaged."""

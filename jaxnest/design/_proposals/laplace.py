@@ -49,7 +49,7 @@ def laplace(
         return flat if part is None else flat[np.flatnonzero(part)]
 
     def placed(x: Array, flat: Array | None) -> PyTree:
-        if part is not None:
+        if part is not None and flat is not None:
             x = jnp.where(part, x[np.maximum(np.cumsum(part) - 1, 0)], flat)
         return unflattened(x, like)
 
@@ -103,5 +103,9 @@ def laplace(
         mixed = jnp.logaddexp(light + math.log1p(-_HEAVY), heavy + math.log(_HEAVY))
         return log_scale.sum() + mixed
 
+    def step(theta: PyTree, found: Fitted, key: Array, scale: Array) -> tuple[PyTree, Array]:
+        move, log_q = tails.step(key, scale * taken(survey.spread))
+        return placed(taken(flattened(theta)) + move, found[1]), log_q
+
     law = density._replace(floor=None) if plain else density
-    return Mixture(fit, sample, log_prob, law, None if blind else search)
+    return Mixture(fit, sample, log_prob, law, None if blind else search, step=step)

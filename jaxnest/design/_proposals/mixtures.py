@@ -65,6 +65,9 @@ class Mixture(NamedTuple):
     # the log of the mass that it finds there.
     search: Callable[[PyTree, PyTree, PyTree], tuple[Array, PyTree, Array]] | None = None
     is_users: bool = False
+    # Of a theta, what was fitted, and a key and a scale for a normal step from it: the theta that
+    # it ends on, and the log density of that draw.
+    step: Callable[[PyTree, PyTree, Array, Array], tuple[PyTree, Array]] | None = None
 
 
 def users(proposal: Proposal, density: Density) -> Mixture:

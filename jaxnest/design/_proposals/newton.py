@@ -40,7 +40,7 @@ class Fit(NamedTuple):
     log_mass: Array  # Laplace's approximation to the integral of exp(-sum of the terms)
 
 
-def times(matrix: Array, vector: Array) -> Array:
+def times(matrix: Array | np.ndarray, vector: Array) -> Array:
     """Exact on accelerators, where a float32 `@` is not, and vectorised over the draws."""
     return (matrix * vector[None]).sum(1)
 

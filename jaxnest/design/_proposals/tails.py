@@ -18,6 +18,12 @@ def log_parts(square: Array, size: int) -> tuple[Array, Array]:
     return constant - square / 2, constant + heavy
 
 
+def step(key: Array, scale: Array) -> tuple[Array, Array]:
+    """A draw from the normal law with a vector of scales, and its log density."""
+    z = jax.random.normal(key, scale.shape, scale.dtype)
+    return scale * z, log_parts((z**2).sum(), z.size)[0] - jnp.log(scale).sum()
+
+
 def noise(key: Array, size: int, heavy: Any, dtype: Any) -> Array:
     """A draw, which is from the heavy law with the chance `heavy`."""
     key, radius_key = jax.random.split(key)
