@@ -30,7 +30,7 @@ _MAX_LOSS = 3.0  # nats for one outcome; beyond it, `r` is a guess
 _MAX_OUTCOMES = 2**14
 _LEAST_DRAWS = 32
 _DRAWS = 128  # in one try of a blind proposal
-_POOL = 16  # prior draws, of which a search starts from the likeliest
+_POOL = 64  # prior draws, of which a search starts from the likeliest
 _SEARCHES = 16  # for one outcome
 _FOUND = -3.0  # the log of a mass, over that of the outer theta's mode, which ends them
 _UNFOUND = 0.25  # the weight of an outcome whose searches all fail
@@ -152,7 +152,9 @@ def _searched(
         pools = jax.tree.map(lambda x: x.reshape(3, _POOL, *x.shape[1:]), pools)
         log_mass, log_weight = jax.vmap(from_pool)(*pools)
         own, log_mass = pools[1][0, 0], jnp.nan_to_num(log_mass, nan=-np.inf, neginf=-np.inf)
-        log_ratio = own + log_weight - jnp.maximum(log_mass, log_mass[0])
+        # Laplace's mass can be far too small for a wide, flat posterior, which the pools do meet.
+        pooled = jax.nn.logsumexp(jnp.nan_to_num(pools[1][1:], nan=-np.inf)) - math.log(2 * _POOL)
+        log_ratio = own + log_weight - jnp.maximum(log_mass, jnp.maximum(log_mass[0], pooled))
         relative = jnp.nan_to_num(log_mass - log_mass[0], nan=0)
         found = relative[1:].max() > _FOUND
         weight = jnp.exp(jnp.minimum(relative, 0))
