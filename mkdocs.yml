@@ -16,6 +16,7 @@ nav:
   - Running and scaling out: scaling.md
   - Unreliable results: unreliable.md
   - Reference:
+      - Proposals: proposals.md
       - API: api.md
       - Benchmarks: benchmarks.md
       - Architecture: architecture.md

@@ -7,13 +7,18 @@ import jaxnest as jn
 from benchmarks.common import settings, shown, timed
 
 
-def at_random(model, draw):
-    """The experiment that draws its own design, and records it with the outcome."""
+def at_random(model, draw, rank):
+    """The experiment that draws its own design, and records it with the outcome.
+
+    The rounds are sorted by `rank` of their outcomes. That loses nothing, and helps a network.
+    """
 
     def simulate(key, theta, _):
         key, design_key = jax.random.split(key)
         design = draw(design_key)
-        return design, model.simulate(key, theta, design)
+        y = model.simulate(key, theta, design)
+        order = jnp.argsort(rank(y))
+        return design[order], y[order]
 
     def log_likelihood(y, theta, _):
         return model.log_likelihood(y[1], theta, y[0])
@@ -34,19 +39,34 @@ def offers(key):
     return jnp.stack([100 * jax.nn.sigmoid(amount), jnp.exp(delay + 3.125)], 1)
 
 
-TASKS = {
-    "source location, 30 rounds": (jn.models.source_location(), sensors, "8.30 ± 0.02", 0.1),
-    "constant elasticity, 10 rounds": (jn.models.constant_elasticity(), baskets, "9.70 to 9.79, ± 0.10", 0.3),
-    "temporal discounting, 20 rounds": (jn.models.temporal_discounting(), offers, "2.06 ± 0.02", 0.02),
-}
+TASKS = [
+    (
+        "source location, 30 rounds",
+        at_random(jn.models.source_location(), sensors, jnp.negative),
+        "8.30 ± 0.02",
+        0.1,
+    ),
+    (
+        "constant elasticity, 10 rounds",
+        at_random(jn.models.constant_elasticity(), baskets, jnp.abs),
+        "9.70 to 9.79, ± 0.10",
+        0.3,
+    ),
+    (
+        "temporal discounting, 20 rounds",
+        at_random(jn.models.temporal_discounting(), offers, jnp.abs),
+        "2.06 ± 0.02",
+        0.03,
+    ),
+]
 
 
 def tables():
     rows = [["random designs", "published", "lower", "upper", "inner draws", "seconds"]]
-    for name, (model, draw, published, atol) in TASKS.items():
-        options = {"atol": atol, "max_seconds": 2 if settings["quick"] else 240}
+    for name, experiment, published, atol in TASKS:
+        options = {"atol": atol, "max_seconds": 2 if settings["quick"] else 200}
         seconds, found = timed(
-            lambda: jn.design.bracket(jax.random.key(0), at_random(model, draw), None, **options)
+            lambda: jn.design.bracket(jax.random.key(0), experiment, None, **options)
         )
         bounds = shown(found.lower), shown(found.upper)
         rows.append([name, published, *bounds, f"{found.draws:,}", f"{seconds:.0f}"])

@@ -16,6 +16,7 @@ QUICK = bool(os.environ.get("JAXNEST_QUICK"))
 DOSE, HOURS, NOISE, SPREAD = 100.0, 24.0, 0.1, 0.3
 # The rates of elimination, to the tissue and back, per hour, and the volume in litres.
 TYPICAL = jnp.log(jnp.array([0.2, 0.6, 0.3, 10.0]))
+START = jnp.linspace(2.0, 10.0, 5)
 
 
 def solved(theta, times):
@@ -63,17 +64,24 @@ def experiment(concentration):
     )
 
 
-key, start = jax.random.key(0), jnp.linspace(2.0, 10.0, 5)
-steps, n, final_n = (6, 32, 300) if QUICK else (60, 64, 4000)
+def main():
+    key, model = jax.random.key(0), experiment(solved)
+    steps, n, final_n = (6, 32, 300) if QUICK else (60, 64, 4000)
+    best = jn.design.optimize(
+        key, model, START, bounds=(0.1, HOURS), steps=steps, n=n, final_n=final_n
+    )
+    exact = jn.design.eig(key, experiment(closed_form), best.design, final_n)
+    print(f"at {jnp.sort(best.design)} hours: {best.estimate}")
+    print(f"the same times, in closed form: {exact}")
+    assert abs(best.estimate.mean - exact.mean) < 4.5 * jnp.hypot(
+        best.estimate.stderr, exact.stderr
+    )
 
-best = jn.design.optimize(
-    key, experiment(solved), start, bounds=(0.1, HOURS), steps=steps, n=n, final_n=final_n
-)
-before, exact = (
-    jn.design.eig(key, experiment(closed_form), times, final_n) for times in (start, best.design)
-)
-print(f"at {start} hours: {before}")
-print(f"at {jnp.sort(best.design)} hours: {best.estimate}")
-print(f"the same times, in closed form: {exact}")
-assert abs(best.estimate.mean - exact.mean) < 4.5 * jnp.hypot(best.estimate.stderr, exact.stderr)
-assert best.estimate.mean > before.mean
+    # Without gradients, all outcomes can share their solves.
+    both = jn.design.compare(key, model, jnp.stack([START, best.design]), final_n)
+    print(f"the start and those times: {both.gain}")
+    assert both.best == 1
+
+
+if __name__ == "__main__":
+    main()

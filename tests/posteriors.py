@@ -8,6 +8,7 @@ import numpy as np
 from jax.scipy import stats
 from scipy import signal, special
 
+import jaxnest as jn
 from jaxnest.design import Experiment
 
 normal = jax.random.normal
@@ -126,3 +127,19 @@ def beside_a_nuisance(spread, slope=0.0):
 
     model = noisy(lambda t, x: x * t["a"] + t["b"], 1.0, prior, log_prior, nuisance=nuisance)
     return model, 1.0, np.log1p((1 + slope) ** 2 / (1 + spread**2)) / 2
+
+
+@functools.cache
+def discounting():
+    """Three binary choices, summed over their 8 outcomes and a grid of theta."""
+    model = jn.models.temporal_discounting()
+    z, weights = _normal_grid(1200)
+    rate, noise = np.exp(-4.25 + 1.5 * z)[:, None, None], 2 * abs(z)[None, :, None]
+    now, delay = model.start.T[:, None, None]
+    waits = 0.01 + 0.98 * special.ndtr((100 / (1 + rate * delay) - now) / noise)
+    weights = np.outer(weights, weights) / weights.sum() ** 2
+    marginal = [
+        (weights * np.where(y, waits, 1 - waits).prod(-1)).sum() for y in np.ndindex(2, 2, 2)
+    ]
+    noise_entropy = (weights * (special.entr(waits) + special.entr(1 - waits)).sum(-1)).sum()
+    return model, model.start, special.entr(marginal).sum() - noise_entropy
