@@ -70,7 +70,7 @@ def mirror(noise=0.002):
 
 
 @functools.cache
-def swapped(noise=0.03):
+def swapped(noise=0.03, n=20_000):
     """Two sources on a line, of which only the total effect is seen. The two can be swapped."""
 
     def mean(theta, places, xp=jnp):
@@ -82,7 +82,7 @@ def swapped(noise=0.03):
     keep = weights[i] * weights[j] > 1e-5
     i, j = i[keep], j[keep]
     means = mean(np.stack([z[i], z[j]], 1), places, np)
-    truth = gain_on_a_grid(means, weights[i] * weights[j] * (2 - (i == j)), noise, 20_000)
+    truth = gain_on_a_grid(means, weights[i] * weights[j] * (2 - (i == j)), noise, n)
     return noisy(mean, noise, *standard(2)), places, truth
 
 

@@ -23,7 +23,9 @@ def assert_holds(found, truth):
 @pytest.mark.parametrize("name", ["mirror", "nuisance"])
 def test_the_bounds_close_on_the_gain(name):
     is_mirror = name == "mirror"
-    model, design, truth = posteriors.mirror() if is_mirror else posteriors.beside_a_nuisance(100.0, 50.0)
+    model, design, truth = (
+        posteriors.mirror() if is_mirror else posteriors.beside_a_nuisance(100.0, 50.0)
+    )
     found = bracket(KEY, model, design, atol=0.1)
     assert_holds(found, truth)
     assert found.converged
@@ -64,7 +66,9 @@ def test_a_lower_bound_without_a_likelihood():
 @pytest.mark.long
 def test_optimising_counts_with_no_density_at_all():
     model = jn.models.death_process()
-    found = optimize(KEY, _withheld(model), jnp.array([0.1, 0.1]), steps=60, bounds=(0.01, 3), final_n=4000)
+    found = optimize(
+        KEY, _withheld(model), jnp.array([0.1, 0.1]), steps=60, bounds=(0.01, 3), final_n=4000
+    )
     gain = eig(KEY, model, found.design, 20_000, proposal="prior")
     assert gain.mean > 0.93  # from 0.547, of at most 0.983
     assert_estimates(found.estimate, gain.mean, 0.02, truth_error=gain.stderr + 0.005)
@@ -82,4 +86,6 @@ def test_bad_input():
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.jit(lambda x: bracket(KEY, model, x))(1.0)
     with pytest.raises(ValueError, match="NaN"):
-        bracket(KEY, dataclasses.replace(_withheld(model), simulate=lambda k, t, x: jnp.log(t)), 1.0)
+        bracket(
+            KEY, dataclasses.replace(_withheld(model), simulate=lambda k, t, x: jnp.log(t)), 1.0
+        )

@@ -56,7 +56,9 @@ def test_solves_are_shared():
 @pytest.mark.optimised
 def test_too_many_nats_are_flagged():
     model = jn.models.linear_gaussian(3, noise=0.01)
-    result = eig(KEY, dataclasses.replace(model, log_prior=None), model.start, 500, proposal="shared")
+    result = eig(
+        KEY, dataclasses.replace(model, log_prior=None), model.start, 500, proposal="shared"
+    )
     assert "too much for a shared pool" in result.reasons[0]
 
 

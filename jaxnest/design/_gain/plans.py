@@ -92,7 +92,9 @@ def _plan(
     if isinstance(choice, LearnedProposal):
         choice.check(experiment)
         lesson = choice.lesson
-        mixtures = learned.mixtures(experiment, lesson, learned.densities(experiment, lesson))
+        mixtures = learned.mixtures(
+            experiment, lesson, learned.densities(experiment, lesson), blind
+        )
         return Plan.of(experiment, *mixtures, base=lesson.base)
     survey = survey_of(experiment)
     log_p = functools.partial(log_prior, experiment)

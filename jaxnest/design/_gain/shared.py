@@ -27,7 +27,7 @@ from jaxnest._toolkit import Effort, Estimate, assembled, on_all_cores, subkeys
 from jaxnest._tracing.traced import Closure
 from jaxnest._trees import PyTree, array_parts, flattened, is_concrete, tree_where, unflattened
 from jaxnest.design._gain.audit import GainAudit
-from jaxnest.design._gain.plans import Plan, check_proposal, survey_of
+from jaxnest.design._gain.plans import check_proposal, plan_for, survey_of
 from jaxnest.design._model.experiment import (
     Experiment,
     check_experiment,
@@ -109,9 +109,8 @@ def compare(key: Array, experiment: Experiment, candidates: PyTree, n: int) -> C
         gap = (upper - lower).mean(1)
         middle = np.where(np.isinf(gap)[:, None], lower, (lower + upper) / 2)
         best, noise = int(np.argmax(middle.mean(1))), middle.std(1, ddof=1) / math.sqrt(n)
-    audit = GainAudit(
-        experiment, restore(jax.tree.map(lambda x: x[best], numbers)), Plan.of(experiment), None
-    )
+    plan = plan_for(experiment, "prior", blind=(False, False))
+    audit = GainAudit(experiment, restore(jax.tree.map(lambda x: x[best], numbers)), plan, None)
     found = audit.doubts(middle[best].mean(), noise[best], Effort(n, [], []))
     doubts = {
         _NOT_FINITE: ~np.isfinite(lower).all(1),

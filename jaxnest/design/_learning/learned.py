@@ -1,5 +1,6 @@
 """The result of `fit_proposal`."""
 
+import functools
 import os
 from typing import Any
 
@@ -106,19 +107,24 @@ def densities(experiment: Experiment, lesson: Lesson) -> list[Density]:
     return [first.density(experiment, None), *given_target * len(others)]
 
 
-def mixtures(experiment: Experiment, lesson: Lesson, laws: list[Density]) -> list[Mixture]:
-    """One for each inner mean of a model with a likelihood."""
+def mixtures(
+    experiment: Experiment,
+    lesson: Lesson,
+    laws: list[Density],
+    blind: tuple[bool, bool] = (True, True),
+) -> list[Mixture]:
+    """One for each inner mean of a model with a likelihood. See `plan_for` for `blind`."""
     posteriors = LearnedProposal(lesson, theta_shapes(experiment)).posteriors
     return [
-        _mixture(experiment, posterior, density, lesson.sharpens)
-        for posterior, density in zip(posteriors, laws, strict=True)
+        _mixture(experiment, posterior, density, lesson.sharpens, blind[index > 0])
+        for index, (posterior, density) in enumerate(zip(posteriors, laws, strict=True))
     ]
 
 
 def _mixture(
-    experiment: Experiment, posterior: Posterior, density: Density, sharpens: bool
+    experiment: Experiment, posterior: Posterior, density: Density, sharpens: bool, blind: bool
 ) -> Mixture:
-    def fit(y: PyTree, theta: PyTree, design: PyTree) -> tuple[Array, Fitted]:
+    def fit(blind: bool, y: PyTree, theta: PyTree, design: PyTree) -> tuple[Array, Fitted]:
         def log_target(at: PyTree, careful: bool) -> Array:
             log_p = log_prior(experiment, at)
             if careful:  # the model may raise outside the support
@@ -127,13 +133,14 @@ def _mixture(
 
         found = posterior.fit(y, theta, design)
         if sharpens and posterior.task.informed and posterior.task.continuous.size:
-            found = posterior.sharpened(found, log_target)
+            found = posterior.sharpened(found, log_target, None if blind else theta)
         return jnp.float32(_DEFENSIVE * density.is_normalised), found
 
     return Mixture(
-        fit,
+        functools.partial(fit, blind),
         lambda key, found, _: posterior.sample(key, found),
         lambda theta, found, _: posterior.log_prob(theta, found),
         density,
         step=posterior.step,
+        blind_fit=functools.partial(fit, True),
     )

@@ -46,7 +46,13 @@ class Posterior:
         task, frame = self.task, self.network.frame
         flat = jnp.where(task.drawn, 0, flattened(theta))
         z = task.chart.encode(flat)[0]
-        features = frame.features(task.context(evidence_of(y, design).astype(z.dtype), z))
+        context = task.context(evidence_of(y, design).astype(z.dtype), z)
+        if context.size != frame.centre.size:
+            raise ValueError(
+                f"The proposal was fitted to outcomes and designs of {frame.centre.size} numbers "
+                f"in all, but these have {context.size}. Fit another with fit_proposal."
+            )
+        features = frame.features(context)
         components = self.network.components(features, task.discrete.size)
         return Fitted(components, components.inverse_factor(), frame.shift(features), flat)
 
@@ -75,12 +81,15 @@ class Posterior:
             inside & jnp.isfinite(log_q + before[task.free].sum()), log_q, np.inf
         )
 
-    def sharpened(self, fit: Fitted, log_target: Callable[[PyTree, bool], Array]) -> Fitted:
+    def sharpened(
+        self, fit: Fitted, log_target: Callable[[PyTree, bool], Array], theta: PyTree | None
+    ) -> Fitted:
         """With more components: the Laplace fits that draws from it lead to.
 
         Args:
             fit: The network's.
             log_target: The log of the posterior, up to a constant. See `newton.fitted`.
+            theta: The outer one, to start one fit from, if it may be seen.
         """
         old, (size, k) = fit.components, fit.components.mean.shape
         # Fixed draws, in opposite pairs, so that a component across two modes finds both.
@@ -91,6 +100,16 @@ class Posterior:
         noise = noise.reshape(1, size, -1).astype(old.mean.dtype)
         starts, inverse = jax.tree.map(lambda x: x[..., chosen], (old, fit.inverse_factor))
         starts = starts._replace(mean=starts.mean + (inverse * noise).sum(1))
+        if theta is not None:
+            z, is_first = (
+                self.task.chart.encode(flattened(theta))[0],
+                np.arange(2 * pairs)[None] == 0,
+            )
+            own = self.network.frame.whitened(z[self.task.continuous], fit.shift)
+            starts = starts._replace(
+                mean=jnp.where(is_first, own[:, None], starts.mean),
+                place=jnp.where(is_first, z[self.task.discrete][:, None], starts.place),
+            )
 
         def climb(start: Array, place: Array, inverse_factor: Array) -> PyTree:
             def terms(x: Array, careful: bool) -> Array:

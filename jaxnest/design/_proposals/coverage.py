@@ -9,6 +9,7 @@ The Laplace fit starts from that very theta, and always covers it. In its place 
 a search from the prior ends on, weighted by its mass. If there is one mode, that is the same fit.
 """
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -77,6 +78,8 @@ def sizes_for(effort: Effort) -> tuple[int, int]:
 
 def census(integral: Integral, design: PyTree, outcomes: int, draws: int) -> Census:
     """Of this many outcomes, or fewer if those are hard. `draws` limits a blind proposal's."""
+    if integral.mixture is not None and (fit := integral.mixture.blind_fit):
+        integral = dataclasses.replace(integral, mixture=integral.mixture._replace(fit=fit))
     sighted = integral.mixture is not None and integral.mixture.search is not None
     examine = _searched if sighted else _sampled
     tries = 3 * outcomes if sighted else np.clip(draws // _DRAWS, 2 * outcomes, 2**30)

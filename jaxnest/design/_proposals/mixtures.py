@@ -68,6 +68,8 @@ class Mixture(NamedTuple):
     # Of a theta, what was fitted, and a key and a scale for a normal step from it: the theta that
     # it ends on, and the log density of that draw.
     step: Callable[[PyTree, PyTree, Array, Array], tuple[PyTree, Array]] | None = None
+    # For a fit that only adds the outer theta's mode to others: the same without that mode.
+    blind_fit: Callable[[PyTree, PyTree, PyTree], tuple[Array, PyTree]] | None = None
 
 
 def users(proposal: Proposal, density: Density) -> Mixture:
