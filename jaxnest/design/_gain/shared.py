@@ -13,7 +13,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +35,7 @@ from jaxnest.design._model.experiment import (
     log_prior,
     parameters,
 )
+from jaxnest.design._model.memory import Memory, identity
 from jaxnest.design._model.trials import drawn
 
 _TILE = 512  # outcomes that are simulated in one call
@@ -50,6 +50,7 @@ _APART = (
 )
 _NOT_FINITE = "log_likelihood gave NaN, or called a simulated outcome impossible. Check it."
 _FEW = "There are too few outcomes. Use at least 30."
+_POOLS = Memory(4)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -91,12 +92,15 @@ def compare(key: Array, experiment: Experiment, candidates: PyTree, n: int) -> C
         raise ValueError(
             "Stack the candidates: each array needs the same first axis, of 1 or more."
         )
-    pool = _Pool(experiment, numbers, restore, n)
-    if not is_concrete((key, numbers, pool.simulate.constants, pool.table.constants)):
+    model = is_concrete((key, numbers)) and identity(experiment, _candidate(numbers, restore, 0))
+    if not model:
         raise TypeError(
             "Shared solves are counted on the host, so they cannot be traced or "
             "differentiated. Use another proposal."
         )
+    # Tracing a solver for a pool takes longer than most runs.
+    contents = tuple(np.asarray(x).tobytes() for x in jax.tree.leaves(numbers))
+    pool = _POOLS.recall((model, contents, n), lambda: _Pool(experiment, numbers, restore, n))
 
     starts = range(0, n, pool.size)
     groups = [
@@ -110,7 +114,7 @@ def compare(key: Array, experiment: Experiment, candidates: PyTree, n: int) -> C
         middle = np.where(np.isinf(gap)[:, None], lower, (lower + upper) / 2)
         best, noise = int(np.argmax(middle.mean(1))), middle.std(1, ddof=1) / math.sqrt(n)
     plan = plan_for(experiment, "prior", blind=(False, False))
-    audit = GainAudit(experiment, restore(jax.tree.map(lambda x: x[best], numbers)), plan, None)
+    audit = GainAudit(experiment, _candidate(numbers, restore, best), plan, None)
     found = audit.doubts(middle[best].mean(), noise[best], Effort(n, [], []))
     doubts = {
         _NOT_FINITE: ~np.isfinite(lower).all(1),
@@ -129,12 +133,8 @@ def compare(key: Array, experiment: Experiment, candidates: PyTree, n: int) -> C
     return Comparison(summary(middle, gap / 2), best, summary(middle[best] - middle, slack))
 
 
-class _Outcomes(NamedTuple):
-    """The first axis is the design's, and the last the draw's."""
-
-    y: PyTree
-    log_likelihood: Array
-    log_prior: Array
+def _candidate(numbers: PyTree, restore: Callable[[PyTree], PyTree], index: int) -> PyTree:
+    return restore(jax.tree.map(lambda x: x[index], numbers))
 
 
 class _Pool:

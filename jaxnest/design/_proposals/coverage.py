@@ -19,8 +19,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._settings import fixed_key
-from jaxnest._toolkit import Effort
-from jaxnest._tracing.traced import compiled
+from jaxnest._toolkit import Effort, time_of
+from jaxnest._tracing.traced import Duration, compiled, trace
 from jaxnest._trees import PyTree, namespace, tree_where
 from jaxnest.design._model.experiment import joint
 from jaxnest.design._model.trials import drawn, each
@@ -33,6 +33,7 @@ _LEAST_DRAWS = 32
 _DRAWS = 128  # in one try of a blind proposal
 _POOL = 64  # prior draws, of which a search starts from the likeliest
 _SEARCHES = 16  # for one outcome
+_EVALUATIONS = 1000  # of the model in a search, roughly
 _FOUND = -3.0  # the log of a mass, over that of the outer theta's mode, which ends them
 _UNFOUND = 0.25  # the weight of an outcome whose searches all fail
 
@@ -103,7 +104,11 @@ def census(integral: Integral, design: PyTree, outcomes: int, draws: int) -> Cen
         done, _, counts = lax.while_loop(lambda x: (x[0] < outcomes) & (x[1] < tries), turn, first)
         return Census(counts / done, done)
 
-    return compiled(count, np.int32(outcomes), np.int32(tries))
+    # For a small model, a search compiles for far longer than it runs.
+    traced, constants = trace(outer, fixed_key())
+    nanoseconds = outcomes * _EVALUATIONS * time_of(traced.jaxpr, [False] * len(constants) + [True])
+    runs_for: Duration = "a moment" if sighted and nanoseconds < 3e8 else "seconds"
+    return compiled(count, np.int32(outcomes), np.int32(tries), runs_for=runs_for)
 
 
 def _sampled(
