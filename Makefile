@@ -3,7 +3,7 @@ BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist worksteal
 TESTS ?= tests
 
-.PHONY: demo test test-long lint test-docs test-versions test-package docs benchmark
+.PHONY: demo test test-long lint test-docs test-gpu test-versions test-package docs benchmark benchmark-gpu
 
 demo: .venv/.core
 	$(BIN)/python examples/quick_start.py
@@ -22,6 +22,12 @@ lint: .venv/.dev
 test-docs: .venv/.dev
 	$(BIN)/python $(PYTEST) tests/manual/test_manual.py
 
+test-gpu: .venv-gpu/.ready
+	JAX_PLATFORMS=cpu .venv-gpu/bin/python $(PYTEST) --noconftest tests/gpu/test_budgets.py
+
+benchmark-gpu: .venv-gpu/.ready
+	JAX_PLATFORMS=cpu .venv-gpu/bin/python -m benchmarks compiled
+
 test-versions:
 	.ci/versions $(PYTEST) $(TESTS)
 
@@ -38,10 +44,17 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
+	touch $@
+
+# XLA's GPU compiler, which needs no GPU. It is pinned, since the counts are one version's.
+.venv-gpu/.ready: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --no-compile --editable . pytest pytest-xdist \
+		jax==0.10.2 jaxlib==0.10.2 jax-cuda13-plugin==0.10.2 jax-cuda13-pjrt==0.10.2 nvidia-cuda-nvcc
 	touch $@
 
 # One marker for each extra of pyproject.toml.
 .venv/.%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

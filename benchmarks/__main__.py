@@ -22,6 +22,8 @@ NAMES = [
     "memory",
     "floor",
     "lanes",
+    "compiled",
+    "card",
     "paper",
     "design",
     "modes",
@@ -75,10 +77,9 @@ def main():
     for name in options.names or NAMES:
         tables = "\n\n".join(map(markdown, importlib.import_module(f"benchmarks.{name}").tables()))
         print(f"\n## {name}\n\n{tables}", flush=True)
-        if not options.quick:
-            page = DOCS / "benchmarks.md"
-            start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
-            before, _, rest = page.read_text().partition(start)
+        page, start, end = DOCS / "benchmarks.md", f"<!-- {name} -->", f"<!-- /{name} -->"
+        before, has_place, rest = page.read_text().partition(start)
+        if has_place and not options.quick and "is not installed" not in tables:
             page.write_text(
                 f"{before}{start}\n{tables}\n\n*{hardware()}.*\n{end}{rest.partition(end)[2]}"
             )

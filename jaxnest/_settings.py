@@ -32,18 +32,43 @@ HASTY_OPTIONS = QUICK_OPTIONS | {"xla_backend_optimization_level": 0}
 
 
 @contextlib.contextmanager
-def _ordinary() -> Iterator[None]:
+def _ordinary(arguments: Any) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         # A function that passes the strict rules computes the same under the standard ones.
         stack.enter_context(jax.numpy_dtype_promotion("standard"))
         # The library traces a stage several times with one key, and replays draws on purpose.
         stack.enter_context(jax.debug_key_reuse(False))
+        if jax.default_backend() != "cpu" and (device := _home_of(arguments)) is not None:
+            stack.enter_context(jax.default_device(device))
+        # Under `vmap` a model's small products become large ones, which would keep 10 bits.
+        if not on_cpu() and jax.config.jax_default_matmul_precision is None:  # type: ignore[attr-defined]
+            stack.enter_context(jax.default_matmul_precision("highest"))
         yield
 
 
+def _home_of(arguments: Any) -> Any:
+    """The device that an argument names or was put on, if any. JAX computes where its arrays are."""
+    for x in jax.tree.leaves(arguments):
+        if isinstance(x, jax.Device):
+            return x
+        is_placed = isinstance(x, Array) and not isinstance(x, jax.core.Tracer) and x.committed
+        if is_placed and len(x.devices()) == 1:
+            return next(iter(x.devices()))
+    return None
+
+
 def ordinary_settings(fn: Callable[_P, _R]) -> Callable[_P, _R]:
-    """`fn` without JAX's optional strictness. Every entry point and derivative rule needs it."""
-    return _ordinary()(fn)
+    """`fn` on its arguments' device, in full precision, and without JAX's optional strictness.
+
+    Every entry point and derivative rule needs it.
+    """
+
+    @functools.wraps(fn)
+    def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
+        with _ordinary((args, kwargs)):
+            return fn(*args, **kwargs)
+
+    return wrapped
 
 
 def outside_any_mesh(fn: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -59,14 +84,15 @@ def outside_any_mesh(fn: Callable[_P, _R]) -> Callable[_P, _R]:
     return wrapped
 
 
-def in_callers_precision(fn: Callable[_P, _R]) -> Callable[_P, _R]:
-    """`fn`, for another thread, with float64 enabled or not as it is in this one."""
+def in_callers_settings(fn: Callable[_P, _R]) -> Callable[_P, _R]:
+    """`fn`, for another thread, with this one's default device and floats."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
     enabled = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
 
     @functools.wraps(fn)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with home.enable_x64(enabled):
+        with home.enable_x64(enabled), jax.default_device(device):
             return fn(*args, **kwargs)
 
     return wrapped
@@ -79,7 +105,15 @@ def fixed_key(seed: int = 0) -> Array:
 
 def on_cpu() -> bool:
     """Whether computations go to the CPU by default."""
-    return jax.default_backend() == "cpu"
+    if jax.config.jax_default_device is None:  # type: ignore[attr-defined]
+        return jax.default_backend() == "cpu"
+    return default_device().platform == "cpu"
+
+
+def default_device() -> Any:
+    """Where computations go by default."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
 
 
 def is_staging() -> bool:

@@ -6,6 +6,7 @@ Applications also use the helpers below the core: `_checks`, `_settings`, `_tree
 from jaxnest._engine.cpu.arrays import running_count, running_sum, take
 from jaxnest._engine.cpu.fences import lane_sum, opaque_true, written
 from jaxnest._engine.routes import batched, route_of
+from jaxnest._engine.runs import add_runs
 from jaxnest._engine.threefry import Words, subkeys
 from jaxnest._estimators.levels import MAX_BASE, PRACTICAL_RATE, Law, default_head
 from jaxnest._estimators.method import READ, IndependentBase, Method, NestedMC
@@ -35,6 +36,7 @@ __all__ = [
     "NestedMC",
     "Stage",
     "Words",
+    "add_runs",
     "assembled",
     "batched",
     "default_head",

@@ -73,7 +73,7 @@ class Nodes(NamedTuple):
     live: Array  # (columns,)
 
 
-class _Brood(NamedTuple):
+class Brood(NamedTuple):
     """Where the children of a grid of nodes are. The line takes the nodes column by column."""
 
     line: Line
@@ -115,48 +115,60 @@ class Expansion:
             return value, [report]
 
         layer = self.layers[0]
-        # Column order puts the masked nodes, which get no children, at the end of the line.
         bits = threefry.derive(nodes.keys, BRANCH_COUNTER, threefry.ZERO)
         counts, choice = fenced(true, layer.branch, bits)
-        line = Line.of(_transpose(jnp.where(live, counts, 0), rows))
-        starts = _transpose(line.starts, nodes.live.size).astype(np.uint32)
-        seeds = Words(bits.high, bits.low - starts * np.uint32(layer.block))
-        seeds = jax.tree.map(lambda x: x.reshape(rows, nodes.live.size), seeds)
-
+        brood = self._brood(jnp.where(live, counts, 0), bits, rows)
         walk = self._reversible_walk if self.reversible else self._walk
-        totals, reports = walk(state, _Brood(line, seeds))
+        totals, reports = walk(state, brood)
         halves = [
-            jax.tree.map(functools.partial(_half, side, nodes.live), totals) for side in (0, 1)
+            jax.tree.map(functools.partial(_half, side, rows, nodes.live), totals) for side in (0, 1)
         ]
         value, report = layer.finish(state, choice, written(true, halves), live)
         return value, [report, *reports]
 
-    def _tile(self, state: PyTree, brood: _Brood, tile: Tile) -> tuple[PyTree, list[PyTree]]:
+    def _brood(self, counts: Array, bits: Words, rows: int) -> Brood:
+        # Column order puts the masked nodes, which get no children, at the end of the line.
+        columns = counts.size // rows
+        line = Line.of(_transpose(counts, rows))
+        starts = _transpose(line.starts, columns).astype(np.uint32)
+        seeds = Words(bits.high, bits.low - starts * np.uint32(self.layers[0].block))
+        return Brood(line, jax.tree.map(lambda x: x.reshape(rows, columns), seeds))
+
+    def _tile(self, state: PyTree, brood: Brood, tile: Tile) -> tuple[PyTree, list[PyTree]]:
         """What each block of a tile adds to its owner."""
-        layer = self.layers[0]
-        true = opaque_true(brood.seeds.low)
+        return self._grown(*self._gathered(state, brood, tile), brood, tile)
+
+    def _gathered(self, state: PyTree, brood: Brood, tile: Tile) -> tuple[PyTree, Words]:
+        """For each block: its owner's state, and the key of its first child."""
         own, rebuild = split_lanes(state)
 
         def gather(own: PyTree, seeds: Words, lane: Array) -> PyTree:
             return jax.tree.map(lambda x: sums.take(x, lane), (own, jax.tree.map(jnp.ravel, seeds)))
 
+        true = opaque_true(brood.seeds.low)
         own, (high, low) = fenced(true, gather, own, brood.seeds, brood.lane(tile.owner))
-        low = low + tile.position.astype(np.uint32) * np.uint32(layer.block)
-        parents, (high, low) = jax.tree.map(lambda x: _repeat(x, layer.block), (own, (high, low)))
+        low = low + tile.position.astype(np.uint32) * np.uint32(self.layers[0].block)
+        return rebuild(own), Words(high, low)
+
+    def _grown(
+        self, owners: PyTree, firsts: Words, brood: Brood, tile: Tile
+    ) -> tuple[PyTree, list[PyTree]]:
+        layer, true = self.layers[0], opaque_true(brood.seeds.low)
+        own, rebuild = split_lanes(owners)
+        parents, (high, low) = jax.tree.map(lambda x: _repeat(x, layer.block), (own, firsts))
         grids = parents, Words(high, low + lax.iota(np.uint32, layer.block)[:, None])
         # Written before they are flattened, or the loop would divide to find each lane's row.
         grids = written(true, grids) if layer.block > 1 else grids
         parents, keys = jax.tree.map(
             lambda x: x.reshape(*x.shape[:-2], x.shape[-2] * x.shape[-1]), grids
         )
-        owners, parents = rebuild(own), rebuild(parents)
         below = dataclasses.replace(self, layers=self.layers[1:], widths=self.widths[1:])
-        values, reports = below(Nodes(keys, parents, tile.live))
+        values, reports = below(Nodes(keys, rebuild(parents), tile.live))
         index = tile.position - sums.take(brood.line.starts, tile.owner)
         return layer.collect(owners, sums.sum_rows(values, layer.block, true), index), reports
 
-    def _walk(self, state: PyTree, brood: _Brood) -> tuple[PyTree, list[PyTree]]:
-        """The sums over each node's alternate blocks, by `_Brood.slot`."""
+    def _walk(self, state: PyTree, brood: Brood) -> tuple[PyTree, list[PyTree]]:
+        """The sums over each node's alternate blocks, by `Brood.slot`."""
         width = self.widths[0]
         forward = dataclasses.replace(self, reversible=False)
         # Traced once and called twice: tracing it twice would double the work at each depth.
@@ -165,9 +177,7 @@ class Expansion:
         def step(tile: Tile, carry: PyTree) -> PyTree:
             totals, reports = carry
             added, new_reports = visit(state, brood, tile)
-            slot = brood.slot(tile.owner, tile.position)
-            resumed = brood.slot(tile.owner[:1], lax.iota(np.int32, 2))
-            totals = sums.add_runs(totals, added, slot, tile.live, resumed)
+            totals = self._add(totals, added, brood, tile)
             return totals, jax.tree.map(jnp.add, reports, new_reports)
 
         size = 2 * brood.line.ends.size + 2
@@ -175,16 +185,20 @@ class Expansion:
         example = locate(brood.line, start, start, width)
         added, reports = zeros(jax.eval_shape(visit, state, brood, example))
         totals = jax.tree.map(lambda x: jnp.zeros((*x.shape[:-1], size), x.dtype), added)
-        return _over_tiles(brood, width, step, (sums.nothing(totals), reports))
+        return self._over_tiles(brood, step, (sums.nothing(totals), reports))
 
-    def _reversible_walk(self, state: PyTree, brood: _Brood) -> tuple[PyTree, list[PyTree]]:
+    def _add(self, totals: PyTree, added: PyTree, brood: Brood, tile: Tile) -> PyTree:
+        resumed = brood.slot(tile.owner[:1], lax.iota(np.int32, 2))
+        return sums.add_runs(totals, added, brood.slot(tile.owner, tile.position), tile.live, resumed)
+
+    def _reversible_walk(self, state: PyTree, brood: Brood) -> tuple[PyTree, list[PyTree]]:
         """`_walk`, with a backward pass that replays each tile instead of storing it."""
         leaves, structure = jax.tree.flatten(state)
 
-        def plain(leaves: list[Array], brood: _Brood) -> tuple[PyTree, list[PyTree]]:
+        def plain(leaves: list[Array], brood: Brood) -> tuple[PyTree, list[PyTree]]:
             return self._walk(jax.tree.unflatten(structure, leaves), brood)
 
-        def forward(leaves: list[Any], brood: _Brood) -> tuple[PyTree, PyTree]:
+        def forward(leaves: list[Any], brood: Brood) -> tuple[PyTree, PyTree]:
             # Only these are differentiated: what reads the others may have no derivative.
             moving = [i for i, x in enumerate(leaves) if x.perturbed and is_float(x.value)]
             leaves, brood = custom_vjp_primal_tree_values((leaves, brood))
@@ -193,52 +207,70 @@ class Expansion:
 
         def backward(saved: PyTree, cotangents: PyTree) -> tuple[PyTree, None]:
             leaves, brood, totals, moving = saved
-            floats = {i: leaves[i] for i in moving}
             cotangent = jax.tree.map(
                 lambda x, like: jnp.zeros_like(like) if isinstance(x, SymbolicZero) else x,
                 cotangents[0],
                 totals,
             )
 
-            def step(tile: Tile, pulled: dict[int, Array]) -> dict[int, Array]:
-                slot = brood.slot(tile.owner, tile.position)
+            def pull(tile: Tile, blocks: Callable[[PyTree], PyTree], state: PyTree) -> dict[int, Array]:
+                slot, inputs = brood.slot(tile.owner, tile.position), jax.tree.leaves(state)
                 final, weights = jax.tree.map(lambda x: sums.take(x, slot), (totals, cotangent))
 
                 def added(floats: dict[int, Array]) -> list[Array]:
-                    moved = [floats.get(i, leaf) for i, leaf in enumerate(leaves)]
-                    blocks, _ = self._tile(jax.tree.unflatten(structure, moved), brood, tile)
-                    return sums.linear_leaves(sums.rescale(blocks, lambda _, top: top, final))
+                    moved = [floats.get(i, leaf) for i, leaf in enumerate(inputs)]
+                    terms = blocks(jax.tree.unflatten(structure, moved))
+                    return sums.linear_leaves(sums.rescale(terms, lambda _, top: top, final))
 
                 weights = sums.linear_leaves(sums.where(tile.live, weights, sums.nothing(weights)))
-                return jax.tree.map(jnp.add, pulled, jax.vjp(added, floats)[1](weights)[0])
+                return jax.vjp(added, {i: inputs[i] for i in moving})[1](weights)[0]
 
-            pulled = _over_tiles(brood, self.widths[0], step, zeros(floats))
+            pulled = self._pulled(jax.tree.unflatten(structure, leaves), brood, list(moving), pull)
             return [pulled.get(i) for i in range(len(leaves))], None
 
         walk = jax.custom_vjp(plain)
         walk.defvjp(forward, backward, symbolic_zeros=True)
         return walk(leaves, brood)
 
+    def _pulled(
+        self, state: PyTree, brood: Brood, moving: list[int], pull: Callable[..., dict[int, Array]]
+    ) -> dict[int, Array]:
+        """The cotangents of the state's `moving` leaves. `pull` gives those from one tile."""
 
-def _over_tiles(brood: _Brood, width: int, step: Callable[..., Any], carry: PyTree) -> PyTree:
-    """Folds `step` over the tiles of the line."""
+        def step(tile: Tile, pulled: dict[int, Array]) -> dict[int, Array]:
+            new = pull(tile, lambda x: self._tile(x, brood, tile)[0], state)
+            return jax.tree.map(jnp.add, pulled, new)
 
-    def turn(loop: PyTree) -> PyTree:
-        number, first, carry = loop
-        tile = locate(brood.line, number * width, first, width)
-        return number + 1, tile.following, step(tile, carry)
+        leaves = jax.tree.leaves(state)
+        return self._over_tiles(brood, step, zeros({i: leaves[i] for i in moving}))
 
-    # Count in ones: jaxlib 0.10 can skip a loop with a larger stride and constant bounds.
-    turns = (brood.line.ends[-1] + width - 1) // width
-    begin = varying((np.int32(0), np.int32(0), carry), opaque_true(brood.seeds.low))
-    return lax.while_loop(lambda loop: loop[0] < turns, turn, begin)[2]
+    @property
+    def _fixed_tiles(self) -> int:
+        """How many tiles come before the loop, masked where the line is shorter."""
+        return 0
+
+    def _over_tiles(self, brood: Brood, step: Callable[..., Any], carry: PyTree) -> PyTree:
+        """Folds `step` over the tiles of the line."""
+        width = self.widths[0]
+
+        def turn(loop: PyTree) -> PyTree:
+            number, first, carry = loop
+            tile = locate(brood.line, number * width, first, width)
+            return number + 1, tile.following, step(tile, carry)
+
+        # Count in ones: jaxlib 0.10 can skip a loop with a larger stride and constant bounds.
+        turns = (brood.line.ends[-1] + width - 1) // width
+        loop = varying((np.int32(0), np.int32(0), carry), opaque_true(brood.seeds.low))
+        for _ in range(self._fixed_tiles):
+            loop = turn(loop)
+        with jax.named_scope("overflow" if self._fixed_tiles else "tiles"):
+            return lax.while_loop(lambda loop: loop[0] < turns, turn, loop)[2]
 
 
-def _half(side: int, live: Array, totals: Array) -> Array:
+def _half(side: int, rows: int, live: Array, totals: Array) -> Array:
     """One of the two sums of each node, with masked columns filled in."""
-    *shape, size = *totals.shape[:-1], totals.shape[-1] // 2 - 1
-    grid = totals[..., side * size : (side + 1) * size]
-    grid = grid.reshape(*shape, size // live.size, live.size)
+    shape, size = totals.shape[:-1], rows * live.size
+    grid = totals[..., side * size : (side + 1) * size].reshape(*shape, rows, live.size)
     grid = jnp.where(lax.broadcast_to_rank(live, grid.ndim), grid, grid[..., :1])
     return grid.reshape(*shape, size)
 

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import Jaxpr, JaxprEqn, jaxpr_as_fun
 
-from jaxnest._settings import on_cpu
+from jaxnest._settings import default_device, on_cpu
 from jaxnest._tracing.jaxprs import inner_jaxprs, isolated, marks_inside, varying_eqns
 from jaxnest._trees import split_floats
 
@@ -20,18 +21,29 @@ class Budget(NamedTuple):
 
     lanes: int  # enough to hide the cost of starting a kernel
     elements: int  # of the largest array; a cache on the CPU, memory elsewhere
-    turns: int  # tiles of children for each tile of parents; half a tile is padding
     stored: int  # elements that reverse mode may keep for one tile
 
 
-CPU = Budget(lanes=2**16, elements=2**18, turns=4, stored=2**25)
-ACCELERATOR = Budget(lanes=2**19, elements=2**25, turns=3, stored=2**27)
+CPU = Budget(lanes=2**16, elements=2**18, stored=2**25)
+ACCELERATOR = Budget(lanes=2**24, elements=2**26, stored=2**30)
+_ROOMY = 10 * 2**30  # bytes of a device that has room for that; JAX takes 11 GiB of a T4
+_TURNS = 4  # on a CPU, tiles of children for each tile of parents; half a tile is padding
+_LEAST_ROOTS = 256
+
+
+def _budget() -> Budget:
+    if on_cpu():
+        return CPU
+    memory = (default_device().memory_stats() or {}).get("bytes_limit", _ROOMY)
+    share = 2.0 ** min(math.floor(math.log2(memory / _ROOMY)), 0)
+    share /= jnp.result_type(float).itemsize / 4
+    return Budget(*(int(x * share) for x in ACCELERATOR))
 
 
 def root_class(n: int, parts: int = 1) -> int:
     """A stand-in for a part of `n` that gives tiles as good. Large parts share compiled code."""
     size = math.ceil(n / parts)
-    if size >= 16 * (CPU if on_cpu() else ACCELERATOR).lanes:
+    if size >= (16 * CPU.lanes if on_cpu() else ACCELERATOR.lanes):
         return 2**40
     return size if parts == 1 else 2 ** round(math.log2(size))
 
@@ -54,7 +66,7 @@ def tile_widths(
         mean_blocks: The mean number of blocks of a node, likewise.
         residuals: In reverse mode, the numbers that one node stores, at each depth.
     """
-    budget = CPU if on_cpu() else ACCELERATOR
+    budget = _budget()
     limits = [
         cap
         or min(
@@ -66,6 +78,8 @@ def tile_widths(
         limits[depth] = cap or max(1, min(limits[depth], budget.stored // max(size, 1)))
     for depth, mean in enumerate(mean_blocks):
         limits[depth] = max(1, min(limits[depth], int(_MAX_LINE / mean)))
+    if not on_cpu():
+        return _wide_widths(n, limits, blocks, mean_blocks)
 
     lanes = _round_up(math.ceil(n / math.ceil(n / limits[0])), limits[0])
     widths = [lanes]
@@ -74,8 +88,36 @@ def tile_widths(
         expected = lanes * mean
         # Small tiles waste fewer lanes, until their fixed cost outweighs that.
         floor = min(expected / 2, most / 8)
-        widths.append(_round_up(math.ceil(max(expected / budget.turns, floor, 4)), most))
+        widths.append(_round_up(math.ceil(max(expected / _TURNS, floor, 4)), most))
         lanes = widths[-1] * block
+    return widths
+
+
+def _wide_widths(
+    n: int, limits: Sequence[int], blocks: Sequence[int], mean_blocks: Sequence[float]
+) -> list[int]:
+    """As many roots as leave room in one tile for their likely descendants at each depth."""
+
+    def likely(roots: float) -> list[float]:
+        loads, nodes, margin = [], roots, 0.0
+        for block, mean in zip(blocks, mean_blocks, strict=True):
+            # A sum of the usual level law strays by about this share. A fixed size does not.
+            margin += 0 if isinstance(mean, int) else 1.5 * nodes**-0.24
+            loads.append(nodes * mean * (1 + min(margin, 1)))
+            nodes *= mean * block
+        return loads
+
+    roots = min(n, limits[0])
+    while roots > _LEAST_ROOTS and any(
+        load * block > limit for load, block, limit in zip(likely(roots), blocks, limits[1:], strict=True)
+    ):
+        roots = int(0.95 * roots)
+    widths, turns = [_round_up(math.ceil(n / math.ceil(n / roots)), limits[0])], 1
+    for load, block, limit in zip(likely(widths[0]), blocks, limits[1:], strict=True):
+        most = max(1, limit // block)
+        more = math.ceil(load / turns / most)
+        widths.append(_round_up(math.ceil(load / turns / more), most))
+        turns *= more
     return widths
 
 

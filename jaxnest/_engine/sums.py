@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxnest._engine.cpu.arrays import take
 from jaxnest._engine.cpu.fences import fold
 from jaxnest._engine.lanes import along_lanes, select
-from jaxnest._settings import on_cpu
 from jaxnest._trees import PyTree, namespace
 
 _SKIPPING: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False}  # negative indices
@@ -74,7 +73,8 @@ def _fixed(x: Any) -> Any:
     return x if isinstance(x, np.ndarray) else lax.stop_gradient(x)
 
 
-def _map_scales(fn: Callable[[Array], Array], tree: PyTree) -> PyTree:
+def map_scales(fn: Callable[[Array], Array], tree: PyTree) -> PyTree:
+    """Maps over the scales alone."""
     return jax.tree.map(
         lambda node: node._replace(log_scale=fn(node.log_scale)) if is_scaled(node) else node,
         tree,
@@ -84,7 +84,7 @@ def _map_scales(fn: Callable[[Array], Array], tree: PyTree) -> PyTree:
 
 def nothing(like: PyTree) -> PyTree:
     """An empty sum."""
-    return _map_scales(lowest, jax.tree.map(namespace(like).zeros_like, like))
+    return map_scales(lowest, jax.tree.map(namespace(like).zeros_like, like))
 
 
 def add(a: PyTree, b: PyTree) -> PyTree:
@@ -115,7 +115,7 @@ def sum_rows(tree: PyTree, rows: int, true: Array | None) -> PyTree:
         return fold(getattr(jnp, name), jnp.moveaxis(x, -2, 0), true)
 
     tree = rescale(tree, lambda scale: over_rows("maximum", scale)[..., None, :])
-    return _map_scales(lambda x: x[..., 0, :], map_linear(lambda x: over_rows("add", x), tree))
+    return map_scales(lambda x: x[..., 0, :], map_linear(lambda x: over_rows("add", x), tree))
 
 
 def sum_runs(tree: PyTree, owner: np.ndarray) -> tuple[PyTree, np.ndarray]:
@@ -128,7 +128,7 @@ def sum_runs(tree: PyTree, owner: np.ndarray) -> tuple[PyTree, np.ndarray]:
         tree, lambda scale: np.repeat(np.maximum.reduceat(scale, starts, -1), lengths, -1)
     )
     tree = map_linear(lambda x: np.add.reduceat(x, starts, -1, np.float64), tree)
-    return _map_scales(lambda scale: scale[..., starts], tree), owner[starts]
+    return map_scales(lambda scale: scale[..., starts], tree), owner[starts]
 
 
 def add_runs(totals: PyTree, tree: PyTree, slot: Array, live: Array, resumed: Array) -> PyTree:
@@ -141,7 +141,7 @@ def add_runs(totals: PyTree, tree: PyTree, slot: Array, live: Array, resumed: Ar
     """
     spare = jax.tree.leaves(totals)[0].shape[-1] - np.array([2, 1], np.int32)
     slot = jnp.where(slot == resumed[0], spare[0], jnp.where(slot == resumed[1], spare[1], slot))
-    totals = (_scatter if on_cpu() else _scatter_by_doubling)(totals, tree, slot, live)
+    totals = _scatter(totals, tree, slot, live)
 
     # One read and one write, or XLA would copy the totals.
     both = jnp.concatenate([resumed, spare])
@@ -167,19 +167,3 @@ def _scatter(totals: PyTree, tree: PyTree, slot: Array, live: Array) -> PyTree:
     totals = jax.tree.map(peak, totals, tree, is_leaf=is_scaled)
     tree = rescale(tree, lambda own, top: jnp.maximum(own, take(top, slot)), totals)
     return map_linear(lambda into, x: into.at[..., target].add(x, **_SKIPPING), totals, tree)
-
-
-def _scatter_by_doubling(totals: PyTree, tree: PyTree, slot: Array, live: Array) -> PyTree:
-    """A segmented sum with no colliding writes, which are slow and unordered on a GPU."""
-    width = slot.size
-    lane = lax.iota(slot.dtype, width)
-    slot = jnp.where(live, slot, -1)
-    distance = 2
-    while distance < width:
-        joins = (lane >= distance) & (jnp.roll(slot, distance) == slot)
-        earlier = jax.tree.map(lambda x, d=distance: jnp.roll(x, d, -1), tree)
-        tree = where(joins, add(tree, earlier), tree)
-        distance *= 2
-    last = ((lane + 2 >= width) | (jnp.roll(slot, -2) != slot)) & live
-    target = jnp.where(last, slot, -1 - lane)
-    return jax.tree.map(lambda into, x: into.at[..., target].set(x, **_DISTINCT), totals, tree)

@@ -17,11 +17,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxnest._engine.cpu.fences import fenced, opaque_true
-from jaxnest._settings import is_staging
+from jaxnest._settings import is_staging, on_cpu
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 ZERO = np.uint32(0)
+_APART = 4  # keys of a split that an accelerator hashes one by one
 
 
 class Words(NamedTuple):
@@ -76,6 +77,10 @@ def derive(key: Words, high: ArrayLike, low: ArrayLike) -> Words:
 
 def split(key: Words, shape: tuple[int, ...]) -> Words:
     """`jax.random.split` for keys of shape `(..., lanes)`; gives `(..., *shape, lanes)`."""
+    if not on_cpu() and len(shape) == 1 and 0 < shape[0] <= _APART:
+        # XLA drops a stack that is taken apart again, and can then fuse each key with its use.
+        each = (_rounds(key, ZERO, np.uint32(i)) for i in range(shape[0]))
+        return jax.tree.map(lambda *x: jnp.stack(x, -2), *each)
     return fenced(opaque_true(key.low), lambda key: _count(key, shape), key)
 
 

@@ -79,12 +79,14 @@ class _Nodes:
     def _judged(self, tree: PyTree) -> list[Array]:
         return sums.linear_leaves(primal(tree) if self.duals else tree)
 
+    def _is_finite(self, value: PyTree, live: Array) -> Array:
+        xp = namespace(live)
+        each = (xp.isfinite(x).all(tuple(range(x.ndim - 1))) for x in self._judged(value))
+        return functools.reduce(xp.logical_and, each)
+
     def _reported(self, value: PyTree, live: Array) -> tuple[PyTree, Report]:
         xp, value = namespace(live), stored(value, live)
-        finite = functools.reduce(
-            xp.logical_and,
-            (xp.isfinite(x).all(tuple(range(x.ndim - 1))) for x in self._judged(value)),
-        )
+        finite = self._is_finite(value, live)
         nodes, broken = (lane_sum(x.astype(np.int32)) for x in (live, live & ~finite))
         dtype = np.float64 if xp is np else np.float32
         return value, Report(nodes.astype(dtype), broken.astype(dtype))
@@ -177,9 +179,19 @@ class SingleTerm(_Parents):
     def _with_levels(
         self, value: PyTree, term: PyTree, gap: PyTree, level: Array, live: Array
     ) -> PyTree:
-        value, report = self._reported(value, live)
         columns = [_columns(self._judged(x), live) for x in (term, gap)[: 1 + self.detailed]]
-        return value, report._replace(levels=_by_level(level, live, self.law.top + 1, *columns))
+        rows, levels = _statistics(*columns), self.law.top + 1
+        if isinstance(live, np.ndarray) or on_cpu():
+            value, report = self._reported(value, live)
+            return value, report._replace(levels=_by_level(level, live, levels, rows))
+        # One kernel for the whole report. With the levels last, neighbouring threads read one node.
+        terms = jnp.concatenate([*rows, ~self._is_finite(value, live)[None]], dtype=rows[0].dtype)
+        # Each row has cells of its own, or XLA would write out a mask for the rows to share.
+        cells = lax.iota(np.int32, len(terms) * levels).reshape(-1, 1, levels)
+        member = cells[..., :1] + jnp.where(live, level, levels)[None, :, None] == cells
+        table = jnp.where(member, terms[..., None], 0).sum(1, jnp.promote_types(terms.dtype, np.float32))
+        nodes, broken = (table[i].sum(dtype=np.float32) for i in (0, -1))
+        return value, Report(nodes, broken, table[:-1].T)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -241,17 +253,18 @@ def _columns(leaves: list[Array], live: Array) -> Array:
     return x if xp is np else stored(lax.stop_gradient(x), live)
 
 
-def _by_level(level: Array, live: Array, levels: int, x: Array, gap: Array | None = None) -> Any:
-    """The table of `Report.levels`, in detail if it is given the gaps."""
-    xp, width, square = namespace(live), live.size, x * x
+def _statistics(x: Array, gap: Array | None = None) -> list[Array]:
+    """What `Report.levels` adds up, in detail if it is given the gaps."""
+    xp, square = namespace(x), x * x
     detail = () if gap is None else (x, square * x, square**2, gap**2 / 2)
-    rows = [xp.ones_like(x[:1]), xp.abs(x), square, *detail]
-    if xp is np:
+    return [xp.ones_like(x[:1]), xp.abs(x), square, *detail]
+
+
+def _by_level(level: Array, live: Array, levels: int, rows: list[Array]) -> Any:
+    """The table of `Report.levels`, on a CPU."""
+    if isinstance(live, np.ndarray):
         return np.stack([np.bincount(level, row, levels) for row in np.concatenate(rows)], 1)
-    level = jnp.where(live, level, levels)
-    if not on_cpu():
-        member = level[None, None] == jnp.arange(levels)[:, None, None]
-        return jnp.where(member, jnp.concatenate(rows)[None], 0).sum(-1)
+    level, width = jnp.where(live, level, levels), live.size
 
     # Eight copies of each cell, so that an addition need not wait for the one before it.
     cell = 8 * level + (lax.iota(np.int32, width) & 7)

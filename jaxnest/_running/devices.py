@@ -19,7 +19,7 @@ from jaxnest._engine.threefry import Words
 from jaxnest._results.summary import Summary, on_host
 from jaxnest._sampling import kernels, lean, threads
 from jaxnest._sampling.job import Job
-from jaxnest._settings import CPU_OPTIONS
+from jaxnest._settings import CPU_OPTIONS, default_device
 from jaxnest._trees import PyTree
 
 Chunk = tuple[int, int]  # the first replicate, and how many
@@ -44,8 +44,9 @@ class Workers:
         size: int,
         devices: Sequence[Any] | None,
     ) -> None:
-        self._devices = tuple(jax.local_devices() if devices is None else devices)
-        if not self._devices or not set(self._devices) <= set(jax.local_devices()):
+        local = jax.local_devices(backend=default_device().platform)
+        self._devices = tuple(local if devices is None else devices)
+        if not self._devices or not set(self._devices) <= set(local):
             raise ValueError(
                 f"devices must be a list of some of jax.local_devices(), got {devices}."
             )

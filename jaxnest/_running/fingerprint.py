@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxnest._results.summary import Summary
 from jaxnest._sampling.job import Job
+from jaxnest._settings import default_device
 from jaxnest._trees import is_key
 
 _ULPS = 8  # how far another machine may round an entry
@@ -130,6 +131,6 @@ def _software() -> str:
     """Another processor may round the arrays that a program computes differently."""
     cpuinfo = pathlib.Path("/proc/cpuinfo")
     model = re.findall(r"model name.*", cpuinfo.read_text())[:1] if cpuinfo.exists() else []
-    names = [jax.__version__, platform.machine(), jax.devices()[0].device_kind, *model]
+    names = [jax.__version__, platform.machine(), default_device().device_kind, *model]
     sources = sorted(pathlib.Path(__file__).parents[1].rglob("*.py"))
     return _digest(*map(str.encode, names), *(path.read_bytes() for path in sources))

@@ -18,11 +18,12 @@ from jaxnest._engine.lanes import PerLane, map_lanes, per_lane
 from jaxnest._engine.sharding import is_varying, varying
 from jaxnest._engine.sizing import residual_size, root_class, tile_widths
 from jaxnest._engine.threefry import Words
+from jaxnest._engine.wide import WideExpansion
 from jaxnest._estimators.layers import Last
 from jaxnest._results.accumulator import Accumulator
 from jaxnest._results.summary import Summary
 from jaxnest._sampling.job import Job
-from jaxnest._settings import ordinary_settings
+from jaxnest._settings import on_cpu, ordinary_settings
 from jaxnest._tracing.jaxprs import trace_dependence
 from jaxnest._trees import PyTree
 
@@ -38,7 +39,8 @@ def expansion_for(
     blocks = [layer.block for layer in layers]
     means = [layer.mean_blocks for layer in layers]
     widths = tile_widths(n, job.scheme.cap, sizes, blocks, means, stored)
-    return Expansion(layers, Last(stages[-1], job.scheme.duals), widths)
+    kind = Expansion if on_cpu() else WideExpansion
+    return kind(layers, Last(stages[-1], job.scheme.duals), widths)
 
 
 def largest_tile(job: Job, n: int) -> int:

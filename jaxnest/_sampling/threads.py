@@ -11,7 +11,7 @@ from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from jaxnest._settings import in_callers_precision
+from jaxnest._settings import in_callers_settings
 
 Submit = Callable[..., Future[Any]]
 
@@ -27,7 +27,7 @@ def pool(size: int) -> Iterator[Submit]:
     """A function that starts a call on one of `size` threads. What has not begun is dropped."""
     executor = ThreadPoolExecutor(size, thread_name_prefix="jaxnest")
     try:
-        yield lambda fn, *args: executor.submit(in_callers_precision(fn), *args)
+        yield lambda fn, *args: executor.submit(in_callers_settings(fn), *args)
     finally:
         executor.shutdown(wait=False, cancel_futures=True)
 

@@ -20,8 +20,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._checks import as_count, check_signature
-from jaxnest._settings import ordinary_settings
-from jaxnest._toolkit import Estimate, assembled, lane_sum, opaque_true, take, written
+from jaxnest._settings import on_cpu, ordinary_settings
+from jaxnest._toolkit import add_runs, Estimate, assembled, lane_sum, opaque_true, take, written
 from jaxnest._tracing.traced import Traced, trace
 from jaxnest._trees import PyTree, as_float, is_concrete
 from jaxnest.voi import _tables as tables
@@ -202,6 +202,12 @@ def _middle(cells: _Cells) -> Array:
 
 
 def _cell_sums(cells: _Cells, number: Array, count: int) -> tuple[Array, Array]:
+    if not on_cpu():  # where the rows of a cell would collide
+        slot = number + count * (lax.iota(np.int32, number.size) & 1)
+        columns = [*cells.x, jnp.ones_like(cells.x[0])]
+        halves = add_runs([jnp.zeros(2 * count, x.dtype) for x in columns], columns, slot, slot >= 0)
+        *totals, sizes = (x[:count] + x[count:] for x in halves)
+        return jnp.stack(totals), sizes
     runs = (number.size >> _RUN) + 1
     run = lax.iota(np.int32, number.size) >> _RUN
     # A run's last cell may go on into the next run. Those pieces are added up separately.

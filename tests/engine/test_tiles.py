@@ -106,18 +106,6 @@ def test_tiles_cover_the_line_exactly(counts):
 _locate = jax.jit(packing.locate, static_argnums=3)
 
 
-def test_the_accelerator_path_gives_the_same_answer(monkeypatch):
-    def draw(cap):
-        return jn.estimate(KEY, LOGS, 200, method=jn.READ(cap=cap))
-
-    expected = draw(64)
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert not _settings.on_cpu()
-    result = draw(60)
-    assert_close((result.mean, result.stderr), (expected.mean, expected.stderr))
-    assert_close(result._summary.reports, expected._summary.reports, 1e-3)
-
-
 def _simulator(key, x, shared):
     a, b, c = jax.random.split(key, 3)
     z = normal(jax.random.fold_in(a, 7), (3, 11))

@@ -34,7 +34,11 @@ def running_count(marks: Array, first: Array | int) -> Array:
         return before + lax.population_count(marks << (31 - (bit & 31))).astype(np.int32)
 
     counts = lax.population_count(marks).astype(np.int32)
-    return fenced(opaque_true(marks), by_bit, marks, first + running_sum(counts) - counts)
+    before = first + running_sum(counts) - counts
+    if not on_cpu():  # where a broadcast fuses, and a gather may not
+        shifted = marks[:, None] << (31 - lax.iota(np.uint32, 32))[None]
+        return (before[:, None] + lax.population_count(shifted).astype(np.int32)).ravel()
+    return fenced(opaque_true(marks), by_bit, marks, before)
 
 
 def running_sum(counts: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from jaxnest._settings import on_cpu
 from jaxnest._toolkit import LeanGradients, Nested, Words, estimate, progress_bar, subkeys
 from jaxnest._tracing.traced import Closure
 from jaxnest._trees import PyTree, is_concrete, namespace, tree_where
@@ -130,6 +131,8 @@ class Ascent:
                 like = jax.eval_shape(every_start, states, index)[1].gain
                 idle = History(states.last_good, jnp.full(like.shape, jnp.nan, like.dtype))
                 busy = (index < self.steps) & (states.failed_step < 0).any()
+                if not on_cpu():  # where a conditional waits for the host
+                    return tree_where(busy, every_start(states, index), (states, idle))
                 return lax.cond(busy, every_start, lambda x, _: (x, idle), states, index)
 
             return lax.scan(turn, states, indices)

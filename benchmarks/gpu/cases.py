@@ -1,0 +1,158 @@
+"""What is compiled for a GPU, each beside the same simulator calls as one flat batch."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxnest as jn
+from benchmarks.common import basket, size
+from benchmarks.gpu.cards import as_if_on_a_gpu
+from jaxnest._engine.sizing import root_class
+from jaxnest._sampling.job import prepare
+from jaxnest._sampling.kernels import expansion_for
+
+_BATCH = 2**24  # numbers of the flat batch's state, at a time
+
+
+class Case(NamedTuple):
+    fn: Callable  # of a key and `args`
+    flat: Callable | None = None  # of a key
+    args: tuple = ()
+    steps: int = 0  # if any, what is reported is one turn of the loop of that many
+
+
+def flat(call, count, width=1):
+    """`count` calls of `call(key)`, summed."""
+    batches = -(-int(count) * width // _BATCH)
+
+    def batch(key):
+        values = jax.vmap(call)(jax.random.split(key, int(count) // batches))
+        return sum(leaf.sum() for leaf in jax.tree.leaves(values))
+
+    return lambda key: jax.lax.map(batch, jax.random.split(key, batches)).sum()
+
+
+def _calls(problem):
+    """The mean number of nodes of a replicate."""
+    scheme = (problem.method or jn.READ())._scheme(problem)
+    return np.cumprod([1, *scheme.mean_children]).sum()
+
+
+def _flat_of(problem, n):
+    last, init = problem.stages[-1], jnp.asarray(problem.init)
+    return flat(lambda key: last.value(last.sample(key, init)), n * _calls(problem), init.size)
+
+
+def _estimate(problem, n):
+    return Case(lambda key: jn.estimate(key, problem, size(n)), _flat_of(problem, size(n)))
+
+
+def sine(scale=1):
+    return _estimate(jn.models.sine(), 1e8 * scale)
+
+
+def lanes_of_sine():
+    """In a tile at each depth below the roots."""
+    job = prepare(jax.random.key(0), jn.models.sine(), None)[0]
+    with as_if_on_a_gpu():
+        tiles = expansion_for(job, (), root_class(size(1e8)), strict=False)
+    return [width * x.block for width, x in zip(tiles.widths[1:], tiles.layers, strict=True)]
+
+
+def replicates():
+    problem, n = jn.models.sine(), size(1e7)
+
+    def fn(key):
+        return jax.vmap(lambda key: jn.replicate(key, problem))(jax.random.split(key, n))
+
+    return Case(fn, _flat_of(problem, n))
+
+
+def sine_gradient():
+    problem, n = jn.models.sine(), size(1e8)
+
+    def fn(key):
+        return jax.grad(lambda y: jn.estimate(key, jn.Nested(problem.stages, y), n).mean)(1.5)
+
+    return Case(fn, _flat_of(problem, n))
+
+
+def basket_put(scale=1):
+    return _estimate(basket(), 1e8 * scale)
+
+
+def wide_put():
+    return _estimate(basket(assets=1000), 1e6)
+
+
+def wide_gradient():
+    def value(key, spots):
+        put = jn.models.put(jn.models.Market(assets=1000, spot=spots), dates=3)
+        return jn.estimate(key, jn.stopping.problem(*put), size(1e6)).mean
+
+    return Case(jax.grad(value, 1), None, (np.full(1000, 100, np.float32),))
+
+
+def _flat_gain(model, design, problem, n, differentiate):
+    """A draw of theta and its likelihood, perhaps with the gradient, for each node."""
+    y = model.simulate(jax.random.key(0), model.prior(jax.random.key(1)), design)
+    call = jax.value_and_grad(model.log_likelihood, 2) if differentiate else model.log_likelihood
+    return flat(lambda key: call(y, model.prior(key), design), n * _calls(problem), y.size)
+
+
+def _drug(n, differentiate):
+    model = jn.models.pharmacokinetics()
+    times = jnp.asarray(model.start)
+
+    def gain(key, times):
+        return jn.design.eig(key, model, times, n).mean
+
+    fn = jax.value_and_grad(gain, 1) if differentiate else gain
+    floor = _flat_gain(model, times, jn.design.problem(model, times), n, differentiate)
+    return Case(lambda key: fn(key, times), floor)
+
+
+def drug(scale=1):
+    return _drug(size(1e7 * scale), False)
+
+
+def drug_gradient():
+    return _drug(size(1e7), True)
+
+
+def optimize():
+    model = jn.models.pharmacokinetics()
+    times, options = jnp.asarray(model.start), {"steps": 50, "bounds": (0, 24)}
+    floor = _flat_gain(model, times, jn.design.problem(model, times), 1024, True)
+    return Case(lambda key: jn.design.optimize(key, model, times, **options).design, floor, steps=50)
+
+
+def learned():
+    model, n = jn.models.source_location(), size(1e6)
+    sensors = jnp.asarray(np.random.default_rng(0).normal(size=(30, 2)))
+    proposal = jn.design.fit_proposal(jax.random.key(0), model, sensors, steps=1)
+    problem = jn.design.problem(model, sensors, proposal=proposal, method=jn.READ(base=256))
+    return Case(lambda key: jn.estimate(key, problem, n).mean, _flat_gain(model, sensors, problem, n, False))
+
+
+def sparse_grid():
+    rows = np.zeros((size(2**20), 2), np.float32), np.zeros((size(2**20), 3), np.float32)
+    return Case(lambda _, x, y: jn.voi.sparse_grid(jnp.max, x, y).mean, None, rows)
+
+
+CASES = {
+    "`estimate`, sine, 10^8": sine,
+    "`vmap(replicate)`, sine, 10^7": replicates,
+    "gradient, sine, 10^8": sine_gradient,
+    "basket put, 10^8": basket_put,
+    "put on 1,000 assets, 10^6": wide_put,
+    "its 1,000 deltas": wide_gradient,
+    "`eig`, pharmacokinetics, 10^7": drug,
+    "its gradient": drug_gradient,
+    "a step of `optimize`, 1,024": optimize,
+    "`eig`, learned, source location, 10^6": learned,
+    "sparse grid, 2^20 rows": sparse_grid,
+}
