@@ -14,6 +14,7 @@ nav:
       - Functions of means: means.md
       - High dimensions and long chains: truncation.md
   - Running and scaling out: scaling.md
+  - Accelerators: accelerators.md
   - Unreliable results: unreliable.md
   - Reference:
       - Proposals: proposals.md

@@ -5,7 +5,7 @@ from benchmarks.gpu import cards, cases, program
 
 
 def report(name, card):
-    """The program of a case, that of its flat batch, its memory, and the seconds to compile each."""
+    """A case's program, its flat batch's, its memory, and the seconds to compile each."""
     case = cases.CASES[name]()
     compiled, _, seconds = cards.compiled_for(card, case.fn, *case.args)
     body, memory = program.read(compiled), compiled.memory_analysis().temp_size_in_bytes
@@ -29,7 +29,9 @@ def tables():
         return
     counts = [["compiled for a T4", "launches", "GB moved", "waits", "MiB", "s to compile", "flat"]]
     times = [["modelled", *(x for card in cards.CARDS for x in (f"{card.name}, ms", "over flat"))]]
-    inner = [["a turn of the sine problem, on a T4", "kernels (at most 15)", "bytes a lane (at most 64)"]]
+    inner = [
+        ["a turn of the sine problem, on a T4", "kernels (at most 15)", "bytes a lane (at most 64)"]
+    ]
     for name in cases.CASES:
         times.append([name])
         for card in cards.CARDS:
@@ -39,7 +41,12 @@ def tables():
             if card != cards.T4:
                 continue
             launches, moved = body.total(lambda x: len(x.kernels)), body.total(lambda x: x.bytes)
-            sizes = f"{launches:,.0f}", f"{moved / 1e9:.3g}", f"{body.all_waits():,.1f}", f"{memory / 2**20:,.0f}"
+            sizes = (
+                f"{launches:,.0f}",
+                f"{moved / 1e9:.3g}",
+                f"{body.all_waits():,.1f}",
+                f"{memory / 2**20:,.0f}",
+            )
             counts.append([name, *sizes, f"{seconds:.0f}", f"{flat_seconds:.0f}" if flat else ""])
             if cases.CASES[name] is cases.sine:
                 for depth, (kernels, each) in enumerate(turns(body, cases.lanes_of_sine()), 1):

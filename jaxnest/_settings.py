@@ -47,7 +47,7 @@ def _ordinary(arguments: Any) -> Iterator[None]:
 
 
 def _home_of(arguments: Any) -> Any:
-    """The device that an argument names or was put on, if any. JAX computes where its arrays are."""
+    """The device that an argument names or was put on, if any. JAX computes there."""
     for x in jax.tree.leaves(arguments):
         if isinstance(x, jax.Device):
             return x
@@ -108,6 +108,18 @@ def on_cpu() -> bool:
     if jax.config.jax_default_device is None:  # type: ignore[attr-defined]
         return jax.default_backend() == "cpu"
     return default_device().platform == "cpu"
+
+
+def on_the_host() -> contextlib.AbstractContextManager[Any]:
+    """For a loop of tiny steps, each of which would keep an accelerator waiting."""
+    try:
+        return (
+            contextlib.nullcontext()
+            if on_cpu()
+            else jax.default_device(jax.local_devices(backend="cpu")[0])
+        )
+    except RuntimeError:  # JAX was started without its CPU backend
+        return contextlib.nullcontext()
 
 
 def default_device() -> Any:

@@ -1,5 +1,6 @@
 """What is compiled for a GPU, each beside the same simulator calls as one flat batch."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -127,7 +128,9 @@ def optimize():
     model = jn.models.pharmacokinetics()
     times, options = jnp.asarray(model.start), {"steps": 50, "bounds": (0, 24)}
     floor = _flat_gain(model, times, jn.design.problem(model, times), 1024, True)
-    return Case(lambda key: jn.design.optimize(key, model, times, **options).design, floor, steps=50)
+    return Case(
+        lambda key: jn.design.optimize(key, model, times, **options).design, floor, steps=50
+    )
 
 
 def learned():
@@ -135,7 +138,10 @@ def learned():
     sensors = jnp.asarray(np.random.default_rng(0).normal(size=(30, 2)))
     proposal = jn.design.fit_proposal(jax.random.key(0), model, sensors, steps=1)
     problem = jn.design.problem(model, sensors, proposal=proposal, method=jn.READ(base=256))
-    return Case(lambda key: jn.estimate(key, problem, n).mean, _flat_gain(model, sensors, problem, n, False))
+    problem = dataclasses.replace(problem, _audit=None)  # which runs on the host
+    return Case(
+        lambda key: jn.estimate(key, problem, n).mean, _flat_gain(model, sensors, problem, n, False)
+    )
 
 
 def sparse_grid():

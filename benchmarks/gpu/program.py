@@ -13,7 +13,7 @@ from typing import NamedTuple
 LAUNCH, WAIT = 5e-6, 20e-6  # seconds; assumed, not measured
 # Turns of the loops whose counts XLA does not know, by their scopes. `lanes` simulates the first
 # two. Any other, such as a solver's, is charged one.
-TURNS = {"tiles": 1.1, "overflow": 0.1}
+TURNS = {"tiles": 1.05, "overflow": 0.05}
 
 _KERNELS = {"fusion", "custom-call", "copy", "sort"}
 _FREE = {"parameter", "constant", "bitcast", "broadcast", "reshape", "tuple", "get-tuple-element"}
@@ -116,10 +116,17 @@ def _body(computations, names, role, runs, waits):
                 scope = re.search(r'(\w+)\)*/while"', line.rest)
                 kind = scope[1] if scope and scope[1] in TURNS else "loop"
                 turns = TURNS.get(kind, 1)
-                body.inner.append(inside([*parts, line.attribute("condition")], kind, turns, turns + 1))
+                body.inner.append(
+                    inside([*parts, line.attribute("condition")], kind, turns, turns + 1)
+                )
             elif line.operation == "conditional":
-                branches = _NAME.findall(line.attribute("branch_computations"))
-                body.inner.append(max((inside([x], "branch", 1, 1) for x in branches), key=lambda x: x.total(lambda b: b.bytes)))
+                branches = _NAME.findall(line.rest.partition("metadata")[0])
+                body.inner.append(
+                    max(
+                        (inside([x], "branch", 1, 1) for x in branches),
+                        key=lambda x: x.total(lambda b: b.bytes),
+                    )
+                )
             elif line.operation == "call":
                 body.inner.append(inside([line.attribute("to_apply")], "call", 1, 0))
     return body
@@ -139,8 +146,10 @@ def _kernel(computations, around, line):
     def needed(x):
         """The bytes of `x` that are read."""
         parts = [
-            needed(y) if y.operation in _PARTIAL and index == 0
-            else 0 if y.operation in ("dynamic-update-slice", "scatter") and index == 0
+            needed(y)
+            if y.operation in _PARTIAL and index == 0
+            else 0
+            if y.operation in ("dynamic-update-slice", "scatter") and index == 0
             else x.bytes
             for y, index in readers[x.name]
         ]
@@ -154,7 +163,13 @@ def _kernel(computations, around, line):
 
     moved = sum(needed(x) for x in fused.values() if x.operation == "parameter")
     operations = sum(_operations(fused, x) for x in fused.values() if x.operation not in _FREE)
-    collides = any(x.operation == "scatter" and x.shape[0] == "f" and "unique_indices=true" not in x.rest and fused[x.operands[1]].elements > 1 for x in fused.values())
+    collides = any(
+        x.operation == "scatter"
+        and x.shape[0] == "f"
+        and "unique_indices=true" not in x.rest
+        and fused[x.operands[1]].elements > 1
+        for x in fused.values()
+    )
     return Kernel(line.name, moved + written([*fused.values()][-1]), operations, collides)
 
 

@@ -121,7 +121,8 @@ class Expansion:
         walk = self._reversible_walk if self.reversible else self._walk
         totals, reports = walk(state, brood)
         halves = [
-            jax.tree.map(functools.partial(_half, side, rows, nodes.live), totals) for side in (0, 1)
+            jax.tree.map(functools.partial(_half, side, rows, nodes.live), totals)
+            for side in (0, 1)
         ]
         value, report = layer.finish(state, choice, written(true, halves), live)
         return value, [report, *reports]
@@ -189,7 +190,9 @@ class Expansion:
 
     def _add(self, totals: PyTree, added: PyTree, brood: Brood, tile: Tile) -> PyTree:
         resumed = brood.slot(tile.owner[:1], lax.iota(np.int32, 2))
-        return sums.add_runs(totals, added, brood.slot(tile.owner, tile.position), tile.live, resumed)
+        return sums.add_runs(
+            totals, added, brood.slot(tile.owner, tile.position), tile.live, resumed
+        )
 
     def _reversible_walk(self, state: PyTree, brood: Brood) -> tuple[PyTree, list[PyTree]]:
         """`_walk`, with a backward pass that replays each tile instead of storing it."""
@@ -213,7 +216,9 @@ class Expansion:
                 totals,
             )
 
-            def pull(tile: Tile, blocks: Callable[[PyTree], PyTree], state: PyTree) -> dict[int, Array]:
+            def pull(
+                tile: Tile, blocks: Callable[[PyTree], PyTree], state: PyTree
+            ) -> dict[int, Array]:
                 slot, inputs = brood.slot(tile.owner, tile.position), jax.tree.leaves(state)
                 final, weights = jax.tree.map(lambda x: sums.take(x, slot), (totals, cotangent))
 

@@ -23,7 +23,7 @@ _DISTINCT: dict[str, Any] = {"mode": "drop", "wrap_negative_indices": False, "un
 
 
 def add_runs(totals: PyTree, tree: PyTree, slot: Array, live: Array) -> PyTree:
-    """Adds the live lanes of `tree` into the lanes `slot`. A slot's are a run of alternate lanes."""
+    """Adds the live lanes of `tree` at `slot`. A slot has a run of alternate ones."""
     tree, label = _chunked(tree, jnp.where(live, slot, -1), 2 * _PAIRS)
     grid, labels = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], _PAIRS, 2), (tree, label))
 
@@ -47,7 +47,9 @@ def add_runs(totals: PyTree, tree: PyTree, slot: Array, live: Array) -> PyTree:
         if not sums.is_scaled(into):
             return into.at[..., target].add(new, **_DISTINCT)
         old = jax.tree.map(lambda x: sums.take(x, jnp.maximum(label, 0)), into)
-        return jax.tree.map(lambda a, x: a.at[..., target].set(x, **_DISTINCT), into, sums.add(old, new))
+        return jax.tree.map(
+            lambda a, x: a.at[..., target].set(x, **_DISTINCT), into, sums.add(old, new)
+        )
 
     return jax.tree.map(add, totals, tree, is_leaf=sums.is_scaled)
 
@@ -74,7 +76,10 @@ def _within(tree: PyTree, label: Array, own: Array) -> PyTree:
     size, count = label.shape[-1], own.shape[-1]
     later = lax.iota(np.int32, count)[:, None] <= lax.iota(np.int32, size)[None]
     joins = own[..., None] == label[..., None, :]
-    terms = _masked(joins & lax.broadcast_to_rank(later, joins.ndim), jax.tree.map(lambda x: x[..., None, :], tree))
+    terms = _masked(
+        joins & lax.broadcast_to_rank(later, joins.ndim),
+        jax.tree.map(lambda x: x[..., None, :], tree),
+    )
     terms = sums.rescale(terms, lambda scale: scale.max(-1, keepdims=True))
     return sums.map_scales(lambda x: x[..., 0], sums.map_linear(lambda x: x.sum(-1), terms))
 

@@ -109,7 +109,8 @@ def _wide_widths(
 
     roots = min(n, limits[0])
     while roots > _LEAST_ROOTS and any(
-        load * block > limit for load, block, limit in zip(likely(roots), blocks, limits[1:], strict=True)
+        load * block > limit
+        for load, block, limit in zip(likely(roots), blocks, limits[1:], strict=True)
     ):
         roots = int(0.95 * roots)
     widths, turns = [_round_up(math.ceil(n / math.ceil(n / roots)), limits[0])], 1

@@ -189,7 +189,9 @@ class SingleTerm(_Parents):
         # Each row has cells of its own, or XLA would write out a mask for the rows to share.
         cells = lax.iota(np.int32, len(terms) * levels).reshape(-1, 1, levels)
         member = cells[..., :1] + jnp.where(live, level, levels)[None, :, None] == cells
-        table = jnp.where(member, terms[..., None], 0).sum(1, jnp.promote_types(terms.dtype, np.float32))
+        table = jnp.where(member, terms[..., None], 0).sum(
+            1, jnp.promote_types(terms.dtype, np.float32)
+        )
         nodes, broken = (table[i].sum(dtype=np.float32) for i in (0, -1))
         return value, Report(nodes, broken, table[:-1].T)
 

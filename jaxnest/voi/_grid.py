@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from jaxnest._checks import as_count, check_signature
 from jaxnest._settings import on_cpu, ordinary_settings
-from jaxnest._toolkit import add_runs, Estimate, assembled, lane_sum, opaque_true, take, written
+from jaxnest._toolkit import Estimate, add_runs, assembled, lane_sum, opaque_true, take, written
 from jaxnest._tracing.traced import Traced, trace
 from jaxnest._trees import PyTree, as_float, is_concrete
 from jaxnest.voi import _tables as tables
@@ -205,7 +205,9 @@ def _cell_sums(cells: _Cells, number: Array, count: int) -> tuple[Array, Array]:
     if not on_cpu():  # where the rows of a cell would collide
         slot = number + count * (lax.iota(np.int32, number.size) & 1)
         columns = [*cells.x, jnp.ones_like(cells.x[0])]
-        halves = add_runs([jnp.zeros(2 * count, x.dtype) for x in columns], columns, slot, slot >= 0)
+        halves = add_runs(
+            [jnp.zeros(2 * count, x.dtype) for x in columns], columns, slot, slot >= 0
+        )
         *totals, sizes = (x[:count] + x[count:] for x in halves)
         return jnp.stack(totals), sizes
     runs = (number.size >> _RUN) + 1

@@ -35,7 +35,10 @@ def problem(weights, depth):
         jn.Stage(step, last),
     ]
     if depth == 1:
-        stages = [jn.Stage(step, lambda y, log_mean: log_mean * y[1] / 500, average="log"), stages[2]]
+        stages = [
+            jn.Stage(step, lambda y, log_mean: log_mean * y[1] / 500, average="log"),
+            stages[2],
+        ]
     return jn.Nested(stages, jnp.ones(2))
 
 
@@ -85,7 +88,9 @@ def test_runs_are_summed(width):
         return 1 + np.array([np.bincount(slot[live], row[live], 2 * width) for row in x])
 
     assert_close(plain, exact(x), 1e-5)
-    assert_close(scaled.mantissa * np.exp(scaled.log_scale + 500)[None], exact(x * np.exp(scale)), 2e-4)
+    assert_close(
+        scaled.mantissa * np.exp(scaled.log_scale + 500)[None], exact(x * np.exp(scale)), 2e-4
+    )
 
 
 @pytest.mark.long

@@ -11,7 +11,6 @@ from oracle import Oracle
 from scipy import special
 
 import jaxnest as jn
-from jaxnest import _settings
 from jaxnest._engine import lanes, packing, routes, sizing, sums
 from jaxnest._engine.cpu import elementary
 from jaxnest._sampling import dispatch, threads

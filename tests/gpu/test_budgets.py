@@ -15,9 +15,7 @@ NAMES = {make: name for name, make in cases.CASES.items()}
 
 @pytest.mark.parametrize(
     ("case", "launches", "gigabytes", "waits"),
-    [
-
-    ],
+    [],
     ids=lambda x: getattr(x, "__name__", ""),
 )
 def test_counts(case, launches, gigabytes, waits):
@@ -36,7 +34,9 @@ def test_the_reader_sees_what_it_counts():
         def turn(x):
             return x.at[index].add(jnp.sin(x))
 
-        return jax.lax.while_loop(lambda x: x[0] < 9, turn, jax.lax.fori_loop(0, 7, lambda i, x: x * 2 + i, x))
+        return jax.lax.while_loop(
+            lambda x: x[0] < 9, turn, jax.lax.fori_loop(0, 7, lambda i, x: x * 2 + i, x)
+        )
 
     x = jnp.zeros(2**20)
     counted, loop = program.read(cards.compiled_for(cards.T4, fn, x, x.astype(int))[0]).inner

@@ -56,8 +56,8 @@ def fold(combine: Callable[[Array, Array], Array], array: Array, true: Array) ->
     XLA's CPU backend hands a `reduce`, and its producers, to a library that is many times
     slower than this on tiles. The slices come from `split`, whose transpose is one copy.
     """
-    if not on_cpu() and len(array) > 8:
-        return {jnp.add: jnp.sum, jnp.maximum: jnp.max}[combine](array, 0)
+    if not on_cpu() and len(array) > 8 and combine in (jnp.add, jnp.maximum):
+        return array.sum(0) if combine is jnp.add else array.max(0)
     leftovers: list[Array] = []
     if len(array) > 8:
         array = written(true, array)

@@ -9,6 +9,7 @@ The Laplace fit starts from that very theta, and always covers it. In its place 
 a search from the prior ends on, weighted by its mass. If there is one mode, that is the same fit.
 """
 
+import contextlib
 import dataclasses
 import math
 from typing import Any, NamedTuple
@@ -18,10 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._settings import fixed_key
+from jaxnest._settings import fixed_key, on_the_host
 from jaxnest._toolkit import Effort, time_of
 from jaxnest._tracing.traced import Duration, compiled, trace
-from jaxnest._trees import PyTree, namespace, tree_where
+from jaxnest._trees import PyTree, is_concrete, namespace, tree_where
 from jaxnest.design._model.experiment import joint
 from jaxnest.design._model.trials import drawn, each
 from jaxnest.design._proposals.integrals import Fit, Integral
@@ -108,7 +109,8 @@ def census(integral: Integral, design: PyTree, outcomes: int, draws: int) -> Cen
     traced, constants = trace(outer, fixed_key())
     nanoseconds = outcomes * _EVALUATIONS * time_of(traced.jaxpr, [False] * len(constants) + [True])
     runs_for: Duration = "a moment" if sighted and nanoseconds < 3e8 else "seconds"
-    return compiled(count, np.int32(outcomes), np.int32(tries), runs_for=runs_for)
+    with on_the_host() if is_concrete((constants, design)) else contextlib.nullcontext():
+        return compiled(count, np.int32(outcomes), np.int32(tries), runs_for=runs_for)
 
 
 def _sampled(
