@@ -4,17 +4,13 @@ from benchmarks.common import installed
 from benchmarks.gpu import cards, cases, program
 
 
-def report(name, card):
-    """A case's program, its flat batch's, its memory, and the seconds to compile each."""
-    case = cases.CASES[name]()
-    compiled, _, seconds = cards.compiled_for(card, case.fn, *case.args)
-    body, memory = program.read(compiled), compiled.memory_analysis().temp_size_in_bytes
+def examined(case, card):
+    """Its program, its working memory, and the seconds to compile it."""
+    compiled, seconds = cards.compiled_for(card, case.fn, *case.args)
+    body = program.read(compiled)
     if case.steps:
         body = next(x for x in body.inner if x.runs == case.steps)
-    if case.flat is None:
-        return body, None, memory, seconds, None
-    flat, _, flat_seconds = cards.compiled_for(card, case.flat)
-    return body, program.read(flat), memory, seconds, flat_seconds
+    return body, compiled.memory_analysis().temp_size_in_bytes, seconds
 
 
 def turns(body, lanes):
@@ -32,10 +28,14 @@ def tables():
     inner = [
         ["a turn of the sine problem, on a T4", "kernels (at most 15)", "bytes a lane (at most 64)"]
     ]
-    for name in cases.CASES:
+    for name, make in cases.CASES.items():
+        case = make()
         times.append([name])
         for card in cards.CARDS:
-            body, flat, memory, seconds, flat_seconds = report(name, card)
+            body, memory, seconds = examined(case, card)
+            flat, _, flat_seconds = (
+                examined(cases.Case(case.flat), card) if case.flat else [None] * 3
+            )
             ratio = f"{body.seconds(card) / flat.seconds(card):.1f}x" if flat else ""
             times[-1] += [f"{1e3 * body.seconds(card):,.1f}", ratio]
             if card != cards.T4:
@@ -48,7 +48,7 @@ def tables():
                 f"{memory / 2**20:,.0f}",
             )
             counts.append([name, *sizes, f"{seconds:.0f}", f"{flat_seconds:.0f}" if flat else ""])
-            if cases.CASES[name] is cases.sine:
+            if make is cases.sine:
                 for depth, (kernels, each) in enumerate(turns(body, cases.lanes_of_sine()), 1):
                     inner.append([f"depth {depth}", kernels, f"{each:.0f}"])
     yield from (counts, times, inner)

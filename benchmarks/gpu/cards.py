@@ -58,15 +58,14 @@ def as_if_on_a_gpu():
 
 
 def compiled_for(card, fn, *args):
-    """`fn(key, *args)` compiled for the card, and the seconds to trace it and to compile it."""
+    """`fn(key, *args)` compiled for the card, and the seconds that XLA took."""
     sharding = jax.sharding.SingleDeviceSharding(card.device())
     like = jax.tree.map(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding),
         (jax.random.key(0), *args),
     )
-    began = time.perf_counter()
     with as_if_on_a_gpu():
         lowered = jax.jit(fn).lower(*like)
-    traced = time.perf_counter()
+    began = time.perf_counter()
     compiled = lowered.compile({"xla_gpu_autotune_level": "0"})
-    return compiled, traced - began, time.perf_counter() - traced
+    return compiled, time.perf_counter() - began

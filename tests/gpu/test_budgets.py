@@ -7,19 +7,27 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from benchmarks.compiled import report, turns
+from benchmarks.compiled import examined, turns
 from benchmarks.gpu import cards, cases, program
-
-NAMES = {make: name for name, make in cases.CASES.items()}
 
 
 @pytest.mark.parametrize(
     ("case", "launches", "gigabytes", "waits"),
-    [],
+    [
+        (cases.optimize, 195, 0.036, 2.11),
+        (cases.sine, 24_600, 265, 610),
+        (cases.replicates, 1850, 22.3, 64),
+        (cases.sine_gradient, 27_000, 400, 610),
+        (cases.basket_put, 32_000, 365, 760),
+        (cases.wide_gradient, 88_000, 1070, 3700),
+        (cases.drug, 18_000, 220, 170),
+        (cases.learned, 205_000, 300, 2150),
+        (cases.sparse_grid, 1340, 9.3, 20),
+    ],
     ids=lambda x: getattr(x, "__name__", ""),
 )
 def test_counts(case, launches, gigabytes, waits):
-    body, _, memory, *_ = report(NAMES[case], cards.T4)
+    body, memory, _ = examined(case(), cards.T4)
     assert body.total(lambda x: len(x.kernels)) <= launches
     assert body.total(lambda x: x.bytes) <= gigabytes * 1e9
     assert body.all_waits() <= waits
