@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -48,7 +48,8 @@ def _ordinary(arguments: Any) -> Iterator[None]:
 
 def _home_of(arguments: Any) -> Any:
     """The device that an argument names or was put on, if any. JAX computes there."""
-    for x in jax.tree.leaves(arguments):
+    # A mapping is not looked into: a table's columns may have names that cannot be sorted.
+    for x in jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Mapping)):
         if isinstance(x, jax.Device):
             return x
         is_placed = isinstance(x, Array) and not isinstance(x, jax.core.Tracer) and x.committed
@@ -65,7 +66,7 @@ def ordinary_settings(fn: Callable[_P, _R]) -> Callable[_P, _R]:
 
     @functools.wraps(fn)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with _ordinary((args, kwargs)):
+        with _ordinary([*args, *kwargs.values()]):
             return fn(*args, **kwargs)
 
     return wrapped

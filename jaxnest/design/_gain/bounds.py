@@ -41,6 +41,10 @@ _MAX_CRITIC_DRAWS = 2**15
 _UNTRAINED = 1024  # inner draws, beyond which training pays; also the most in a first try
 _CENSUS = 256, 2**17  # outcomes, and inner draws in all
 _TRIAL = 1024  # outcomes of a try that is not expected to close the gap
+_CAPPED = (
+    "With {:,} draws from the prior, the bound is about {:.2g} nats lower than its network allows. "
+    "With a log_prior and no nuisance, it needs no such draws."
+)
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -155,13 +159,9 @@ class _Search:
         draws, loss = critic.draws_for(self.design, self.atol / 2, _MAX_CRITIC_DRAWS)
         result = self._run(1, critic.problem(self.design, draws), atol=self.atol / 2)
         shortfall = "" if result.converged else self._too_noisy(result.stderr)
-        if loss > self.atol:
-            shortfall = (
-                f"With {draws:,} draws from the prior, the bound is about {loss:.2g} nats lower "
-                "than its network allows. With a log_prior and no nuisance, it needs no such draws."
-            )
-        origin = dataclasses.replace(result._origin, shortfall=shortfall)
-        result = dataclasses.replace(result, _origin=origin)
+        result = _falling_short(
+            result, _CAPPED.format(draws, loss) if loss > self.atol else shortfall
+        )
         densities = [critic.density] if critic.density else []
         return Bracket(
             with_doubts(result, doubts_of_constants(densities, result.stderr)),
@@ -277,8 +277,13 @@ def critic_bound(
     """The lower bound of a model without a likelihood, from a new network and `n` outcomes."""
     training_key, key = subkeys(key, range(2))
     critic = _critic(experiment, fit_proposal(training_key, experiment, design, progress=progress))
-    draws, _ = critic.draws_for(design, 0.02, _UNTRAINED)
-    return estimate(key, critic.problem(design, draws), n)
+    draws, loss = critic.draws_for(design, 0.02, _UNTRAINED)
+    result = estimate(key, critic.problem(design, draws), n)
+    return _falling_short(result, _CAPPED.format(draws, loss) if loss > 0.1 else "")
+
+
+def _falling_short(result: Estimate, why: str) -> Estimate:
+    return dataclasses.replace(result, _origin=dataclasses.replace(result._origin, shortfall=why))
 
 
 def _critic(experiment: Experiment, proposal: LearnedProposal) -> Critic:
