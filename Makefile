@@ -3,7 +3,7 @@ BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist worksteal
 TESTS ?= tests
 
-.PHONY: demo test test-long lint test-docs test-gpu test-versions test-package docs benchmark benchmark-gpu
+.PHONY: demo test test-long test-training lint test-docs test-gpu test-versions test-package docs benchmark benchmark-gpu
 
 demo: .venv/.core
 	$(BIN)/python examples/quick_start.py
@@ -12,7 +12,10 @@ test: .venv/.test
 	$(BIN)/python $(PYTEST) -m "not long" $(TESTS)
 
 test-long: .venv/.test
-	$(BIN)/python $(PYTEST) -m long $(TESTS)
+	$(BIN)/python $(PYTEST) -m "long and not training" $(TESTS)
+
+test-training: .venv/.test
+	$(BIN)/python $(PYTEST) -m training $(TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

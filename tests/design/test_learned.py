@@ -29,6 +29,7 @@ def stored():
 
 @pytest.mark.optimised
 @pytest.mark.long
+@pytest.mark.training
 def test_three_aliased_modes():
     model, design, truth = posteriors.aliased()
     result = eig(KEY, model, design, 4000, proposal="learned")
@@ -76,6 +77,7 @@ def test_discrete_bounded_and_badly_scaled_parameters(capsys):
 
 @pytest.mark.optimised
 @pytest.mark.long
+@pytest.mark.training
 def test_optimize_trains_it():
     found = optimize(KEY, LOG_NORMALS, 1.5, steps=24, n=1024, final_n=2000, proposal="learned")
     assert abs(found.design - LOG_NORMALS.best_design) < 0.3
