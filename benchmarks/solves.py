@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxnest as jn
-from benchmarks.common import installed, race, shown, size, timed
+from benchmarks.common import installed, race, shown, size
 
 
 def tables():
@@ -18,20 +18,18 @@ def tables():
         "default": lambda key: jn.design.eig(key, model, START, n),
         '`proposal="shared"`': lambda key: jn.design.eig(key, model, START, n, proposal="shared"),
     }
-    first = {name: timed(call, jax.random.key(9))[0] for name, call in calls.items()}
-    seconds, results = race(calls, 3)
+    seconds, results = race(calls, 2)
     work = {name: seconds[name] * np.median([x.stderr**2 for x in results[name]]) for name in calls}
     rows = [
         [
             f"{n:,} outcomes",
             "gain",
-            "first call, s",
-            "later, s",
+            "seconds",
             "less variance x time (at least 10x)",
         ]
     ]
     for name in calls:
-        times = f"{first[name]:.1f}", f"{seconds[name]:.2f}"
-        rows.append([name, shown(results[name][0]), *times, f"{work['default'] / work[name]:.1f}x"])
+        took = f"{seconds[name]:.2f}"
+        rows.append([name, shown(results[name][0]), took, f"{work['default'] / work[name]:.1f}x"])
     exact = jn.design.eig(jax.random.key(0), experiment(closed_form), START, 16 * n)
-    yield [*rows, ["the closed form, with 16 times as many", shown(exact), "", "", ""]]
+    yield [*rows, ["the closed form, with 16 times as many", shown(exact), "", ""]]
