@@ -24,7 +24,7 @@ class Job:
     program: Program
     scheme: Scheme
     active: Active = ()
-    rules: Hashable = None
+    rules: tuple[Hashable, ...] = ()  # each function's custom derivative rules, if it has any
 
     def differentiating(self, active: Active) -> "Job":
         """The job that also gives the Jacobian for these arguments."""

@@ -25,6 +25,7 @@ from jaxnest._results.summary import Summary
 from jaxnest._sampling.job import Job
 from jaxnest._settings import on_cpu, ordinary_settings
 from jaxnest._tracing.jaxprs import trace_dependence
+from jaxnest._tracing.lapack import in_small_batches, may_deadlock
 from jaxnest._trees import PyTree
 
 
@@ -53,6 +54,9 @@ def largest_tile(job: Job, n: int) -> int:
 
 def _in_best_mode(job: Job, key: Array, arguments: Sequence[PyTree], compute: Any) -> PyTree:
     """`compute(reverse)`, in the cheaper mode of differentiation that can work."""
+    # A derivative rule of the user's may solve a system where its function does not.
+    if any(job.rules) or any(may_deadlock(f.primitives) for f in job.program.functions):
+        compute = functools.partial(in_small_batches, compute)
     inputs = derivative.count_inputs(arguments, job.active)
     if not inputs or not job.program.repeatable:  # reverse mode replays the draws
         return compute(False)

@@ -23,6 +23,7 @@ from jaxnest._sampling.job import Job, LaneTrace
 from jaxnest._sampling.workload import time_of
 from jaxnest._settings import QUICK_OPTIONS
 from jaxnest._tracing.jaxprs import primitive_names, trace_dependence
+from jaxnest._tracing.lapack import in_small_batches, may_deadlock
 from jaxnest._tracing.traced import Traced
 from jaxnest._trees import PyTree
 
@@ -75,7 +76,14 @@ class _Kernel:
 
 @functools.cache
 def _jitted(fn: Callable[..., PyTree]) -> Any:
-    return jax.jit(fn, static_argnums=0, compiler_options=QUICK_OPTIONS)
+    @functools.wraps(fn)
+    def kernel(static: Any, *args: PyTree) -> PyTree:
+        functions = (x for x in jax.tree.leaves(static) if isinstance(x, Traced))
+        if any(may_deadlock(x.primitives) for x in functions):
+            return in_small_batches(fn, static, *args)
+        return fn(static, *args)
+
+    return jax.jit(kernel, static_argnums=0, compiler_options=QUICK_OPTIONS)
 
 
 def _sample(static: tuple[Traced, bool], constants: PyTree, keys: PerLane, state: PyTree) -> PyTree:

@@ -26,6 +26,7 @@ from jaxnest._tracing.jaxprs import (
     live_eqns,
     primitive_names,
 )
+from jaxnest._tracing.lapack import in_small_batches, may_deadlock
 from jaxnest._trees import PyTree, is_concrete, is_float, split_floats
 
 Duration = typing.Literal["a moment", "seconds", "minutes"]
@@ -199,6 +200,8 @@ def compiled(fn: Callable[..., PyTree], *args: PyTree, runs_for: Duration = "sec
 
 
 def _apply(traced: Traced, constants: list[Array], args: PyTree) -> PyTree:
+    if may_deadlock(traced.primitives):
+        return in_small_batches(traced, constants, *args)
     return traced(constants, *args)
 
 
