@@ -175,3 +175,17 @@ def test_other_stored_checkpoints_open(name, problem, tmp_path):
     )
     assert (stored.n, resumed.n) == (2000, 2001)
     assert abs(resumed.mean - stored.mean[0]) < 0.02
+
+
+def test_saving_keeps_a_files_mode_and_follows_a_link(tmp_path):
+    target, link, plain = tmp_path / "run.json", tmp_path / "latest", tmp_path / "plain"
+    link.symlink_to(target)
+    plain.touch()
+    jn.run(KEY, square(), max_n=2000, checkpoint=link)
+    assert target.stat().st_mode == plain.stat().st_mode
+    target.chmod(0o640)
+    before = target.read_bytes()
+    jn.run(KEY, square(), max_n=4000, checkpoint=link)
+    assert link.is_symlink()
+    assert target.read_bytes() != before
+    assert target.stat().st_mode & 0o777 == 0o640
