@@ -13,10 +13,11 @@ from jaxnest._estimators.method import READ, IndependentBase, Method, NestedMC
 from jaxnest._problem.nested import Effort, Nested, Stage
 from jaxnest._results.estimate import Estimate, assembled, with_doubts, with_shortfall
 from jaxnest._results.summary import GROUPS
-from jaxnest._running.budget import Budget, is_heavy, mean_and_error
+from jaxnest._running.budget import RARE_DRAWS, Budget, Z, is_heavy, mean_and_error
 from jaxnest._running.progress import progress_bar
 from jaxnest._running.run import run
 from jaxnest._sampling.calls import estimate, replicate
+from jaxnest._sampling.continuity import JumpAudit
 from jaxnest._sampling.diagnostics import Diagnostics, format_decay
 from jaxnest._sampling.gradient import gradient
 from jaxnest._sampling.host_loop import LeanGradients
@@ -28,12 +29,14 @@ __all__ = [
     "GROUPS",
     "MAX_BASE",
     "PRACTICAL_RATE",
+    "RARE_DRAWS",
     "READ",
     "Budget",
     "Diagnostics",
     "Effort",
     "Estimate",
     "IndependentBase",
+    "JumpAudit",
     "Law",
     "LeanGradients",
     "Method",
@@ -42,6 +45,7 @@ __all__ = [
     "Ragged",
     "Stage",
     "Words",
+    "Z",
     "add_runs",
     "assembled",
     "batched",

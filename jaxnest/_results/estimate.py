@@ -34,6 +34,7 @@ class Origin:
     bias: str = ""  # why the estimator is biased, if it is
     shortfall: str = ""  # why a run ended before its tolerance
     doubts: tuple[str, ...] = ()  # one for each entry of `Estimate._doubted`
+    is_random: bool = False  # whether the trace lets replicates differ
 
 
 @jax.tree_util.register_dataclass
@@ -144,7 +145,9 @@ class Estimate:
             summary = on_host(self._summary)
             with np.errstate(all="ignore"):
                 precision = float(np.finfo(origin.layout.dtype).eps)
-                found.extend(reliability.faults(summary, origin.scheme, precision))
+                found.extend(
+                    reliability.faults(summary, origin.scheme, precision, origin.is_random)
+                )
         return found
 
     def __repr__(self) -> str:
@@ -204,6 +207,7 @@ def from_summary(summary: Summary, origin: Origin) -> Estimate:
     else:  # where nothing needs compiling
         n, (mean, spread) = int(summary.n), map(np.asarray, (summary.mean, summary.spread))
         error = spread / math.sqrt(n - 1) if n > 1 else np.full_like(spread, np.inf)
+        error = _at_least_rounding(error, mean, origin.layout)
         mean, stderr = map(origin.layout.unravel, (mean, error))
         if namespace(summary) is jnp:
             mean, stderr = jax.device_put((mean, stderr))
@@ -228,7 +232,14 @@ def with_shortfall(estimate: Estimate, why: str) -> Estimate:
 @functools.partial(jax.jit, static_argnums=3)
 def _mean_and_error(mean: Array, spread: Array, n: Array, layout: Layout) -> tuple[PyTree, PyTree]:
     error = jnp.where(n > 1, spread * lax.rsqrt((n - 1).astype(spread.dtype)), jnp.inf)
-    return layout.unravel(mean), layout.unravel(error)
+    return layout.unravel(mean), layout.unravel(_at_least_rounding(error, mean, layout))
+
+
+def _at_least_rounding(error: Any, mean: Any, layout: Layout) -> Any:
+    """A mean far from 0 is known no better than its floats are spaced."""
+    xp = namespace(error)
+    rounding = xp.abs(mean) * (float(np.finfo(layout.dtype).eps) / 2)
+    return xp.where((error > 0) & (error < rounding), rounding, error)
 
 
 def assembled(

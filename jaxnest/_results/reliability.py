@@ -79,7 +79,7 @@ def fit_decay(table: Any, law: Law, detailed: bool, precision: float) -> Decay:
     return Decay(-slope, stderr, (usable.sum(-2) >= 3) & (corrections > _MATERIAL_SHARE * base))
 
 
-def faults(summary: Summary, scheme: Scheme, precision: float) -> Iterator[Fault]:
+def faults(summary: Summary, scheme: Scheme, precision: float, is_random: bool) -> Iterator[Fault]:
     """Every check, whether it found anything or not."""
     xp = namespace(summary)
     broken = ~xp.isfinite(summary.mean).all(-1)
@@ -98,12 +98,19 @@ def faults(summary: Summary, scheme: Scheme, precision: float) -> Iterator[Fault
     few = summary.n < _MIN_DRAWS
     sound = ~(few | deeper | overflow)
     yield Fault(few, f"{{:.0f}} draws are too few. Use at least {_MIN_DRAWS}.", summary.n)
+    is_binary = ((summary.spread == 0) & ((summary.mean == 0) | (summary.mean == 1))).all(-1)
     yield Fault(
-        sound & ((summary.spread == 0) & ((summary.mean == 0) | (summary.mean == 1))).all(-1),
+        sound & is_binary,
         "Every draw is 0, or every draw is 1, so the standard error of "
         "0 says nothing about events too rare "
         "to have been drawn. Unless the quantity is constant, use "
         "more draws or importance sampling.",
+    )
+    yield Fault(
+        sound & is_random & ~is_binary & (summary.spread == 0).all(-1),
+        "Every draw is the same, although the value depends on the key. Either it differs only in "
+        "events too rare to have been drawn, or the floats have run out and rounded its noise "
+        "away. Unless the quantity is constant, use more draws, or subtract its typical value.",
     )
     # One outlier among many ordinary draws only widens an interval. It is a tail that dwarfs the
     # ordinary draws whose unseen part matters.

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxnest._checks import as_key
+from jaxnest._checks import as_key, out_of_precision
 from jaxnest._estimators.method import Method
 from jaxnest._estimators.scheme import Scheme
 from jaxnest._problem.nested import Nested
@@ -25,7 +25,7 @@ from jaxnest._running.checkpoint import Checkpoint, Progress
 from jaxnest._running.devices import Workers, check_hosts_agree
 from jaxnest._running.fingerprint import fingerprint, is_exact, same_problem
 from jaxnest._running.progress import progress_bar
-from jaxnest._running.stopping_rule import Goal
+from jaxnest._running.stopping_rule import Goal, RareEventSearch
 from jaxnest._running.tuning import pilot_key, tune_levels
 from jaxnest._sampling import threads
 from jaxnest._sampling.calls import result_of
@@ -67,8 +67,9 @@ def run(
     It stops when the interval's half-width is at most `max(atol, rtol |mean|)` in every
     component, or when a budget is spent. Without a budget it gives up as soon as the tolerance
     is seen to need over ten minutes. Then, and after Ctrl-C, it returns what it has, with
-    `converged` false and a message. For a key, the result does not depend on the number of
-    devices or hosts, up to rounding, unless time ends the run.
+    `converged` false and a message. Before a short run ends, up to a second of other draws are
+    searched for a rare event that it has missed. For a key, the result does not depend on the
+    number of devices or hosts, up to rounding, unless time ends the run.
 
     Args:
         key: A JAX key. Under `jax.distributed`, every host makes the same call.
@@ -148,9 +149,15 @@ def run(
             store.save(path, dataclasses.replace(state, progress=done))
 
     save(state.progress)  # so that an unwritable path fails now
-    done, shortfall = _loop(workers, goal, state.progress, largest, pace, save, progress)
+    search = RareEventSearch(
+        Workers(job, pilot_key(key), arguments, largest, devices).summarise, pace
+    )
+    done, shortfall = _loop(workers, goal, search, state.progress, largest, pace, save, progress)
     assert done.summary is not None
+    if not shortfall and goal.is_below_rounding(done.summary, dtype := job.program.layout.dtype):
+        shortfall = f"The tolerance cannot be reached: {out_of_precision('The value', dtype)}"
     result = result_of(job, problem, done.summary, done.n, shortfall)
+    result = with_doubts(result, search.doubts(done.summary))
     if job.program.rehashed and state.unhashed:
         result = with_doubts(result, {_SHARED_WORDS.format(state.unhashed): True})
     for message in filter(None, [shortfall, *result.reasons[:1]]):
@@ -202,6 +209,7 @@ def _is_long(goal: Goal, pace: float, trial: Callable[[int], Summary]) -> bool:
 def _loop(
     workers: Workers,
     goal: Goal,
+    search: RareEventSearch,
     done: Progress,
     largest: int,
     pace: float,
@@ -214,6 +222,10 @@ def _loop(
     def speed() -> float:
         return (done.n - start) / workers.seconds if workers.seconds else 0.0
 
+    def draws_needed(summary: Summary) -> float:
+        needed = goal.draws_needed(summary, pace)
+        return needed if summary.n < needed else max(needed, search.draws_needed(summary))
+
     def is_over() -> bool:
         if done.summary is None:
             return False
@@ -222,7 +234,7 @@ def _loop(
         # The first chunks are small and slow, so until then only a wide miss is certain.
         margin = 1 if done.n - start > 8 * largest else 100
         hopeless = workers.seconds > 1 and goal.is_hopeless(done.summary, margin * speed())
-        return hopeless or done.n >= goal.draws_needed(done.summary, pace)
+        return hopeless or done.n >= draws_needed(done.summary)
 
     def expected() -> float:
         """How many replicates this call will draw, as far as can be told."""
@@ -258,7 +270,7 @@ def _loop(
         save(done)
 
     assert done.summary is not None
-    needed = goal.draws_needed(done.summary, pace)
+    needed = draws_needed(done.summary)
     finite = np.isfinite(done.summary.spread).all()
     reached = finite and (not goal.has_tolerance or done.n >= needed)
     return done, "" if reached else goal.shortfall(done.summary, needed, speed())

@@ -2,19 +2,26 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
 from jaxnest._checks import as_count, as_positive, check_level
 from jaxnest._results.summary import Summary
+from jaxnest._running.budget import RARE_DRAWS
 
 DEFAULT_SECONDS = 600.0
 MAX_N = 2**53
 _MIN_DRAWS = 1000
 _MIN_EFFECTIVE_DRAWS = 20  # n / kurtosis; with fewer, a small standard error may be luck
 _PATIENCE = 16  # how many times more draws that guard may ask for
+_RARE_SECONDS = 1.0  # of modelled work, spent looking for a rare event
 _QUIET_SECONDS = 3.0  # of modelled work, spent looking for a draw that differs
+_MISSED = (
+    "A search among other draws met a rare, large value that this run has not. Tighten the "
+    "tolerance, so that the run meets it too, or use importance sampling."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -64,7 +71,7 @@ class Goal:
         """How many replicates make every interval narrow enough, at the variance seen so far."""
         if not self.has_tolerance:
             return math.inf
-        tolerance = np.maximum(self.atol or 0, (self.rtol or 0) * np.abs(summary.mean))
+        tolerance = self._tolerance(summary)
         with np.errstate(all="ignore"):
             ratio = np.where(summary.spread == 0, 0, self.half_width(summary) / tolerance)
             return float(summary.n * ratio.max() ** 2)
@@ -77,6 +84,14 @@ class Goal:
         # An event seen once or twice gives a small variance, and a kurtosis near n.
         convincing = _MIN_EFFECTIVE_DRAWS * float(summary.kurtosis.max())
         return max(needed, min(convincing, max(_PATIENCE * needed, 1 / seconds_per_replicate)))
+
+    def is_below_rounding(self, summary: Summary, dtype: np.dtype) -> bool:
+        """Whether the tolerance is finer than the spacing of the floats at the mean."""
+        rounding = np.where(summary.spread > 0, np.abs(summary.mean) * np.finfo(dtype).eps, 0)
+        return self.has_tolerance and bool((self._tolerance(summary) < rounding).any())
+
+    def _tolerance(self, summary: Summary) -> np.ndarray:
+        return np.maximum(self.atol or 0, (self.rtol or 0) * np.abs(summary.mean))
 
     def is_hopeless(self, summary: Summary, draws_per_second: float) -> bool:
         """Whether a run without a budget should give up now."""
@@ -105,3 +120,26 @@ class Goal:
             f"{self.half_width(summary).max():.2g}. "
             f"It needs about {needed:.2g} replicates{time}. {remedy}"
         )
+
+
+class RareEventSearch:
+    """Before a short run ends, looks among other draws for an event that it may have missed.
+
+    Those draws never enter the result. If they vary far more than the run's own, it goes on.
+    """
+
+    def __init__(self, pilot: Callable[[int], Summary], seconds_per_replicate: float) -> None:
+        """`pilot(n)` summarises `n` replicates that are independent of the run's."""
+        self._size = int(min(RARE_DRAWS, _RARE_SECONDS / seconds_per_replicate))
+        self._pilot, self._spread = pilot, np.zeros(())
+        self._has_searched = False
+
+    def draws_needed(self, summary: Summary) -> float:
+        """How many replicates the run should have before it ends."""
+        if summary.n < self._size and not self._has_searched:
+            self._spread, self._has_searched = self._pilot(self._size).spread, True
+        return 0 if (self._spread <= 2 * summary.spread).all() else self._size
+
+    def doubts(self, summary: Summary) -> dict[str, bool]:
+        """Whether the run has still not met what the search did."""
+        return {_MISSED: True} if (self._spread > 4 * summary.spread).any() else {}

@@ -95,7 +95,8 @@ def result_of(job: Job, problem: Nested, summary: Summary, n: int, shortfall: st
     """The estimate from a job's replicates, with the verdict of the problem's audit."""
     sizes = job.scheme.sizes
     bias = f"Nested Monte Carlo with inner sizes {list(sizes)} is biased." if sizes else ""
-    origin = Origin(job.program.layout, job.scheme, problem.advice, problem.bias or bias, shortfall)
+    remarks = problem.advice, problem.bias or bias, shortfall
+    origin = Origin(job.program.layout, job.scheme, *remarks, is_random=job.is_random)
     result = from_summary(summary, origin)
     if problem._audit is None:
         return result

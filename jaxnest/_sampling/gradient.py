@@ -4,14 +4,21 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxnest._checks import check_signature
 from jaxnest._problem.lowering import lower
 from jaxnest._problem.nested import Nested, Stage, check_problem
+from jaxnest._sampling.continuity import JumpAudit
 from jaxnest._sampling.duals import Moving, differentiated
 from jaxnest._settings import ordinary_settings
 from jaxnest._trees import PyTree, array_parts, as_arrays, is_float
+
+_JUMP = (
+    "A draw jumps as the parameters change, so its derivative leaves out what the jump adds, and "
+    "this gradient is biased. Smooth the step, or give the stage with the discrete draw a log_prob."
+)
 
 
 @ordinary_settings
@@ -83,12 +90,26 @@ def derived(
     def former() -> Nested:
         return derived(lambda x: make_problem(x)._former(), restore(parameters), slopes_only)  # type: ignore[misc]
 
+    def one_path(key: Array, parameters: PyTree) -> PyTree:
+        """The value along one path, with each inner mean taken from a single draw."""
+        problem = make_problem(parameters)
+        stages, states = lower(problem), [(as_arrays("init", problem.init), None)]
+        for stage, own_key in zip(stages, jax.random.split(key, len(stages)), strict=True):
+            states.append(stage.sample(own_key, states[-1]))
+        inner = None
+        for stage, state in zip(stages[::-1], states[:0:-1], strict=True):
+            inner = stage.value(state, inner, jnp.float32(1))
+        return inner
+
+    audit = problem._audit and problem._audit.of_gradient()
+    if audit is None and not any(stage.log_prob for stage in problem.stages):
+        audit = JumpAudit(one_path, restore(parameters), _JUMP)
     return Nested(
         stages,
         init,
         method=problem.method,
         advice=problem.advice,
         bias=problem.bias,
-        _audit=problem._audit and problem._audit.of_gradient(),
+        _audit=audit,
         _former=problem._former and former,
     )

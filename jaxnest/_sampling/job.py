@@ -33,6 +33,15 @@ class Job:
         rules = tuple(function.derivative_outline() for function in self.program.functions)
         return dataclasses.replace(self, active=active, rules=rules)
 
+    @property
+    def is_random(self) -> bool:
+        """Whether a replicate may depend on its key."""
+        inner: list[bool] = []
+        for _, (jaxpr, marks) in reversed(self.traces()):
+            # A value's last inputs are the inner mean and the count.
+            inner = trace_dependence(jaxpr, [*marks[: -len(inner) - 1], *inner, False])[0]
+        return any(inner)
+
     def traces(self, own: Sequence[bool] = ()) -> list[tuple[LaneTrace, LaneTrace]]:
         """One node's `sample` and `value` at each depth, if the `own` arguments are per lane."""
 

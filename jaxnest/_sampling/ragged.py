@@ -17,13 +17,16 @@ from jaxnest._settings import fixed_key, on_cpu
 from jaxnest._tracing.jaxprs import trace_dependence
 from jaxnest._tracing.randomness import check_callbacks_are_pure
 from jaxnest._tracing.traced import Closure, trace
-from jaxnest._trees import PyTree, is_concrete
+from jaxnest._trees import PyTree, is_concrete, is_key
 
 _CPU, _ACCELERATOR = (2**13, 2**22), (2**18, 2**27)  # lanes, and elements of the largest array
 
 
 class Ragged:
-    """`fn(key, state, *shared)`, compiled for one tile. Arrays have their lanes last."""
+    """`fn(key, state, *shared)`, compiled for one tile.
+
+    On the host, arrays have their lanes last, and a key is held as its words.
+    """
 
     def __init__(self, name: str, fn: Callable[..., PyTree], like: PyTree, *shared: PyTree) -> None:
         """`like` has the shapes of one state, and `name` is what an error calls `fn`."""
@@ -36,36 +39,52 @@ class Ragged:
         lanes, elements = _CPU if on_cpu() else _ACCELERATOR
         lanes = 64 if route_of(traced.primitives) == "in turn" else lanes
         largest = max(trace_dependence(traced.jaxpr, marks)[1], 1)
-        self.lanes, self.result = (
-            min(lanes, 2 ** int(math.log2(max(elements / largest, 4)))),
-            traced.result,
-        )
+        self._lanes = min(lanes, 2 ** int(math.log2(max(elements / largest, 4))))
+        self.result = traced.result
 
-        def tile(words: Array, states: PyTree, *shared: PyTree) -> PyTree:
+        def tile(words: Array, first: Array, states: PyTree, *shared: PyTree) -> PyTree:
+            def one(key: Array, state: PyTree) -> PyTree:
+                return _as_words(traced(constants, key, _as_keys(state, like), *shared))
+
             key = jax.random.wrap_key_data(words, impl="threefry2x32")
-            return batched(
-                lambda k, x: traced(constants, k, x, *shared),
-                key,
-                jnp.uint32(0),
-                self.lanes,
-                states,
-            )
+            return batched(one, key, first, self._lanes, states)
 
-        wide = jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape, self.lanes), x.dtype), like)
-        self._tile = Closure.of(tile, np.zeros(2, np.uint32), wide, *shared, runs_for="minutes")
+        wide = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct((*x.shape, self._lanes), x.dtype),
+            jax.eval_shape(_as_words, like),
+        )
+        inputs = np.zeros(2, np.uint32), np.uint32(0), wide, *shared
+        self._tile = Closure.of(tile, *inputs, runs_for="minutes")
 
     def __call__(
         self, rng: np.random.Generator, states: PyTree, index: np.ndarray, *shared: PyTree
     ) -> PyTree:
-        """An independent draw for each entry of `index`, which picks from `states`."""
-        tiles = max(-(-len(index) // self.lanes), 1)
-        padded = np.zeros(tiles * self.lanes, np.intp)
+        """An independent draw for each entry of `index`, which picks from `states`.
+
+        Its key depends on its place in `index`, and not on the size of a tile. So every kind of
+        device makes the same draws.
+        """
+        padded = np.zeros(max(-(-len(index) // self._lanes), 1) * self._lanes, np.intp)
         padded[: len(index)] = index
-        words = rng.integers(2**32, size=(tiles, 2), dtype=np.uint32)
-        found = [
-            self._tile(
-                key, jax.tree.map(lambda x, part=part: np.take(x, part, -1), states), *shared
-            )
-            for key, part in zip(words, padded.reshape(tiles, -1), strict=True)
-        ]
+        words, found = rng.integers(2**32, size=2, dtype=np.uint32), []
+        for first in range(0, len(padded), self._lanes):
+            part = padded[first : first + self._lanes]
+            own = jax.tree.map(lambda x, part=part: np.take(x, part, -1), states)
+            found.append(self._tile(words, np.uint32(first), own, *shared))
         return jax.tree.map(lambda *x: np.concatenate(x, -1)[..., : len(index)], *found)
+
+
+def _as_words(tree: PyTree) -> PyTree:
+    """The tree with each key as its words, which NumPy can hold."""
+    return jax.tree.map(lambda x: jax.random.key_data(x) if is_key(x) else x, tree)
+
+
+def _as_keys(tree: PyTree, like: PyTree) -> PyTree:
+    """The inverse of `_as_words`, for a tree with the types of `like`."""
+
+    def restored(x: Array, like: jax.ShapeDtypeStruct) -> Array:
+        if not is_key(like):
+            return x
+        return jax.random.wrap_key_data(x, impl=jax.random.key_impl(jnp.zeros((), like.dtype)))
+
+    return jax.tree.map(restored, tree, like)

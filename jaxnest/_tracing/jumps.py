@@ -1,13 +1,16 @@
-"""Reads a stage's value for operations that can make it jump in the inner mean.
+"""Reads a trace for operations that can make it jump in an input.
 
-A jump gives the corrections an infinite variance, and the few nodes that would show it are easily
-not drawn. So a stage that may jump is trusted only if its levels show that it does not.
+A jump in the inner mean gives the corrections an infinite variance, and the few nodes that would
+show it are easily not drawn. So a stage that may jump is trusted only if its levels show that it
+does not.
 """
+
+from collections.abc import Sequence
 
 from jax.extend.core import Jaxpr, JaxprEqn
 
 from jaxnest._tracing.flow import propagate, union
-from jaxnest._tracing.jaxprs import CALLBACKS
+from jaxnest._tracing.jaxprs import CALLBACKS, CUSTOM_RULES, is_sampler
 from jaxnest._trees import is_float
 
 _INNER, _JUMP = 1, 2
@@ -40,3 +43,22 @@ def may_jump(jaxpr: Jaxpr, leaves: int) -> bool:
 
     marks = [0] * (len(jaxpr.invars) - leaves - 1) + [_INNER] * leaves + [0]
     return bool(union(propagate(jaxpr, marks, rule)) & _JUMP)
+
+
+def has_step(jaxpr: Jaxpr, marked: Sequence[bool]) -> bool:
+    """Whether an output may jump in the marked inputs, in a way that its derivative leaves out.
+
+    A function with its own derivative rule is taken as continuous. Whoever stops a gradient, as
+    for a score function, is taken to have allowed for what lies behind it.
+    """
+
+    def rule(eqn: JaxprEqn, inputs: list[int]) -> list[int] | None:
+        mark, name = union(inputs), eqn.primitive.name
+        if name == "stop_gradient" or name in CUSTOM_RULES:
+            return [mark * (name in CUSTOM_RULES)] * len(eqn.outvars)
+        is_count = is_sampler(name) and not is_float(eqn.outvars[0].aval)
+        if mark & _INNER and (is_step(eqn) or is_count):
+            return [mark | _JUMP] * len(eqn.outvars)
+        return None
+
+    return bool(union(propagate(jaxpr, [_INNER * x for x in marked], rule)) & _JUMP)

@@ -158,3 +158,11 @@ finally:
     for row, goal in zip(first, ({"max_n": 30_001}, {"atol": 0.03}), strict=False):
         alone = jn.run(KEY, square(), devices=ONE, **goal)
         np.testing.assert_allclose(row, [alone.n, alone.mean, alone.stderr], rtol=1e-5)
+
+
+def test_a_short_run_does_not_end_before_a_rare_event():
+    def draw(key, _):
+        key, other = jax.random.split(key)
+        return jax.random.normal(key) + 1e3 * jax.random.bernoulli(other, 1e-4)
+
+    assert_estimates(jn.run(KEY, jn.Nested([jn.Stage(draw, lambda x: x)]), atol=0.05), 0.1, 0.026)

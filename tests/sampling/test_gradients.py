@@ -138,3 +138,21 @@ def test_a_stage_with_a_custom_vjp():
     double.defvjp(lambda x: (x, None), lambda _, cotangent: (2 * cotangent,))
     stages = [jn.Stage(lambda key, s: s + normal(key), double)]
     assert_close(jax.grad(lambda s: jn.estimate(KEY, jn.Nested(stages, s), 10).mean)(1.0), 2.0)
+
+
+@pytest.mark.parametrize(
+    ("draw", "jumps"),
+    [
+        (lambda key, p: p * jax.random.bernoulli(key, p), True),
+        (lambda key, p: p + jnp.floor(p + jax.random.normal(key)), True),
+        (lambda key, p: p + jax.random.poisson(key, p), True),
+        (lambda key, p: jax.scipy.special.ndtr(p + jax.random.normal(key)), False),
+        (lambda key, p: p * jax.random.gamma(key, p), False),
+    ],
+)
+def test_a_gradient_through_a_draw_that_jumps_is_flagged(draw, jumps):
+    def problem(p):
+        return jn.Nested([jn.Stage(lambda key, _: draw(key, p), lambda x: x)])
+
+    result = jn.estimate(KEY, jn.gradient(problem, 0.5), 4000)
+    assert any("jumps as the parameters" in reason for reason in result.reasons) == jumps
