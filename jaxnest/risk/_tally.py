@@ -1,72 +1,95 @@
-"""The law of the loss near a threshold, as histograms with signed weights."""
+"""The law of the loss near a threshold, as histograms with signed weights.
+
+The bins only organise the sums. Each keeps the least and the largest loss that fell into it, so a
+quantile is known to lie between two losses that occurred, and their distance counts as an error.
+"""
 
 import dataclasses
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxnest._toolkit import GROUPS
+from jaxnest._trees import PyTree
 
 DIFFERENCES = 5  # the top levels, whose antithetic differences are kept
 _SIDE, _FINENESS = 96, 10  # bins on each side of the centre, and in one unit next to it
+BINS = 2 * _SIDE
+MAX_KEPT = 1024  # scenarios near the threshold that a tally keeps
 
 
-@dataclasses.dataclass(frozen=True)
-class Grid:
+class Grid(NamedTuple):
     """Bins that widen away from `centre`, which is an edge. Each holds its upper edge."""
 
     centre: float
     unit: float
 
     @property
-    def edges(self) -> np.ndarray:
-        """The inner ones."""
-        return self.centre + self.unit * np.sinh(np.arange(1 - _SIDE, _SIDE) / _FINENESS)
+    def first_above(self) -> int:
+        """The first bin whose losses exceed the centre."""
+        return _SIDE
 
-    def table(self, group: np.ndarray, mean: np.ndarray, weight: np.ndarray) -> np.ndarray:
-        """`(2, groups, bins)`: the sums of the weights, and of those times `mean - centre`."""
-        offset = mean - self.centre
-        place = np.ceil(np.arcsinh((offset / self.unit).astype(np.float32)) * np.float32(_FINENESS))
-        cell = group * (2 * _SIDE) + np.clip(place + (_SIDE - 1), 0, 2 * _SIDE - 1).astype(np.intp)
-        sums = (np.bincount(cell, x, GROUPS * 2 * _SIDE) for x in (weight, weight * offset))
-        return np.stack(list(sums)).reshape(2, GROUPS, -1)
+    def bins(self, loss: np.ndarray) -> np.ndarray:
+        """The bin of each loss. The two outermost bins have no end."""
+        with np.errstate(over="ignore"):
+            scaled = ((loss - self.centre) / self.unit).astype(np.float32)
+        place = np.ceil(np.arcsinh(scaled) * np.float32(_FINENESS))
+        return np.clip(place + (_SIDE - 1), 0, BINS - 1).astype(np.intp)
+
+    def table(
+        self, group: np.ndarray, bins: np.ndarray, loss: np.ndarray, weight: np.ndarray
+    ) -> np.ndarray:
+        """`(2, groups, bins)`: the sums of the weights, and of those times `loss - centre`."""
+        cell, terms = group * BINS + bins, (weight, weight * (loss - self.centre))
+        return np.stack([np.bincount(cell, x, GROUPS * BINS) for x in terms]).reshape(2, GROUPS, -1)
+
+
+class Near(NamedTuple):
+    """The noisy scenarios whose mean is within a standard error of the threshold."""
+
+    counts: np.ndarray  # at each of the top levels, the top one first
+    deviations: np.ndarray  # of one draw, for some of those at the top level
+    scenarios: PyTree  # some of those too, along the last axis
+    # Over the top level, the sums of |a - b| and of a + b, where a and b are the sample variances
+    # of the two halves of a scenario's draws.
+    variances: np.ndarray
+
+    def joined(self, other: "Near") -> "Near":
+        """The scenarios of both."""
+        deviations, scenarios = jax.tree.map(
+            lambda a, b: np.concatenate([a, b], -1)[..., :MAX_KEPT], self[1:3], other[1:3]
+        )
+        counts, variances = self.counts + other.counts, self.variances + other.variances
+        return Near(counts, deviations, scenarios, variances)
 
 
 @dataclasses.dataclass(frozen=True)
 class Tally:
-    """Sums over some scenarios, on one grid."""
+    """Sums over `n` scenarios, on one grid."""
 
     grid: Grid
     n: int
     draws: int
-    tables: np.ndarray  # that of the estimate, then those of the differences, the top one first
-    near: np.ndarray  # the scenarios within the noise of the threshold, at those levels
-    variance: float  # summed over those of the top level
+    tables: np.ndarray  # that of the top level, then those of the differences, the top one first
+    lows: np.ndarray  # the least loss in each bin of the first table, or infinity
+    highs: np.ndarray
+    rounded: float  # the weight within two floats of the centre, but not on it
+    near: Near
 
     def __add__(self, other: "Tally") -> "Tally":
-        names = [field.name for field in dataclasses.fields(self)][1:]
-        return Tally(self.grid, *(getattr(self, x) + getattr(other, x) for x in names))
+        return Tally(
+            self.grid,
+            self.n + other.n,
+            self.draws + other.draws,
+            self.tables + other.tables,
+            np.minimum(self.lows, other.lows),
+            np.maximum(self.highs, other.highs),
+            self.rounded + other.rounded,
+            self.near.joined(other.near),
+        )
 
-    def above(self) -> tuple[np.ndarray, np.ndarray]:
-        """`P(L > x)` and `E[(L - x)^+]`, each `(tables, groups, edges)`."""
-        sums = np.cumsum(self.tables[..., :0:-1], -1)[..., ::-1] * (GROUPS / self.n)
-        return sums[:, 0], sums[:, 1] - sums[:, 0] * (self.grid.edges - self.grid.centre)[
-            None, None
-        ]
-
-
-def at(values: np.ndarray, grid: Grid, x: float) -> np.ndarray:
-    """Between the edges, along the last axis."""
-    place = float(np.interp(x, grid.edges, np.arange(values.shape[-1])))
-    low = min(int(place), values.shape[-1] - 2)
-    return values[..., low] + (place - low) * (values[..., low + 1] - values[..., low])
-
-
-def crossing(chances: np.ndarray, grid: Grid, chance: float, start: float) -> float:
-    """Where they fall through `chance`, nearest to `start`. Far from it they are too noisy."""
-    edges = grid.edges
-    found = np.flatnonzero((chances[:-1] > chance) & (chances[1:] <= chance))
-    if not found.size:
-        return float(edges[-1] if chances[-1] > chance else edges[0])
-    i = found[np.abs(edges[found] - start).argmin()]
-    share = (chances[i] - chance) / (chances[i] - chances[i + 1])
-    return float(edges[i] + share * (edges[i + 1] - edges[i]))
+    def tails(self) -> np.ndarray:
+        """Each group's means over a bin and all above it, `(tables, 2, groups, bins + 1)`."""
+        sums = np.cumsum(self.tables[..., ::-1], -1)[..., ::-1] * (GROUPS / self.n)
+        return np.pad(sums, [(0, 0)] * 3 + [(0, 1)])

@@ -1,0 +1,274 @@
+"""Raises the scenarios and their inner draws until a risk measure meets its tolerance.
+
+A pilot only says where to aim the first scenarios. From then on, each round's own result sets the
+threshold, the width of the bins and the number of inner draws. If one of those has to change, the
+tally starts again.
+"""
+
+import functools
+import logging
+import math
+import time
+from typing import Literal
+
+import numpy as np
+from jax import Array
+
+from jaxnest._checks import as_key, out_of_precision
+from jaxnest._toolkit import (
+    GROUPS,
+    RARE_DRAWS,
+    Budget,
+    Estimate,
+    assembled,
+    generator,
+    on_all_cores,
+    progress_bar,
+)
+from jaxnest._trees import is_concrete
+from jaxnest.risk import _readings as readings
+from jaxnest.risk._readings import Reading
+from jaxnest.risk._screen import Aim, Pilot, Screen
+from jaxnest.risk._tally import DIFFERENCES, Grid, Tally
+
+Kind = Literal["exceedance", "value_at_risk", "expected_shortfall"]
+
+_FIRST_SCENARIOS = 4 * GROUPS
+_FIRST_DRAWS, _MAX_DRAWS = 2**14, 2**26  # the most for one scenario: at first, and ever
+_MAX_FOR_AN_ATOM, _MAX_FOR_RARE_DRAWS = 2**17, 2**21
+_BATCH_DRAWS = 2**25
+_MAX_BATCHES = 16  # in a round
+_EVENTS, _FEW_EVENTS = 400, 50  # beyond the threshold: before stopping, and to be believed
+_QUIET_SCENARIOS = 2**23  # that are searched for one beyond the value at risk
+_BIAS = (
+    "A scenario has up to {:,} inner draws. That leaves a bias of about {:.2g} at most, which "
+    "counts in the standard error."
+)
+_BIASED = "The bias that is left is larger than the noise. Raise max_seconds."
+_ASTRAY = "Time ran out before the draws were aimed at the value at risk. Raise max_seconds."
+_ATOM = (
+    "More inner draws do not thin out the scenarios at the threshold, so the loss seems to take "
+    "that very value with a positive chance. Noise then puts about half of those above it. Move "
+    "the threshold between two of the loss's values."
+)
+_FEW = "Only about {:.0f} scenarios lay on the rare side of the threshold. Raise max_seconds."
+_HEAVY = (
+    "The draws are heavy-tailed: a few scenarios carry the whole variance. Tighten the tolerance, "
+    "or let loss average several draws."
+)
+_RARE_DRAWS = (
+    "A few rare draws of loss carry its whole variance, so {:,} of them do not give a scenario's "
+    "mean. Let loss draw its rare events more often, with a weight that makes up for that."
+)
+_ALL_ZERO = (
+    "The loss beyond the value at risk was 0 in every scenario, which says nothing about events "
+    "too rare to have been drawn. Ignore this only if the loss cannot be positive."
+)
+
+
+def measured(
+    kind: Kind, key: Array, screen: Screen, given: float, budget: Budget, progress: bool | None
+) -> Estimate:
+    """`given` is the threshold of an exceedance. Otherwise it is the chance to exceed it."""
+    if not is_concrete(key := as_key(key)):
+        raise TypeError(f"{kind} loops on the host, so it cannot be traced.")
+    rng = generator(key)
+    measure = _Measure(kind, screen, given, rng, screen.pilot(rng))
+    budget.start()
+    with progress_bar(progress, unit=" scenarios", unit_scale=True) as bar:
+        while True:
+            bar.update(measure.advance())
+            reading = measure.reading
+            bar.set_postfix_str(f"{reading.mean:.4g} +- {reading.stderr:.2g}")
+            if (shortfall := measure.planned(budget)) is not None:
+                break
+    result = measure.result(shortfall)
+    for message in filter(None, [shortfall, *result.reasons[:1]]):
+        logging.getLogger("jaxnest").warning(message)
+    return result
+
+
+class _Measure:
+    """The state of one call."""
+
+    tally: Tally
+    reading: Reading
+    _more: int  # scenarios for the next round
+    _is_fresh: bool  # whether that round starts a new tally
+    _began: float  # when the tally started
+
+    def __init__(
+        self, kind: Kind, screen: Screen, given: float, rng: np.random.Generator, pilot: Pilot
+    ) -> None:
+        self._kind, self._screen, self._given, self._rng = kind, screen, given, rng
+        self._is_chance, self._first, self._cost = kind == "exceedance", pilot.first, 0
+        start = given if self._is_chance else np.quantile(pilot.means, 1 - given, method="lower")
+        noise, spread = pilot.noise_near(start), pilot.spread
+        # Enough draws to blur the law by a tenth of its spread.
+        most = min((10 * noise / spread) ** 2, _FIRST_DRAWS) if spread else 0
+        most = 2 ** math.ceil(math.log2(max(most, pilot.first << DIFFERENCES)))
+        self._aim, self._each = Aim((start, start), noise, most), float(most)
+        self._restart(start, spread / 30, _FIRST_SCENARIOS)
+
+    def advance(self) -> int:
+        """Draws a round of scenarios, and returns their number."""
+        size = min(_BATCH_DRAWS / self._each, self._more / 2)
+        size = GROUPS * int(np.clip(size, GROUPS, self._screen.largest) / GROUPS)
+        batches = int(np.clip(2 * math.ceil(self._more / size / 2), 2, _MAX_BATCHES))
+        draw = functools.partial(
+            self._screen.tally, n=size, first=self._first, aim=self._aim, grid=self._grid
+        )
+        parts = on_all_cores(draw, self._rng.spawn(batches))
+        self.tally = functools.reduce(
+            Tally.__add__, parts if self._is_fresh else [self.tally, *parts]
+        )
+        self._cost += sum(x.draws for x in parts)
+        self._is_fresh, self._each = False, self.tally.draws / self.tally.n
+        self.reading = self._read()
+        return size * batches
+
+    def planned(self, budget: Budget) -> str | None:
+        """Plans the next round. If there is none, why the tolerance was missed, or ""."""
+        reading, aim, n = self.reading, self._aim, self.tally.n
+        pace = time.monotonic() - self._began
+        wanted = budget.wanted(reading.mean)
+        if not budget.has_tolerance:
+            wanted = reading.noise * math.sqrt(pace / (pace + max(budget.left, 0)))
+        most = self._draws_for(wanted)
+        # While the value may be 0, no number of draws meets a relative tolerance.
+        is_futile = budget.may_never_end(reading.mean, reading.stderr) and aim.most >= _FIRST_DRAWS
+        if is_futile or budget.left < 2 * pace * most / aim.most:
+            most = aim.most
+        is_coarse = reading.resolution > max(wanted, reading.noise) / 4 + reading.rounding
+        excess = max(reading.mean - reading.threshold, reading.stderr, 1e-300)
+        excess = excess if self._kind == "expected_shortfall" else math.inf
+        following = Aim(reading.band, self._noise, most, excess)
+        if (most > aim.most or is_coarse or self._is_astray) and budget.left > pace:
+            self._aim, self._each = following, self._each * most / aim.most
+            unit = self._grid.unit if self._is_chance else self._unit()
+            self._restart(reading.threshold, unit, n if most == aim.most else max(n // 4, 1))
+            return None
+
+        needed = self._scenarios_needed()
+        # More scenarios would not help.
+        is_stuck = budget.has_tolerance and n >= needed and reading.noise <= wanted / 2
+        is_stuck |= is_futile and reading.noise <= reading.bias and n >= needed
+        is_stuck |= self._is_on_an_atom and aim.most >= _MAX_FOR_AN_ATOM
+        is_stuck |= reading.rounding > max(wanted, reading.noise) and n >= needed
+        shortfall = budget.shortfall(
+            reading.mean, reading.stderr, pace, is_early=n < needed, is_stuck=is_stuck
+        )
+        if shortfall is None:
+            self._aim = following
+            ratio = min(reading.stderr / wanted, 2) if wanted else 2 * (reading.stderr > 0)
+            growth = max(ratio**2, needed / n)
+            self._more = int(n * min(max(1.03 * growth - 1, 0.05), 3, budget.left / pace))
+        return shortfall
+
+    def result(self, shortfall: str) -> Estimate:
+        """The estimate as it stands."""
+        reading, most = self.reading, self._aim.most
+        is_zero = self._kind == "expected_shortfall" and reading.mean == reading.stderr == 0
+        doubts = {
+            out_of_precision("The loss", self._screen.dtype): self._is_rounded,
+            _FEW.format(reading.events): reading.events < _FEW_EVENTS,
+            _ATOM: self._is_on_an_atom,
+            _BIASED: self._is_chance and reading.shown_bias > reading.noise,
+            _ASTRAY: self._is_astray or reading.resolution > reading.stderr / 2,
+            _RARE_DRAWS.format(most): self._has_rare_draws,
+            _HEAVY: reading.is_heavy,
+            _ALL_ZERO: is_zero,
+        }
+        return assembled(
+            np.float64(reading.mean),
+            np.float64(reading.stderr),
+            self.tally.n,
+            self._cost,
+            bias=_BIAS.format(most, reading.bias),
+            doubts=doubts,
+            shortfall=shortfall,
+        )
+
+    def _restart(self, centre: float, unit: float, n: int) -> None:
+        self._grid = Grid(float(centre), max(unit, 1e-12 * abs(centre), 1e-30))
+        self._more, self._is_fresh, self._began = max(n, _FIRST_SCENARIOS), True, time.monotonic()
+
+    def _unit(self) -> float:
+        """A bin of a new grid is a small part of the quantile's present uncertainty."""
+        reading = self.reading
+        return max(np.ptp(reading.band), self._blur, min(reading.resolution, self._grid.unit)) / 30
+
+    def _read(self) -> Reading:
+        tally, (low, high) = self.tally, self._aim.band
+        if self._is_chance:
+            share = self._screen.tied_share(self._rng, tally.near)
+            return readings.exceedance(tally, share * tally.near.counts[0] / tally.n)
+        start = min(max(self._grid.centre, low), high)
+        return readings.tail_measure(
+            tally,
+            self._given,
+            start,
+            self._blur,
+            self._screen.dtype,
+            is_shortfall=self._kind == "expected_shortfall",
+        )
+
+    def _draws_for(self, wanted: float) -> int:
+        """The inner draws that bring the bias well below this standard error."""
+        reading, most = self.reading, self._aim.most
+        if self._is_chance:
+            allowed, decay = min(wanted, reading.noise) / 4, 3.5
+        else:  # while the noise is large, a larger bias does no harm
+            allowed, decay = max(wanted, reading.noise / 4) / 2, math.sqrt(2)
+        if reading.shown_bias > max(allowed, reading.rounding):
+            ratio = reading.shown_bias / allowed if allowed else math.inf
+            doublings = math.ceil(min(math.log(1.2 * ratio, decay), 3 if self._is_chance else 4))
+            limit = _MAX_FOR_AN_ATOM if self._is_on_an_atom else _MAX_DRAWS
+            return max(min(most << doublings, limit), most)
+        is_atom = self._is_on_an_atom and most < _MAX_FOR_AN_ATOM
+        return most * (4 if is_atom or (self._has_rare_draws and most < _MAX_FOR_RARE_DRAWS) else 1)
+
+    def _scenarios_needed(self) -> float:
+        """How many it takes to believe the noise that they show."""
+        reading, n = self.reading, self.tally.n
+        needed = n * _EVENTS * (8 if reading.is_heavy else 1) / max(reading.events, 1)
+        if self._kind != "expected_shortfall":
+            return needed
+        # A rare scenario can change a mean by any amount, but a chance only by its own.
+        return max(needed, RARE_DRAWS if reading.noise else _QUIET_SCENARIOS)
+
+    @property
+    def _noise(self) -> float:
+        """The typical deviation of a draw near the threshold."""
+        deviations = self.tally.near.deviations
+        return float(np.median(deviations)) if deviations.size else self._aim.noise
+
+    @property
+    def _blur(self) -> float:
+        return self._noise / math.sqrt(self._aim.most)
+
+    @property
+    def _is_astray(self) -> bool:
+        """Whether the threshold lies where few scenarios were given many draws."""
+        (low, high), reading = self._aim.band, self.reading
+        slack = 3 * self._blur + 2 * reading.resolution + np.ptp(reading.band) / 2
+        return bool(self._blur and not low - slack <= reading.threshold <= high + slack)
+
+    @property
+    def _is_on_an_atom(self) -> bool:
+        """With a density, 16 times the draws leave a quarter of the scenarios in doubt."""
+        top, *_, fewer = self.tally.near.counts
+        return self._is_chance and bool(top > 0.4 * fewer + 20 + 3 * math.sqrt(top))
+
+    @property
+    def _has_rare_draws(self) -> bool:
+        """Whether the two halves of a scenario's draws have quite different variances."""
+        unmatched, total = self.tally.near.variances
+        return bool(unmatched > 0.6 * total)
+
+    @property
+    def _is_rounded(self) -> bool:
+        """Whether the spacing of the floats is the main error of a loss that does vary."""
+        reading = self.reading
+        others = math.hypot(reading.noise, reading.bias)
+        return reading.rounding > others and (self._is_chance or others > 0)
