@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnest._trees import PyTree
+from jaxnest._trees import PyTree, is_key
 
 Features = Callable[[PyTree, Any], PyTree]
 
@@ -24,7 +24,9 @@ _MAX_FOR_LINEAR = 32
 def inputs(features: Features | None, state: PyTree, t: Array, reward: Array) -> Array:
     """The user's features, or the reward, summaries of the state, and its coordinates if few."""
     leaves = jax.tree.leaves(state if features is None else features(state, t))
-    x = jnp.concatenate([jnp.ravel(leaf).astype(reward.dtype) for leaf in leaves])
+    x = jnp.concatenate(
+        [jnp.ravel(leaf).astype(reward.dtype) for leaf in leaves if not is_key(leaf)]
+    )
     if features is not None:
         return x
     if x.size == 1:

@@ -10,7 +10,17 @@ from jax import Array
 
 from jaxnest._checks import as_count, as_key, as_positive, check_signature
 from jaxnest._settings import ordinary_settings
-from jaxnest._toolkit import MAX_BASE, Estimate, assembled, estimate, gradient, run, subkeys
+from jaxnest._toolkit import (
+    MAX_BASE,
+    RARE_DRAWS,
+    Estimate,
+    JumpAudit,
+    assembled,
+    estimate,
+    gradient,
+    run,
+    subkeys,
+)
 from jaxnest._trees import PyTree
 from jaxnest.stopping import _dual as dual
 from jaxnest.stopping._basis import Features
@@ -19,8 +29,13 @@ from jaxnest.stopping._process import Process, Reward, Step
 
 _LEAST_REACH = 4.0  # of the gap's paths, over the kurtosis of a path's reward
 _UNSEEN = (
-    "The value comes from rare paths, and the dual drew too few to see what the policy loses on "
+    "Rare paths matter to the value, and the dual drew too few to see what the policy loses on "
     "them. So this may be below the value. Tighten rtol, raise max_seconds, or use stopping.value."
+)
+_JUMP = (
+    "The reward jumps as the parameters change, as at a digital payoff or a barrier. A path's "
+    "derivative leaves out what the jump adds, so this is biased. Smooth the step, as with "
+    "jax.nn.sigmoid, or take the difference of two values."
 )
 
 
@@ -39,6 +54,11 @@ class Bracket:
     upper: Estimate
     gap: Estimate
     policy: Policy
+
+    @property
+    def converged(self) -> bool:
+        """False if time ran out before both bounds had reached the tolerance."""
+        return self.lower.converged and self.upper.converged
 
     @property
     def reliable(self) -> bool:
@@ -89,7 +109,7 @@ def bracket(
             The default is 256, or 512 beyond 16 dates.
         progress: As for `run`.
     """
-    fit_key, lower_key, gap_key = subkeys(as_key(key), range(3))
+    fit_key, lower_key, gap_key, hindsight_key = subkeys(as_key(key), range(4))
     process, rtol = Process.of(step, reward, init, dates), as_positive("rtol", rtol)
     default = 256 if process.dates <= 16 else 512
     base = as_count("base", default if base is None else base, most=MAX_BASE)
@@ -112,8 +132,14 @@ def bracket(
     )
     # A gap of 0 +- 0 means nothing if its paths were too few to meet those that make the value.
     reach = gap.n * min(tries, 1 / max(float(policy._paying), 1e-9))
-    if lower.stderr > 0 and reach < _LEAST_REACH * float(lower._replicates("")[0].kurtosis.max()):
-        doubts.append(_UNSEEN)
+    # So must they meet the paths on which, in hindsight, the policy loses the most.
+    hindsight = estimate(hindsight_key, dual.hindsight(process, policy), RARE_DRAWS)
+    for paths in lower, hindsight:
+        spread, kurtosis = paths.stderr * math.sqrt(paths.n), paths._replicates("")[0].kurtosis[0]
+        # For a rare event, the spread over the root of the kurtosis is its share of the mean.
+        matters = spread > 0 and (paths is lower or spread / math.sqrt(kurtosis) > atol)
+        if matters and reach < _LEAST_REACH * kurtosis:
+            doubts.append(_UNSEEN)
     upper = assembled(
         np.float64(lower.mean + gap.mean),
         np.float64(math.hypot(lower.stderr, gap.stderr)),
@@ -121,6 +147,7 @@ def bracket(
         lower.cost + gap.cost,
         bias="This is an upper bound on the value.",
         doubts=doubts,
+        shortfall=lower._origin.shortfall or gap._origin.shortfall,
     )
     return Bracket(lower, upper, gap, policy)
 
@@ -139,8 +166,8 @@ def sensitivities(
     """The gradient of the value, such as delta and vega, with standard errors.
 
     It differentiates each path's reward with its stopping time held fixed. For the optimal policy
-    that is exact, by the envelope theorem; a fitted one leaves a small bias. `step` and `reward`
-    must be continuous in the parameters.
+    that is exact, by the envelope theorem; a fitted one leaves a small bias. If a path's reward
+    jumps as the parameters change, as a digital or a barrier does, the result is unreliable.
 
     Args:
         key: A JAX key.
@@ -162,4 +189,11 @@ def sensitivities(
     slope = gradient(
         lambda p: dual.policy_value(Process.of(*make_contract(p)), fitted, exercise_now), parameters
     )
-    return estimate(paths_key, slope, n)
+
+    def rewards(key: Array, parameters: PyTree) -> Array:
+        process = Process.of(*make_contract(parameters))
+        return process.walk(key, process.reward)
+
+    # The policy's decisions jump too, which the envelope theorem allows for.
+    audit = JumpAudit(rewards, parameters, _JUMP)
+    return estimate(paths_key, dataclasses.replace(slope, _audit=audit), n)

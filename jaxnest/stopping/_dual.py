@@ -61,6 +61,15 @@ def policy_value(process: Process, policy: Policy, exercise_now: bool) -> Nested
     return Nested([Stage(sample, lambda cash: cash)], bias=POLICY_BIAS)
 
 
+def hindsight(process: Process, policy: Policy) -> Nested:
+    """The best reward of a path less the policy's. It shows where a rare regret could lie."""
+
+    def sample(key: Array, _: None) -> Array:
+        return process.walk(key, process.reward).max() - _from_the_start(process, policy, key)
+
+    return Nested([Stage(sample, lambda gain: gain)])
+
+
 def tries_for(process: Process, policy: Policy, exercise_now: bool) -> int:
     """How many paths to draw for each that the dual examines, if few of them ever pay."""
     pays_now = exercise_now and (

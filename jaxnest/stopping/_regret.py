@@ -5,16 +5,23 @@ policy stops and `(g - C)^+` where it goes on. The optimal value is the policy's
 of the regrets along its path. So is `C`, from any state, which makes the regrets a nested
 expectation as deep as there are dates.
 
-Regret is rare, and lies near the policy's boundary. So a path marks one of its states, by how near
-that is, and only some paths have the regret of that state estimated and reweighted. A state's
-estimate is READ's, from blocks of paths that each mark a state in turn. Every state that can have a
-regret has a chance of a visit, so a poor policy costs only variance.
+Regret is rare. So a path marks one of its states, and only some paths have the regret of that state
+estimated and reweighted. A state's estimate is READ's, from blocks of paths that each mark a state
+in turn. Every state that can have a regret has a chance of a visit, so a poor policy costs only
+variance. That chance has two parts:
+
+- A score, which is large near the policy's boundary. That is where a good policy has its regret.
+- The state's regret in hindsight: by how much the rest of this one path beat the decision. Its mean
+  is at least the true regret, by Jensen's inequality. So if `n` paths are visited at `rate` times
+  their hindsight, a total regret `R` gets about `n rate R` visits, wherever it lies. A few
+  cheap paths first screen out the states whose hindsight was only luck.
 
 A visit is at a later date than its parent. So the dates are swept forwards to draw all the paths,
 with one compiled loop, and backwards to add the estimates up.
 """
 
 import dataclasses
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +39,9 @@ from jaxnest.stopping._process import Process
 _LAW = Law(0.6, head=(0.25,))
 _MAX_LANES = 2**19  # on the host at once
 _LEAST_SCORE = 1e-3
+SCREENING_PATHS = 64
+_UNSUSPECTED = 1 / 32  # the share of its chance by hindsight that a state keeps if it passes those
+_EVEN = 0.05  # is added to a score when a state is marked, so that a far one is marked often too
 
 
 class Mark(NamedTuple):
@@ -53,9 +63,30 @@ class Paths(NamedTuple):
     """Paths under the policy."""
 
     cash: Any
-    score: Any  # of all their states
+    later: Any  # the best reward after the policy stopped
+    total: Any  # of the weights with which their states competed for the mark
     mark: Mark
     sank: Any  # whether a reward was below the policy's floor
+
+    @property
+    def mark_chance(self) -> np.ndarray:
+        """The chance that the marked state had of the mark, or 1 on a path with none."""
+        weight = self.mark.score.astype(float) + _EVEN
+        return weight / np.maximum(self.total, weight)
+
+    @property
+    def hindsight(self) -> np.ndarray:
+        """What the other decision at the marked state could have gained on this path."""
+        mark = self.mark
+        gain = np.where(mark.stops, self.later - mark.reward, mark.reward - self.cash)
+        return np.where(self.total > 0, np.maximum(gain, 0), 0).astype(float)
+
+
+class Rates(NamedTuple):
+    """A state's chance of a visit, for each unit of its score and of its regret in hindsight."""
+
+    score: float
+    hindsight: float
 
 
 class Tuning(NamedTuple):
@@ -63,7 +94,8 @@ class Tuning(NamedTuple):
 
     width: float  # of the band around the boundary, in units of reward
     base: int  # paths in a block
-    visits: float  # of a path, for each unit of its score
+    rates: Rates
+    ordinary: float  # a regret in hindsight that few states exceed
 
 
 @dataclasses.dataclass
@@ -75,12 +107,15 @@ class Record:
     capped: int = 0  # nodes at the largest level
     sank: int = 0
 
+    def __add__(self, other: "Record") -> "Record":
+        return Record(*map(operator.add, dataclasses.astuple(self), dataclasses.astuple(other)))
+
 
 class Regrets:
     """The compiled paths of a process under a policy. Any thread may call it."""
 
     def __init__(self, process: Process, policy: Policy) -> None:
-        self._dates, self._float = process.dates, np.asarray(policy._floor).dtype.type
+        self.dates, self.dtype = process.dates, np.asarray(policy._floor).dtype.type
         self.rests_on_the_floor = bool(policy._resting > 1e-3)
         check_draws_from_key("step", process.after_first_step, fixed_key())
         self._first = Ragged("step", lambda key, _: process.after_first_step(key), None)
@@ -101,19 +136,21 @@ class Regrets:
                 score = jnp.where(counts, _LEAST_SCORE + jnp.nan_to_num(near), 0).astype(
                     width.dtype
                 )
-                total = paths.score + score
-                is_marked = _coin(seed, t) * total < score
+                weight = jnp.where(counts, score + _EVEN, 0)
+                total = paths.total + weight
+                is_marked = _coin(seed, t) * total < weight
                 here = Mark(state, t, now, stops, guess.astype(now.dtype), score)
                 mark = tree_where(is_marked, here, paths.mark)
                 cash, sank = jnp.where(stopped, paths.cash, now), paths.sank | (now < policy._floor)
-                return state, stopped | stops, Paths(cash, total, mark, sank)
+                later = jnp.where(stopped, jnp.fmax(paths.later, now), paths.later)
+                return state, stopped | stops, Paths(cash, later, total, mark, sank)
 
             seed = jax.random.bits(jax.random.fold_in(key, 0), dtype=np.uint32)
             zero, no = jnp.zeros_like(width), jnp.bool_(False)
-            blank = Paths(zero, zero, Mark(state, date, zero, no, zero, zero), no)
+            blank = Paths(zero, zero - np.inf, zero, Mark(state, date, zero, no, zero, zero), no)
             return lax.fori_loop(date + 1, process.dates + 1, advance, (state, no, blank))[2]  # type: ignore[no-any-return]
 
-        self._follow = Ragged("step", follow, self._first.result, np.int32(0), self._float(1))
+        self._follow = Ragged("step", follow, self._first.result, np.int32(0), self.dtype(1))
         size = sum(x.size for x in jax.tree.leaves(self._first.result))
         self.lanes = int(np.clip(2**23 // max(size, 1), 256, _MAX_LANES))
 
@@ -125,10 +162,42 @@ class Regrets:
         self, rng: np.random.Generator, states: PyTree, index: np.ndarray, date: int, width: float
     ) -> Paths:
         """One from each of the states that `index` picks."""
-        paths: Paths = self._follow(rng, states, index, np.int32(date), self._float(width))
+        paths: Paths = self._follow(rng, states, index, np.int32(date), self.dtype(width))
         if not np.isfinite(paths.cash).all():
             raise ValueError("reward gave NaN or infinity on a path. Check step and reward.")
         return paths
+
+    def visited(
+        self, rng: np.random.Generator, paths: Paths, tuning: Tuning, *, screens: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The paths whose marks get a visit, their weights, and which of them hindsight chose.
+
+        An ordinary hindsight is mostly luck, and counts only if the state is screened.
+        """
+        rates, hindsight, marked = tuning.rates, paths.hindsight, paths.mark_chance
+        is_ordinary = hindsight <= tuning.ordinary
+        near, far = rates.score * paths.mark.score, rates.hindsight * hindsight
+        coins = rng.random(len(near)) * marked
+        if screens:
+            index = np.flatnonzero(is_ordinary & (coins < near + far))
+            is_suspect = self._seem_wrong(rng, paths.mark.taken(index), tuning.width)
+            far[index] *= np.where(is_suspect, 1, _UNSUSPECTED)
+        else:
+            far[is_ordinary] = 0
+        chosen = np.flatnonzero(coins < near + far)
+        return chosen, 1 / np.minimum(near + far, marked)[chosen], (far > near)[chosen]
+
+    def _seem_wrong(self, rng: np.random.Generator, marks: Mark, width: float) -> np.ndarray:
+        """Whether a few paths from each state favour the decision that the policy did not take."""
+        found = np.zeros(len(marks.date), bool)
+        for date in np.unique(marks.date):
+            index = np.flatnonzero(marks.date == date)
+            for part in np.array_split(index, -(-len(index) * SCREENING_PATHS // self.lanes)):
+                paths = self.after(rng, marks.state, np.repeat(part, SCREENING_PATHS), date, width)
+                gains = paths.cash.reshape(len(part), -1) - marks.reward[part, None].astype(float)
+                error = gains.std(1) / np.sqrt(SCREENING_PATHS)
+                found[part] = np.where(marks.stops[part], 1, -1) * gains.mean(1) > error
+        return found
 
     def estimates(
         self, rng: np.random.Generator, marks: Mark, tuning: Tuning, record: Record
@@ -136,10 +205,10 @@ class Regrets:
         """Of the regret of each marked state."""
         # A visit is its mark, its weight, and the block that it adds to: a date, and a place there.
         count = len(marks.date)
-        waiting: list[list[PyTree]] = [[] for _ in range(self._dates)]
+        waiting: list[list[PyTree]] = [[] for _ in range(self.dates)]
         _post(waiting, (marks, np.ones(count), np.zeros(count, int), np.arange(count)))
         blocks, done = {0: np.zeros(count)}, []
-        for date in (t for t in range(1, self._dates) if waiting[t]):
+        for date in (t for t in range(1, self.dates) if waiting[t]):
             mark, *target = jax.tree.map(lambda *x: np.concatenate(x, -1), *waiting[date])
             waiting[date] = []
             level = _LAW.draw(
@@ -150,7 +219,7 @@ class Regrets:
                 index = np.repeat(owner[start : start + step], tuning.base)
                 paths = self.after(rng, mark.state, index, date, tuning.width)
                 sums.append(paths.cash.reshape(-1, tuning.base).sum(1, float))
-                chosen, weight = visited(rng, paths, tuning.visits)
+                chosen, weight, _ = self.visited(rng, paths, tuning)
                 place = np.full(len(chosen), date), start + chosen // tuning.base
                 _post(waiting, (paths.mark.taken(chosen), weight, *place))
                 record.sank += int(paths.sank.sum())
@@ -174,13 +243,6 @@ def _coin(seed: Array, t: Array) -> Array:
     x = (x ^ (x >> 16)) * np.uint32(0x85EBCA6B)
     x = (x ^ (x >> 13)) * np.uint32(0xC2B2AE35)
     return ((x ^ (x >> 16)) >> 8).astype(np.float32) * np.float32(2.0**-24)
-
-
-def visited(rng: np.random.Generator, paths: Paths, rate: float) -> tuple[np.ndarray, np.ndarray]:
-    """The paths whose marks get a visit, and what to weigh each regret by."""
-    chosen = np.flatnonzero(rng.random(len(paths.score)) < rate * paths.score)
-    total = paths.score[chosen].astype(float)
-    return chosen, total / paths.mark.score[chosen] / np.minimum(rate * total, 1)
 
 
 def _post(waiting: list[list[PyTree]], visits: PyTree) -> None:

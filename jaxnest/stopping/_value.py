@@ -1,18 +1,20 @@
-"""`value`: a pilot that sizes the regrets' visits, and the loop to a tolerance."""
+"""`value`, and its loop to a tolerance."""
 
-import dataclasses
+import functools
 import logging
 import math
+import operator
 import time
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxnest._checks import as_key
+from jaxnest._checks import as_key, out_of_precision
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import (
     GROUPS,
+    RARE_DRAWS,
     Budget,
     Estimate,
     assembled,
@@ -25,18 +27,22 @@ from jaxnest._toolkit import (
 )
 from jaxnest._trees import PyTree, is_concrete
 from jaxnest.stopping._basis import Features
+from jaxnest.stopping._pilot import pilot
 from jaxnest.stopping._policy import Policy, given_or_fitted
 from jaxnest.stopping._process import Process, Reward, Step
-from jaxnest.stopping._regret import Mark, Record, Regrets, Tuning, visited
+from jaxnest.stopping._regret import SCREENING_PATHS, Rates, Record, Regrets
 
 _RTOL = 2e-3
-_PILOT = 256, 512  # states, and paths from each
-_MAX_SEARCH = 2**23  # paths, for those states
-_BASES = 64, 2048
-_TREE = 3.0  # the nodes that a visit leads to, itself included, at which there are enough
 _FIRST, _BATCH_PATHS = 2**14, 2**21  # paths in the first round, and with their visits' in a batch
 _MAX_BATCHES = 8  # in a round
+_LEAST_PATHS = 8 * RARE_DRAWS  # a rare state is the marked one on only some of its paths
+_QUIET_PATHS = 2**24  # that are searched for one whose reward differs
+_MAX_SEARCH = 2**27  # paths, for states to visit
 _VISITS, _FEW_VISITS = 250, 80  # before stopping, and to be believed
+# A total regret of one standard error should get this many visits by hindsight. Until it does, the
+# standard error includes the regret that would get `_UNSEEN` of them.
+_SOUGHT, _UNSEEN = 4.0, 1.5
+_MAX_HINDSIGHT_WORK = 8.0  # times that of the first paths
 _USE_BRACKET = "Use stopping.bracket, or a better policy."
 _HEAVY = f"The regrets are heavy-tailed: a few paths carry the whole variance. {_USE_BRACKET}"
 _FEW = "Only {} states near the exercise boundary were visited. Raise max_seconds."
@@ -44,6 +50,10 @@ _CAPPED = f"A state reached the largest level, so the levels beyond it are missi
 _SANK = (
     "The policy never stops for the least reward that it was fitted on, and that state's regret is "
     "taken to be 0. But lower rewards occur. Fit the policy to this problem, on more paths."
+)
+_CONSTANT = (
+    "Every path had the same reward, so the standard error says nothing about events too rare to "
+    "have been drawn. Unless the value is constant, use importance sampling."
 )
 _TIE = (
     "This is the larger of the reward now and an estimate that is near it, so it is a little high."
@@ -92,139 +102,141 @@ def value(
         raise TypeError("value loops on the host, so it cannot be traced. Use sensitivities.")
     fit_key, key = subkeys(key, range(2))
     regrets = Regrets(process, given_or_fitted(fit_key, process, policy, features, False))
-    seeds = generator(key)
-    tuning, rate = _tuned(seeds, regrets, budget)
+    paths = _Paths(generator(key), regrets, budget)
     budget.start()
-
-    def batch(task: tuple[np.random.Generator, int]) -> tuple[np.ndarray, Record, int]:
-        (rng, n), record = task, Record()
-        paths = regrets.from_the_start(rng, n, tuning.width)
-        chosen, weight = visited(rng, paths, rate)
-        values = paths.cash.astype(float)
-        values[chosen] += weight * regrets.estimates(rng, paths.mark.taken(chosen), tuning, record)
-        record.sank += int(paths.sank.sum())
-        record.paths += n
-        return values.reshape(-1, GROUPS).sum(0), record, len(chosen)
-
-    records, met = list[Record](), math.inf
-    sums, n, visits, more, began = np.zeros(GROUPS), 0, 0, _FIRST, time.monotonic()
     with progress_bar(progress, unit=" paths", unit_scale=True) as bar:
         while True:
-            each = sum(x.paths for x in records) / n if n else 1
-            size = GROUPS * max(int(min(more / 2, _BATCH_PATHS / each, regrets.lanes)) // GROUPS, 1)
-            count = int(np.clip(2 * math.ceil(more / size / 2), 2, _MAX_BATCHES))
-            for part, record, seen in on_all_cores(
-                batch, [(rng, size) for rng in seeds.spawn(count)]
-            ):
-                sums, n, visits = sums + part, n + size, visits + seen
-                records.append(record)
-            (mean, stderr), pace = mean_and_error(sums * GROUPS / n), time.monotonic() - began
-            bar.set_postfix_str(f"{mean:.6g} +- {stderr:.2g}", refresh=False)
-            bar.update(size * count)
-            wanted = budget.wanted(mean)
-            # One large draw is diluted by going on, with up to four times the paths.
-            met = min(met, n) if stderr <= wanted else met
-            is_early = process.dates > 1 and visits < _VISITS and n < 16 * _MAX_SEARCH
-            is_early = is_early or (stderr <= wanted and is_heavy(sums) and n < 4 * met)
-            shortfall = budget.shortfall(
-                mean, max(stderr, 1.1 * wanted + 1e-300) if is_early else stderr, pace
-            )
-            if shortfall is not None:
+            bar.update(paths.advance())
+            bar.set_postfix_str(f"{paths.mean:.6g} +- {paths.stderr:.2g}")
+            if (shortfall := paths.planned(budget)) is not None:
                 break
-            growth = (stderr / wanted) ** 2 if wanted and not is_early else 2
-            more = int(n * min(max(1.03 * growth - 1, 0.05), 1, budget.left / pace))
-
-    total = Record(*map(sum, zip(*map(dataclasses.astuple, records), strict=True)))
-    doubts = {
-        _HEAVY: is_heavy(sums),
-        _FEW.format(visits): process.dates > 1 and visits < _FEW_VISITS,
-        _CAPPED: total.capped > 0,
-        _SANK: total.sank > 0 and regrets.rests_on_the_floor,
-    }
-    bias = ""
+    mean, stderr, bias, doubts = paths.mean, paths.stderr, "", paths.doubts()
     if exercise_now:
         now = float(process.reward(process.init, 0))
         bias = _TIE if abs(now - mean) < 4 * stderr else ""
         mean, stderr = max(mean, now), stderr * (bool(bias) or mean > now)
-    result = assembled(
-        np.float64(mean),
-        np.float64(stderr),
-        n,
-        total.paths,
-        bias=bias,
-        doubts=doubts,
-        shortfall=shortfall,
-    )
+    figures = np.float64(mean), np.float64(stderr), paths.n, paths.record.paths
+    result = assembled(*figures, bias=bias, doubts=doubts, shortfall=shortfall)
     for message in filter(None, [shortfall, *result.reasons[:1]]):
         logging.getLogger("jaxnest").warning(message)
     return result
 
 
-def _tuned(rng: np.random.Generator, regrets: Regrets, budget: Budget) -> tuple[Tuning, float]:
-    """From draws of its own. The second is the rate of the visits from the first paths."""
-    width = math.inf
-    for _ in range(2):
-        marks, _ = _marks(rng, regrets, width)
-        if not marks.date.size:
-            return Tuning(1.0, _BASES[0], 1.0), 1.0
-        error, noise, _ = _errors(rng, regrets, marks, width)
-        # Noise makes a regret of its own, so the blocks' should be less than the policy's error.
-        base = 2 ** round(math.log2(np.clip((1.5 * noise / (error + 1e-30)) ** 2, *_BASES)))
-        width = max(
-            math.hypot(error, noise / math.sqrt(base)), 1e-6 * np.abs(marks.reward).max(), 1e-30
+class _Batch(NamedTuple):
+    """Sums over some paths from the start."""
+
+    groups: np.ndarray  # of the rewards and the weighted regrets
+    visits: int
+    hindsight: float
+    hindsight_variance: float  # the sum of squares of the regrets that mostly hindsight found
+
+
+class _Paths:
+    """The state of one call."""
+
+    def __init__(self, rng: np.random.Generator, regrets: Regrets, budget: Budget) -> None:
+        self._rng, self._regrets, self._pilot = rng, regrets, pilot(rng, regrets)
+        self.n, self.record, self._sums = 0, Record(), _Batch(np.zeros(GROUPS), 0, 0.0, 0.0)
+        self._more, self._met = _FIRST, math.inf
+        self._exposure = 0.0  # the visits by hindsight that a unit of total regret has had
+        means, cost = self._pilot.means, self._pilot.cost
+        spread, wanted = math.sqrt(means.variance), budget.wanted(means.cash)
+        enough = max((spread / wanted) ** 2, _FIRST) if wanted else _LEAST_PATHS
+        planned = max(enough, _LEAST_PATHS)
+        # For a very good policy the best rate is too low to be believed, so visits get a share of
+        # the work. Paths beyond those that the tolerance needs only search for rare events.
+        least = max(1.2 * _VISITS / planned, 0.5 / cost) / (means.score + 1e-30)
+        self._rates = Rates(max(self._pilot.best_rate * enough / planned, least), 0.0)
+        self._raise_hindsight(_SOUGHT / (wanted or spread / planned**0.5 or 1e-30) / planned)
+        self._began = time.monotonic()
+
+    @property
+    def mean(self) -> float:
+        """The estimate."""
+        return float(self._sums.groups.sum() / self.n)
+
+    @property
+    def stderr(self) -> float:
+        """The noise, with the regret that the visits so far could have missed."""
+        return math.hypot(self._noise, _UNSEEN / self._exposure if self._sums.hindsight else 0)
+
+    def advance(self) -> int:
+        """Draws a round of paths, and returns their number."""
+        each = self.record.paths / self.n if self.n else 1
+        size = min(self._more / 2, _BATCH_PATHS / each, self._regrets.lanes)
+        size = GROUPS * max(int(size) // GROUPS, 1)
+        count = int(np.clip(2 * math.ceil(self._more / size / 2), 2, _MAX_BATCHES))
+        batches = on_all_cores(functools.partial(self._batch, size), self._rng.spawn(count))
+        for batch, record in batches:
+            self._sums, self.record = (
+                _Batch(*map(operator.add, self._sums, batch)),
+                self.record + record,
+            )
+        self.n += size * count
+        self._exposure += size * count * self._rates.hindsight
+        return size * count
+
+    def planned(self, budget: Budget) -> str | None:
+        """Plans the next round. If there is none, why the tolerance was missed, or ""."""
+        n, stderr, wanted = self.n, self.stderr, budget.wanted(self.mean)
+        pace = time.monotonic() - self._began
+        # One large draw is diluted by going on, with up to four times the paths.
+        self._met = min(self._met, n) if stderr <= wanted else self._met
+        is_early = (
+            n < (_QUIET_PATHS if self._is_constant else _LEAST_PATHS)
+            or (self._has_few(_VISITS) and n < _MAX_SEARCH and not self._is_constant)
+            or (stderr <= wanted and is_heavy(self._sums.groups) and n < 4 * self._met)
         )
-    marks, (mean, spread, score) = _marks(rng, regrets, width)
-    unit = 1 / (base * _errors(rng, regrets, marks, width)[2] + 1e-30)  # one visit for each block
+        shortfall = budget.shortfall(self.mean, stderr, pace, is_early=is_early)
+        growth = min(stderr / wanted, 2) ** 2 if wanted and not is_early else 2
+        self._more = int(n * min(max(1.03 * growth - 1, 0.05), 1, max(budget.left, 0) / pace))
+        target = wanted or self._noise or 1e-30
+        planned = max(n * (self._noise / target) ** 2, _LEAST_PATHS, 2 * n)
+        is_main_noise = self._sums.hindsight_variance > (n * self._noise) ** 2 / 2
+        rate = (_SOUGHT / target - self._exposure) / (planned - n)
+        self._raise_hindsight(max(rate, 2 * self._rates.hindsight * is_main_noise))
+        return shortfall
 
-    # More visits from each block make a larger tree and less noise.
-    few = marks.taken(np.arange(_PILOT[0] // 8))
-    for children in 0.125, 0.25, 0.5:
-        tuning, record = Tuning(width, base, children * unit), Record()
-        found = regrets.estimates(rng, few, tuning, record) / few.score
-        if record.nodes > _TREE * len(found):
-            break
-    # The rate with the least variance x time, for paths and visits together.
-    size = math.sqrt(np.mean(found**2) + width**2)
-    each = record.paths / len(found)
-    best = size / (spread + 1e-30) / math.sqrt(each)
-    # For a very good policy that is too few to be believed, so visits get a share of the work.
-    paths = max((spread / wanted) ** 2, _FIRST) if (wanted := budget.wanted(mean)) else math.inf
-    return tuning, max(best, max(1.2 * _VISITS / paths, 0.5 / each) / (score + 1e-30))
+    def doubts(self) -> dict[str, bool]:
+        """Reasons not to believe the result, each with a flag."""
+        spacing = float(np.spacing(self._regrets.dtype(abs(self.mean))))
+        is_rounded = 0 < self._noise * math.sqrt(self.n) < 2 * spacing
+        return {
+            out_of_precision("The reward", self._regrets.dtype): is_rounded,
+            _CONSTANT: self._is_constant,
+            _HEAVY: is_heavy(self._sums.groups),
+            _FEW.format(self._sums.visits): self._has_few(_FEW_VISITS),
+            _CAPPED: self.record.capped > 0,
+            _SANK: self.record.sank > 0 and self._regrets.rests_on_the_floor,
+        }
 
+    def _batch(self, n: int, rng: np.random.Generator) -> tuple[_Batch, Record]:
+        tuning = self._pilot.tuning
+        paths = self._regrets.from_the_start(rng, n, tuning.width)
+        own = tuning._replace(rates=self._rates)
+        chosen, weight, is_far = self._regrets.visited(rng, paths, own, screens=True)
+        record = Record(paths=n, sank=int(paths.sank.sum()))
+        regrets = weight * self._regrets.estimates(rng, paths.mark.taken(chosen), tuning, record)
+        values, hindsight = paths.cash.astype(float), paths.hindsight
+        values[chosen] += regrets
+        sums = values.reshape(-1, GROUPS).sum(0), len(chosen), hindsight.sum()
+        return _Batch(*sums, (regrets[is_far] ** 2).sum()), record
 
-def _marks(rng: np.random.Generator, regrets: Regrets, width: float) -> tuple[Mark, list[float]]:
-    """States in proportion to their scores. Also a path's mean cash, its spread, and mean score."""
-    parts, scores, cash = list[Mark](), list[np.ndarray](), list[list[float]]()
-    while (
-        sum(map(len, scores)) < _PILOT[0]
-        and len(cash) * (n := min(2**16, regrets.lanes)) < _MAX_SEARCH
-    ):
-        paths = regrets.from_the_start(rng, n, width)
-        parts.append(paths.mark.taken(index := np.flatnonzero(paths.score)))
-        scores.append(paths.score[index].astype(float))
-        cash.append([x(dtype=float) for x in (paths.cash.mean, paths.cash.var, paths.score.mean)])
-    marks, score = jax.tree.map(lambda *x: np.concatenate(x, -1), *parts), np.concatenate(scores)
-    chosen = (
-        rng.choice(len(score), _PILOT[0], p=score / score.sum())
-        if score.size
-        else score.astype(int)
-    )
-    mean, variance, usual = np.mean(cash, 0)
-    return marks.taken(chosen), [mean, math.sqrt(variance), usual]
+    def _raise_hindsight(self, rate: float) -> None:
+        hindsight = self._sums.hindsight / self.n if self.n else self._pilot.means.hindsight
+        # A large hindsight is rare, and gets one visit at most. So the smaller mean sets the cost.
+        each = SCREENING_PATHS + self._pilot.cost / 8  # about one in eight passes the screening
+        work = each * min(hindsight, self._pilot.means.hindsight or hindsight)
+        rate = min(rate, _MAX_HINDSIGHT_WORK / work) if work else rate
+        self._rates = self._rates._replace(hindsight=max(rate, self._rates.hindsight))
 
+    def _has_few(self, visits: int) -> bool:
+        return self._regrets.dates > 1 and self._sums.visits < visits
 
-def _errors(
-    rng: np.random.Generator, regrets: Regrets, marks: Mark, width: float
-) -> tuple[float, float, float]:
-    """At these states: the error of the policy's guess, and a path's noise and score."""
-    misses, variances, scores = [], [], []
-    for date in np.unique(marks.date):
-        index = np.flatnonzero(marks.date == date)
-        paths = regrets.after(rng, marks.state, np.repeat(index, _PILOT[1]), date, width)
-        cash = paths.cash.reshape(len(index), -1).astype(float)
-        misses.extend(cash.mean(1) - marks.guess[index])
-        variances.extend(cash.var(1))
-        scores.extend(paths.score.reshape(len(index), -1).mean(1))
-    variance = float(np.mean(variances))
-    error = max(np.mean(np.square(misses)) - variance / _PILOT[1], 0)
-    return math.sqrt(error), math.sqrt(variance), float(np.mean(scores))
+    @property
+    def _noise(self) -> float:
+        return mean_and_error(self._sums.groups * GROUPS / self.n)[1]
+
+    @property
+    def _is_constant(self) -> bool:
+        return not np.ptp(self._sums.groups)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import pytest
 from contracts import OWN, put_value
-from helpers import KEY, assert_estimates, normal
+from helpers import KEY, assert_estimates, keys, normal
 
 from jaxnest import estimate, stopping
 from jaxnest.models import Market, independent_normals, max_call, put
@@ -89,3 +89,68 @@ NORMALS = independent_normals(3)
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_regret_far_from_the_boundary():
+    def step(key, state, t):
+        return jnp.where(t == 1, normal(key), state[0]), normal(jax.random.fold_in(key, 1))
+
+    def reward(state, t):
+        later = jnp.maximum(0.5 + 0.3 * state[1], 0) + 5 * (jnp.abs(state[0] - 2) < 0.05)
+        return jnp.where(t == 1, jnp.maximum(state[0], 0), later)
+
+    for key in keys(4):
+        result = stopping.value(key, step, reward, (0.0, 0.0), 2, rtol=0.005)
+        assert_estimates(result, 0.720877, 0.002)
+        assert result.reliable
+
+
+@pytest.mark.long
+def test_a_regret_behind_another_wrong_decision():
+    """The policy stops at dates 1 and 2 in the rare state, and the prize comes at date 3."""
+
+    def reward(x, t):
+        prize = 0.5 + 100 * (jnp.abs(x - 2) < 0.002)
+        return jnp.where(t == 3, prize, jnp.maximum(x, 0) * (1 - 0.1 * (t - 1)))
+
+    def step(key, x, t):
+        return jnp.where(t == 1, normal(key), x)
+
+    truth = 0.697797 + 98.5 * 0.004 * 0.053991  # E max(X, 0.5), and the prize less X
+    assert_estimates(stopping.value(KEY, step, reward, 0.0, 3, rtol=0.005), truth, 0.002)
+
+
+def test_a_payoff_that_is_seldom_or_never_drawn():
+    def value(edge):
+        contract = lambda key, x, t: normal(key), lambda x, t: 1e6 * (x > edge), 0.0, 1
+        return stopping.value(KEY, *contract, rtol=0.4)
+
+    assert_estimates(value(4.5), 3.3977, 1.2)
+    assert any("same reward" in reason for reason in value(7).reasons)
+
+
+def test_a_bracket_that_ran_out_of_time_says_so():
+    bounds = stopping.bracket(KEY, *NORMALS, rtol=1e-6, max_seconds=0.1, base=4)
+    assert [x.converged for x in (bounds, bounds.lower, bounds.upper)] == [False] * 3
+
+
+@pytest.mark.parametrize(
+    ("payoff", "delta"),
+    [
+        (lambda s: s * (s >= 100), None),  # its delta is 2.408, and that of a path 0.439
+        (lambda s: 1.0 * (s >= 100), None),
+        (lambda s: s * jax.nn.sigmoid(2 * (s - 100)), 2.408),
+        (lambda s: jnp.where(s >= 100, s - 100, 0), 0.4378),
+    ],
+)
+def test_sensitivities_of_a_payoff_that_jumps(payoff, delta):
+    def contract(spot):
+        def step(key, s, t):
+            return s * jnp.exp(0.2 * normal(key) - 0.02)
+
+        return step, lambda s, t: payoff(s), spot, 1
+
+    result = stopping.sensitivities(KEY, contract, 95.0, 100_000)
+    assert any("jumps" in reason for reason in result.reasons) == (delta is None)
+    if delta:
+        assert_estimates(result, delta, 0.03)
