@@ -19,8 +19,8 @@ from jaxnest._checks import as_count, check_scalar, check_signature
 from jaxnest._settings import fixed_key, ordinary_settings
 from jaxnest._toolkit import MAX_BASE, PRACTICAL_RATE, READ, Law, Nested, Stage, Words, default_head
 from jaxnest._tracing.jaxprs import UNREPEATABLE
-from jaxnest._tracing.traced import trace
-from jaxnest._trees import PyTree, as_arrays, as_float
+from jaxnest._tracing.traced import compiled, trace
+from jaxnest._trees import PyTree, as_arrays, as_float, zeros
 
 Objective = Callable[[PyTree], Array]
 Solver = Callable[[Objective, PyTree], tuple[PyTree, Any]]
@@ -69,15 +69,29 @@ def minimum(
         )
     check_scalar("loss", drawn, "Sum it over the coordinates.")
 
-    def block_loss(theta: PyTree, key: Array) -> Array:
+    def losses(theta: PyTree, key: Array) -> Array:
         keys = jax.random.split(key, law.base)
-        return jax.vmap(lambda key: as_float(loss(theta, sample(key))))(keys).mean()
+        return jax.vmap(lambda key: as_float(loss(theta, sample(key))))(keys)
 
-    def solve(key: Array, first: Array, stride: Array, blocks: Array) -> dict[str, PyTree]:
-        objective = _replayed(block_loss, key, first, stride, blocks)
-        answer = (solver or _lbfgs)(objective, start)
-        if not (isinstance(answer, tuple) and len(answer) == 2 and jnp.shape(answer[1]) == ()):
-            raise TypeError("solver must return a pair (theta, converged).")
+    units = None if solver else compiled(lambda: _Units.of(losses, start), runs_for="a moment")
+
+    def solve(key: Array, *blocks: Array) -> dict[str, PyTree]:
+        objective = _replayed(lambda theta, key: losses(theta, key).mean(), key, *blocks)
+        if solver:
+            answer = solver(objective, start)
+            if not (isinstance(answer, tuple) and len(answer) == 2 and jnp.shape(answer[1]) == ()):
+                raise TypeError("solver must return a pair (theta, converged).")
+        else:
+            assert units is not None
+
+            def moved(z: PyTree) -> PyTree:
+                return jax.tree.map(lambda x, z: x + units.length.astype(x.dtype) * z, start, z)
+
+            def standard(z: PyTree, key: Array) -> Array:
+                return ((losses(moved(z), key) - units.offset) / units.spread).mean()
+
+            z, converged = _lbfgs(_replayed(standard, key, *blocks), zeros(start))
+            answer = moved(z), converged
         result = {"value": objective(answer[0]), "argmin": answer[0]}
         return jax.tree.map(lambda x: jnp.where(answer[1], x, jnp.nan), result)
 
@@ -105,6 +119,26 @@ def minimum(
     # engine from rewriting a solver's many small operations.
     stage = Stage(jax.checkpoint(replicate), lambda result: result)
     return Nested([stage], method=READ(cap=1), advice=_ADVICE)
+
+
+class _Units(NamedTuple):
+    """In these the default solver's tests of convergence mean the same for any problem."""
+
+    offset: Array  # the mean loss at the start
+    spread: Array  # its mean absolute deviation
+    length: Array  # over which a draw's loss changes by that much
+
+    @staticmethod
+    def of(losses: Callable[[PyTree, Array], Array], start: PyTree) -> "_Units":
+        values, pullback = jax.vjp(lambda theta: losses(theta, fixed_key()), start)
+        offset, spread = values.mean(), jnp.abs(values - values.mean()).mean()
+        # The sum of the draws' gradients, with random signs, has their typical size.
+        signs = jax.random.rademacher(fixed_key(1), (16, len(values)), values.dtype)
+        slopes = jax.vmap(lambda signs: ravel_pytree(pullback(signs))[0])(signs)
+        length = spread / jnp.sqrt((slopes**2).sum(1).mean() / len(values))
+        # At some starts every draw has the same loss, as for a logistic regression at 0.
+        usable = (spread > 1e3 * jnp.finfo(values.dtype).eps * jnp.abs(offset)) & (length < np.inf)
+        return _Units(jnp.nan_to_num(offset), *(jnp.where(usable, x, 1) for x in (spread, length)))
 
 
 def _replayed(
@@ -148,7 +182,10 @@ class _Descent(NamedTuple):
 
 
 def _lbfgs(objective: Objective, start: PyTree) -> tuple[PyTree, Array]:
-    """Runs until the value stops falling. It converged if the gradient is then small."""
+    """Runs until the value stops falling. It converged if the gradient is then small.
+
+    The objective and theta must have a scale of about 1.
+    """
     optimizer = optax.lbfgs(
         linesearch=optax.scale_by_zoom_linesearch(12, initial_guess_strategy="one")
     )
@@ -164,7 +201,9 @@ def _lbfgs(objective: Objective, start: PyTree) -> tuple[PyTree, Array]:
         updates, state = optimizer.update(
             slope, descent.state, descent.theta, value=value, grad=slope, value_fn=objective
         )
-        falling = value - optax.tree_utils.tree_get(state, "value") > 8 * precision * jnp.abs(value)
+        falling = value - optax.tree_utils.tree_get(state, "value") > 8 * precision * (
+            1 + jnp.abs(value)
+        )
         steepest = jnp.maximum(descent.steepest, norm(slope))
         return _Descent(
             optax.apply_updates(descent.theta, updates),
@@ -180,6 +219,6 @@ def _lbfgs(objective: Objective, start: PyTree) -> tuple[PyTree, Array]:
     last = lax.while_loop(lambda d: d.falling & (d.iterations < _MAX_ITERATIONS), iterate, first)
     value, slope = (optax.tree_utils.tree_get(last.state, name) for name in ("value", "grad"))
     # The second test is for a start that was already about as good as rounding allows.
-    rounding = 10 * precision**0.5 * jnp.abs(value) / jnp.maximum(norm(last.theta), 1)
+    rounding = 10 * precision**0.5 * (1 + jnp.abs(value)) / jnp.maximum(norm(last.theta), 1)
     small = norm(slope) <= jnp.maximum(0.05 * last.steepest, rounding)
     return last.theta, ~last.falling & small & jnp.isfinite(value)
