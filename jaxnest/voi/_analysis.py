@@ -179,10 +179,15 @@ def _by_regression(gains: np.ndarray, inputs: np.ndarray) -> _Value:
     mean, stderr, _ = _mean_of((within + held_out) / 2)
     optimism = max(within.mean() - held_out.mean(), 0) / 2
     doubts: tuple[str, ...] = ()
-    if n < _ROWS_PER_INPUT * k or (k > 1 and optimism > max(2 * stderr, 0.1 * abs(mean))):
+    if k > 1 and optimism > max(2 * stderr, 0.1 * abs(mean)):
         doubts = (
             f"There are too many inputs for {n:,} rows: with {k}, the value lies anywhere from "
             f"{max(held_out.mean(), 0):.3g} to {within.mean():.3g}. Use fewer inputs or more rows.",
+        )
+    elif n < _ROWS_PER_INPUT * k:
+        doubts = (
+            f"There are too many inputs for {n:,} rows: a regression on {k} may miss the weaker "
+            f"effects. Use at most {n // _ROWS_PER_INPUT} inputs, or {_ROWS_PER_INPUT * k:,} rows.",
         )
     return _Value(mean, math.hypot(stderr, optimism, missed(inputs, gains, expected[0])), doubts)
 

@@ -10,16 +10,18 @@ import math
 import pathlib
 import re
 import zipfile
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, NamedTuple
 
 from jaxnest._checks import optional_import
+from jaxnest.voi import _spelling as spelling
 
 Row = tuple[int, list[str]]  # its number, from 1, and its cells up to the last that is not empty
 
 MAX_BYTES = 2**29
 MAX_CELLS = 20_000_000
 SAMPLE = 200  # rows, from which the layout is judged
+UNSAVED = "#UNSAVED!"  # the cell of a formula with no saved result
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -28,19 +30,27 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _ZIP, _COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+# The end of a formula in a sheet's XML, and the start of its saved result.
+_FORMULA = re.compile(rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^>]*/>)\s*(?:<(?:\w+:)?v>(0<|[^<]))?")
 _SMALLER = "Save only the columns that you need, or read it with pandas."
 
 
+class Source(NamedTuple):
+    """A file that is open."""
+
+    rows: Iterator[Row]  # that are not empty
+    delimiter: str | None = None  # if it is text
+    blank_lines: Collection[int] = ()  # the empty rows so far that did not even hold a delimiter
+
+
 @contextlib.contextmanager
-def opened(
-    path: pathlib.Path, sheet: str | int | None, encoding: str | None
-) -> Iterator[tuple[Iterator[Row], str | None]]:
-    """The rows that are not empty, and the delimiter if it is text. Its bytes tell its kind."""
+def opened(path: pathlib.Path, sheet: str | int | None, encoding: str | None) -> Iterator[Source]:
+    """A text file or one sheet of a workbook. The file's bytes tell its kind."""
     _check_bytes(path.stat().st_size)
     data = path.read_bytes()
     if data.startswith((_ZIP, _COMPOUND)):
         with (_new_workbook if data.startswith(_ZIP) else _old_workbook)(data) as sheets:
-            yield _chosen({name: _filled(_texts(rows)) for name, rows in sheets}, sheet), None
+            yield Source(_chosen({name: _filled(_texts(rows)) for name, rows in sheets}, sheet))
         return
     if sheet is not None:
         raise ValueError("It is a text file, so it has no sheets. Leave out sheet.")
@@ -50,7 +60,13 @@ def opened(
     text = text[declared.end() :] if declared else text
     delimiter = declared[1] if declared else _delimiter(text[: 2**22])
     check_cells(text.count(delimiter) + max(text.count("\n"), text.count("\r")))
-    yield _filled(_records(text, delimiter)), delimiter
+    blank_lines: set[int] = set()
+    yield Source(_filled(_records(text, delimiter, blank_lines)), delimiter, blank_lines)
+
+
+def shown(cell: str) -> str:
+    """A cell as its reader saw it. A workbook's number is held in an exact form of its own."""
+    return repr(float(cell)) if re.fullmatch(r"-?\d{17}e-?\d+", cell) else cell
 
 
 def check_cells(count: int) -> None:
@@ -98,16 +114,34 @@ def _delimiter(text: str) -> str:
     return ";" if is_alone else ","
 
 
-def _records(text: str, delimiter: str) -> Iterator[list[str]]:
+def _records(text: str, delimiter: str, blank_lines: set[int]) -> Iterator[list[str]]:
     lines = (match[0] for match in re.finditer(r"[^\r\n]*(?:\r\r?\n|\r|\n)|[^\r\n]+", text))
-    reader, count = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0
+    reader, count, line = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 0, 0
     try:
-        for count, cells in enumerate(reader, 1):  # noqa: B007
+        for count, cells in enumerate(reader, 1):
+            if len(cells) < 2 and not "".join(cells).strip():
+                blank_lines.add(count)
+            if reader.line_num > line + 1 and _holds_rows(cells, delimiter):
+                raise ValueError(
+                    f"Row {count} has an unclosed quote, which would take the rows after it into "
+                    "one cell. Close it or delete it."
+                )
+            line = reader.line_num
             yield cells
     except csv.Error as error:
         raise ValueError(
             f"Row {count + 1} cannot be split into cells: {error}. Look for an unclosed quote."
         ) from None
+
+
+def _holds_rows(cells: list[str], delimiter: str) -> bool:
+    """Whether a cell of several lines has the delimiters of a whole row, and numbers."""
+    return any(
+        cell.count(delimiter) >= len(cells) - 1
+        and any(spelling.is_number(x.strip()) for x in re.split(f"[\r\n{delimiter}]", cell))
+        for cell in cells
+        if "\n" in cell or "\r" in cell
+    )
 
 
 def _filled(rows: Iterable[list[str]]) -> Iterator[Row]:
@@ -125,14 +159,46 @@ def _filled(rows: Iterable[list[str]]) -> Iterator[Row]:
 def _new_workbook(data: bytes) -> Iterator[list[tuple[str, Iterable[Any]]]]:
     openpyxl = optional_import("openpyxl", extra="tables")
     with _as_damage():
-        unpacked = sum(x.file_size for x in zipfile.ZipFile(io.BytesIO(data)).infolist())
-    _check_bytes(unpacked)
-    with _as_damage():
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    with contextlib.closing(book):
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # some programs state them wrongly
-        yield [(sheet.title, sheet.iter_rows(values_only=True)) for sheet in book.worksheets]
+        archive = zipfile.ZipFile(io.BytesIO(data))
+    _check_bytes(sum(x.file_size for x in archive.infolist()))
+    with contextlib.ExitStack() as stack:
+
+        def sheets(data_only: bool) -> list[Any]:
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
+            for sheet in stack.enter_context(contextlib.closing(book)).worksheets:
+                sheet.reset_dimensions()  # some programs state them wrongly
+            return book.worksheets
+
+        with _as_damage():
+            values, unsaved = sheets(True), _unsaved_results(archive)
+            if not unsaved:
+                found = [(x.title, x.iter_rows(values_only=True)) for x in values]
+            else:
+                pairs = zip(values, sheets(False), strict=True)
+                found = [(x.title, _with_unsaved(x, y, unsaved)) for x, y in pairs]
+        yield found
+
+
+def _unsaved_results(archive: zipfile.ZipFile) -> tuple[Any, ...]:
+    """The results that stand for none in this workbook's formulas, if any of them has none."""
+    names = archive.namelist()
+    sheets = (archive.read(name) for name in names if "worksheets/" in name)
+    starts = {match[1] for sheet in sheets for match in _FORMULA.finditer(sheet)}
+    # XlsxWriter stores 0 for every formula, and asks the spreadsheet to compute them all.
+    books = (archive.read(name) for name in names if name.endswith("workbook.xml"))
+    if starts == {b"0<"} and any(b'fullCalcOnLoad="1"' in book for book in books):
+        return None, 0
+    return (None,) * (None in starts)
+
+
+def _with_unsaved(values: Any, formulas: Any, unsaved: tuple[Any, ...]) -> Iterator[list[Any]]:
+    def value(cell: Any, formula: Any) -> Any:
+        # A formula whose result is the empty text has the type "str".
+        is_unsaved = formula.data_type == "f" and cell.data_type == "n" and cell.value in unsaved
+        return UNSAVED if is_unsaved else cell.value
+
+    for rows in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
+        yield list(map(value, *rows))
 
 
 @contextlib.contextmanager
@@ -142,6 +208,8 @@ def _old_workbook(data: bytes) -> Iterator[list[tuple[str, Iterable[Any]]]]:
     def value(cell: Any) -> Any:  # errors and dates are stored as numbers
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
+        if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value:
+            return UNSAVED
         return "a date" if cell.ctype == xlrd.XL_CELL_DATE else cell.value
 
     with _as_damage():

@@ -122,6 +122,8 @@ def test_options_and_rarer_forms(read):
         [0.125, 1],
         [-3, 0],
     ]
+    with pytest.raises(ValueError, match=r"column 'a' holds 'x', which is text.*columns="):
+        read("a,b,c\nx,1,2\ny,3,4\n", columns=["a", "b"])
     assert list(read("who,b,a\nAnn,1,2\n", columns=["a", "b"])) == ["a", "b"]
     assert list(read("1,2\n3,4\n", header=0)["1"]) == [2, 4]
     assert list(read("x,y\n2020,2021\n3,4\n", header=2)) == ["2020", "2021"]
@@ -140,7 +142,6 @@ def test_options_and_rarer_forms(read):
         ("a,b\n1,2\n3\n", "Row 3, column 'b' is empty"),
         ("a,b\nNA,#DIV/0!\n1,2\n", "Row 2, column 'a' holds 'NA', so a value is missing"),
         ("a,b,c\nx,y,3\n1,2,3\n4,5,6\n", "Row 1 and row 2 could each be the header"),
-        ("a,b,c\nx,1,2\ny,3,4\n", "column 'a' holds 'x', which is text.*columns="),
         ("a,b\n1,2\n3,4\n1,000,5\n", "Row 4, column 3 holds '5', but the header has 2"),
         ("a,,b\n1,2,3\n", "Row 2, column 2, which has no name, holds '2'"),
         (",a,b\n0.5,1,2\n", "Only distinct row numbers"),

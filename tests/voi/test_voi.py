@@ -163,3 +163,10 @@ def _frame(**changes):
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+def test_too_many_inputs_are_told_the_rows_that_they_need():
+    inputs = np.random.default_rng(0).normal(size=(1000, 60))
+    gains = np.column_stack([1e5 * inputs[:, 0], np.zeros(1000)])
+    (reason,) = jn.voi.evppi(gains, inputs).reasons
+    assert "Use at most 50 inputs, or 1,200 rows" in reason
