@@ -142,6 +142,11 @@ def snapshot(constant: Any) -> Array:
     return constant[...] if isinstance(constant, jax.Ref) else constant
 
 
+def copied(constant: Any) -> Any:
+    """A constant of a trace that no later change to the user's array or reference can reach."""
+    return snapshot(constant) if isinstance(constant, Array | jax.Ref) else np.array(constant)
+
+
 def _reading_refs(closed: ClosedJaxpr) -> ClosedJaxpr:
     """The same function, with a snapshot of each of its constants as an argument."""
     if any(type(effect).__name__ in ("WriteEffect", "AccumEffect") for effect in closed.effects):
@@ -173,7 +178,7 @@ class Closure:
     def of(fn: Callable[..., PyTree], *args: PyTree, runs_for: Duration = "seconds") -> "Closure":
         """`fn`, for arguments like these."""
         traced, constants = trace(fn, *args)
-        return Closure(traced, list(map(snapshot, constants)), runs_for)
+        return Closure(traced, list(map(copied, constants)), runs_for)
 
     def __call__(self, *args: PyTree) -> PyTree:
         if not is_concrete((self.constants, args)):

@@ -197,3 +197,16 @@ def test_the_laplace_factors_are_choleskys(size):
     factorised = jax.jit(newton._factorised)
     assert_close(factorised(x @ x.T), (root, np.linalg.inv(root)))
     assert not np.isfinite(factorised(x @ x.T - np.trace(x @ x.T) * 1.1 * np.eye(size))[1].sum())
+
+
+def test_a_problem_keeps_the_model_that_it_was_given():
+    problems = []
+    for spread in 0.5, 5.0:
+        model = jn.design.Experiment(
+            lambda key: spread * jax.random.normal(key),  # noqa: B023
+            lambda key, theta, x: x * theta + jax.random.normal(key),
+            lambda y, theta, x: -((y - x * theta) ** 2) / 2,
+            lambda theta: -((theta / spread) ** 2) / 2,  # noqa: B023
+        )
+        problems.append(jn.design.problem(model, 1.0))
+    assert_estimates(jn.estimate(KEY, problems[0], 4000), np.log(1.25) / 2, 0.01)

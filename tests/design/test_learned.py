@@ -17,6 +17,7 @@ from jax.scipy import stats
 
 import jaxnest as jn
 from jaxnest.design import Experiment, LearnedProposal, eig, fit_proposal, optimize
+from jaxnest.design._learning.network import Network
 
 STORED = pathlib.Path(__file__).parents[1] / "data" / "proposal_v1.npz"
 LOG_NORMALS = jn.models.log_normals()
@@ -160,3 +161,17 @@ def test_bad_input(stored):
         jax.jit(lambda x: eig(KEY, other, x, 10, proposal="learned"))(other.start)
     with pytest.raises(TypeError, match="real numbers"):
         fit_proposal(KEY, Experiment(normal, lambda key, theta, _: 1j * theta, None), None)
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+def test_optimize_starts_from_a_given_proposal_without_a_likelihood(monkeypatch):
+    model = dataclasses.replace(jn.models.log_normals(), log_likelihood=None)
+    proposal = jn.design.fit_proposal(KEY, model, 1.5, steps=50)
+    monkeypatch.delattr(Network, "start")  # so that no new network can be made
+    options = {"steps": 4, "n": 256, "final_n": 4096, "proposal": proposal}
+    best = jn.design.optimize(KEY, model, 1.05, **options)
+    assert_estimates(best.estimate, 0.49, 0.02, truth_error=0.01)
+    other = dataclasses.replace(jn.models.linear_gaussian(3), log_likelihood=None)
+    with pytest.raises(ValueError, match="was fitted to a model with"):
+        jn.design.optimize(KEY, other, np.eye(3), **options)

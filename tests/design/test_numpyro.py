@@ -12,7 +12,7 @@ from helpers import KEY, assert_close, assert_estimates
 from numpyro.contrib.control_flow import scan
 from numpyro.infer.util import potential_energy
 
-from jaxnest.design import Experiment, eig
+from jaxnest.design import Experiment, eig, update
 from jaxnest.design._gain.plans import plan_for
 
 
@@ -131,3 +131,19 @@ def test_latent_sites_inside_a_scan():
     result = eig(KEY, experiment, 2.0, 4000, proposal="laplace")
     assert_estimates(result, np.linalg.slogdet(np.eye(3) + 4 * covariance)[1] / 2, 0.04)
     assert result.reliable
+
+
+@pytest.mark.optimised
+def test_a_posterior_is_printed_on_each_sites_own_scale():
+    def model(x):
+        slope = numpyro.sample("slope", dist.LogNormal(0.0, 1.0))
+        numpyro.sample("y", dist.Normal(slope * x, 0.01))
+
+    belief = update(KEY, Experiment.from_numpyro(model, 1.0, observed="y"), 1.0, {"y": 0.5})
+    belief = update(KEY, belief, 2.0, {"y": 1.0})
+    assert belief.mean["slope"] == pytest.approx(np.log(0.5), abs=0.002)
+    assert belief.constrained.mean["slope"] == pytest.approx(0.5, abs=0.001)
+    assert belief.constrained.std["slope"] == pytest.approx(0.01 / 5**0.5, 0.08)
+    assert_close(belief.constrained.draws["slope"], np.exp(belief.draws["slope"]))
+    assert str(belief.constrained) in str(belief)
+    assert "-0.69" not in str(belief)

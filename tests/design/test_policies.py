@@ -159,6 +159,7 @@ def test_damaged_and_mismatched_files_are_refused(tmp_path):
         ([0] * 4, [True] * 4, "trained for 4 rounds"),
         ([0, 5], [True, True], r"designs\[1\] is outside"),
         ([0], [np.nan], r"outcomes\[0\] is not finite"),
+        ([0, 0], [1, 2], r"outcomes\[1\] holds 2, which simulate cannot give"),
         ([[0, 1]], [True], "designs must be the rounds so far"),
     ],
 )
@@ -180,3 +181,36 @@ def test_bad_histories(stored, levels, answers, message):
 def test_bad_input(options, error, message):
     with pytest.raises(error, match=message):
         fit_policy(KEY, SEARCH, **{"design": STORED_START, "rounds": 2} | options)
+
+
+def test_an_impossible_outcome_under_jit_gives_no_design(stored):
+    levels = {"level": jnp.zeros((2, 1))}
+    found = jax.jit(jax.vmap(stored.next))(levels, jnp.array([[1], [2]]))["level"]
+    assert np.isnan(found).tolist() == [False, True]
+
+
+@pytest.mark.long
+def test_a_policy_keeps_its_model_its_bounds_and_its_coding(tmp_path):
+    slope = np.float32([1e9])
+
+    def logits(theta, x):
+        return jnp.asarray(slope)[0] * x * theta * jnp.arange(3.0)
+
+    model = jn.design.Experiment(
+        jax.random.normal,
+        lambda key, theta, x: jax.random.choice(key, 3, p=jax.nn.softmax(logits(theta, x))),
+        lambda y, theta, x: jax.nn.log_softmax(logits(theta, x))[y],
+        jax.scipy.stats.norm.logpdf,
+    )
+    options = {"rounds": 2, "steps": 1, "checkpoint": tmp_path / "run.npz"}
+    policy = fit_policy(KEY, model, 5e-10, bounds=(0, 8e-9), **options)
+    with pytest.raises(ValueError, match="other bounds"):
+        fit_policy(KEY, model, 5e-10, bounds=(0, 1e-9), **options)
+    with pytest.raises(ValueError, match="outside the policy's bounds"):
+        policy.next([9e-9], [1])
+    with pytest.raises(ValueError, match="simulate cannot give"):
+        policy.next([1e-9], [3])
+    assert 0 <= policy.next([1e-9], [2]) <= 8e-9
+    before = policy.rollout(KEY, 5.0).outcomes.tolist()
+    slope[0] = -1e12
+    assert policy.rollout(KEY, 5.0).outcomes.tolist() == before

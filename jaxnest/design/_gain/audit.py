@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnest._checks import out_of_precision
 from jaxnest._settings import fixed_key, ordinary_settings
 from jaxnest._toolkit import Effort
 from jaxnest._tracing.traced import compiled
@@ -28,6 +29,7 @@ from jaxnest.design._model.experiment import (
     parameters,
 )
 from jaxnest.design._model.memory import Memory, identity
+from jaxnest.design._model.outcomes import is_rounded, nudged
 from jaxnest.design._model.trials import THRESHOLD, each, features, neighbours
 from jaxnest.design._proposals.coverage import census, sizes_for
 from jaxnest.design._proposals.integrals import Integral
@@ -124,7 +126,7 @@ class GainAudit:
 
     def _of_model(self) -> dict[str, Array]:
         def tests() -> dict[str, Array]:
-            found = {_MISMATCH: _mismatched(self.experiment, self.design)}
+            found = _likelihood_doubts(self.experiment, self.design)
             for mixture in self.plan.mixtures:
                 if mixture.is_users:
                     found[_PROPOSAL] = _unnormalised(self.experiment, self.design, mixture)
@@ -172,8 +174,9 @@ def doubts_of_model(experiment: Experiment, design: PyTree, gain: float, n: int)
         found = prior.doubts(gain, n)
         experiment = Experiment(prior.first.prior, experiment.simulate, experiment.log_likelihood)
     numbers, restore = array_parts(design)
-    test = compiled(lambda x: _mismatched(experiment, restore(x)), numbers)
-    return found | {_MISMATCH: np.asarray(test)}
+    return found | jax.device_get(
+        compiled(lambda x: _likelihood_doubts(experiment, restore(x)), numbers)
+    )
 
 
 def doubts_of_constants(densities: list[Density], stderr: PyTree) -> dict[str, Any]:
@@ -202,8 +205,8 @@ def doubts_of_gradient(experiment: Experiment, design: PyTree) -> dict[str, Arra
     return compiled(tests, [x for x, moves in zip(leaves, moving, strict=True) if moves])
 
 
-def _mismatched(experiment: Experiment, design: PyTree) -> Array:
-    """Whether the likelihood's odds between two thetas are those of the simulator.
+def _likelihood_doubts(experiment: Experiment, design: PyTree) -> dict[str, Array]:
+    """Whether floats resolve an outcome's noise, and the likelihood's odds are the simulator's.
 
     Each of a pair of thetas simulates an outcome. The likelihood says how likely it is that an
     outcome, or both, came from the other theta, and those chances must be calibrated. No term that
@@ -215,17 +218,24 @@ def _mismatched(experiment: Experiment, design: PyTree) -> Array:
 
         def row(key: Array, theta: PyTree) -> tuple[Array, Array]:
             y = outcome(experiment, key, theta, design)
-            return features(y), jax.vmap(lambda x: log_likelihood(experiment, y, x, design))(pair)
+            ys = jax.tree.map(lambda *x: jnp.stack(x), y, y, *nudged(y))
+            thetas = jax.tree.map(
+                lambda both, x: jnp.concatenate([both, jnp.stack([x, x])]), pair, theta
+            )
+            return features(y), jax.vmap(lambda y, x: log_likelihood(experiment, y, x, design))(
+                ys, thetas
+            )
 
         ys, table = each(row, jax.random.split(key), pair)
-        own, crossed = jnp.diagonal(table), jnp.stack([table[0, 1], table[1, 0]])
+        own, crossed = jnp.diagonal(table[:, :2]), jnp.stack([table[0, 1], table[1, 0]])
         odds = jnp.where(jnp.isfinite(own).all(), own - crossed, np.inf)
-        return odds, jnp.sign(ys[0] - ys[1]), jnp.sign(features(theta) - features(rival))
+        orders = jnp.sign(ys[0] - ys[1]), jnp.sign(features(theta) - features(rival))
+        return odds, *orders, table[0, 3] - table[0, 2]
 
     found = each(
         trial, *neighbours(fixed_key(0x510E527F), functools.partial(parameters, experiment), _PAIRS)
     )
-    odds, y_order, theta_order = found
+    odds, y_order, theta_order, rounding = found
     odds = jnp.where(jnp.isnan(odds), np.inf, odds)
     y_order, theta_order = jnp.nan_to_num(y_order), jnp.nan_to_num(theta_order)
 
@@ -243,7 +253,14 @@ def _mismatched(experiment: Experiment, design: PyTree) -> Array:
     sureness = jnp.clip(singly, -4, 4)[:, None] / 2
     # Both together: do the outcomes differ in a way that the odds know nothing of?
     statistics = jnp.concatenate([sureness, leaning], 1)
-    return off(singly, statistics, jnp.ones_like(sureness)) | off(odds.sum(1), y_order, theta_order)
+    is_off = off(singly, statistics, jnp.ones_like(sureness)) | off(
+        odds.sum(1), y_order, theta_order
+    )
+    is_coarse = is_rounded(rounding)
+    return {
+        out_of_precision("The outcome", rounding.dtype): is_coarse,
+        _MISMATCH: is_off & ~is_coarse,
+    }
 
 
 def _unnormalised(experiment: Experiment, design: PyTree, mixture: Mixture) -> Array:

@@ -31,7 +31,7 @@ from jaxnest.design._gain.estimators import refuse_impossible_outcomes
 from jaxnest.design._gain.plans import Plan, ProposalChoice, check_proposal, plan_for
 from jaxnest.design._gain.stages import Gain
 from jaxnest.design._learning import learned
-from jaxnest.design._learning.fitting import Course, fit_proposal
+from jaxnest.design._learning.fitting import Course
 from jaxnest.design._learning.learned import LearnedProposal
 from jaxnest.design._model.experiment import Experiment, as_design, check_experiment
 from jaxnest.design._proposals.coverage import Census, census, draws_for
@@ -284,11 +284,22 @@ class Search:
 
 
 def critic_bound(
-    key: Array, experiment: Experiment, design: PyTree, n: int, progress: bool | None
+    key: Array,
+    experiment: Experiment,
+    design: PyTree,
+    n: int,
+    progress: bool | None,
+    start: LearnedProposal | None,
 ) -> Estimate:
-    """The lower bound of a model without a likelihood, from a new network and `n` outcomes."""
+    """The lower bound of a model without a likelihood, from `n` outcomes.
+
+    Its network is trained at this design, from `start` or from nothing.
+    """
     training_key, key = subkeys(key, range(2))
-    critic = _critic(experiment, fit_proposal(training_key, experiment, design, progress=progress))
+    with jax.core.eval_context():
+        course = Course(training_key, experiment, design, progress=progress, start=start)
+        course.until_useful(math.inf)
+    critic = _critic(experiment, course.proposal)
     draws, loss = critic.draws_for(design, 0.02, _UNTRAINED)
     result = estimate(key, critic.problem(design, draws), n)
     return with_shortfall(result, _CAPPED.format(draws, loss) if loss > 0.1 else "")

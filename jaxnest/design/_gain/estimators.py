@@ -24,6 +24,7 @@ from jaxnest.design._model.experiment import (
     joint,
     log_likelihood,
 )
+from jaxnest.design._model.freezing import frozen_if_possible
 
 _ADVICE = (
     "For information gain: NaN means that log_likelihood was NaN, or called a simulated outcome "
@@ -43,8 +44,11 @@ def problem(
 ) -> Nested:
     """The expected information gain as a `Nested`, for `run`, `tune` and `diagnose`.
 
-    The arguments are those of `eig`.
+    The arguments are those of `eig`. The problem keeps the model as it is now, since its proposal
+    is set up for that model.
     """
+    check_experiment(experiment)
+    experiment = frozen_if_possible(experiment, design)
     return problems(experiment, design, proposal, bound, method)(design)
 
 
@@ -89,7 +93,7 @@ def eig(
         numbers, restore = array_parts(design)
         gain = compare(key, experiment, restore(jax.tree.map(lambda x: x[None], numbers)), n).gain
         return dataclasses.replace(gain, mean=gain.mean[0], stderr=gain.stderr[0])
-    nested = problem(experiment, design, proposal=proposal, bound=bound, method=method)
+    nested = problems(experiment, design, proposal, bound, method)(design)
     return _checked(estimate(key, nested, n), key, experiment, design, n)
 
 

@@ -20,7 +20,7 @@ from jaxnest.design._proposals.integrals import Integral, integrals
 from jaxnest.design._proposals.laplace import MAX_SIZE, laplace
 from jaxnest.design._proposals.mixtures import Density, Mixture, Proposal, users
 from jaxnest.design._proposals.nuisance import conditional_density, find_nuisance
-from jaxnest.design._proposals.survey import NO_DENSITY, Survey, survey_prior
+from jaxnest.design._proposals.survey import Survey, survey_prior
 
 Bound = Literal["lower", "upper"] | None
 ProposalChoice = Proposal | Literal["prior", "laplace", "learned", "shared"] | None
@@ -114,7 +114,9 @@ def _plan(
         base = 16 if experiment.nuisance is None else 32
         return Plan.of(experiment, evidence, *others, base=base, former=former)
     else:
-        obstacle = f"{NO_DENSITY} The Laplace proposal also needs theta to be continuous and free."
+        obstacle = survey.obstacle(
+            "The Laplace proposal also needs theta to be continuous and free."
+        )
     obstacle += ' If theta is discrete or on a simplex, use proposal="learned".'
     if choice == "laplace":
         raise ValueError(f'{obstacle} Otherwise use proposal="prior".')

@@ -1,8 +1,8 @@
 """Coordinates in which any prior is roughly standard normal, found from its draws.
 
 Each number of theta gets the smooth map that suits its draws best. A discrete one becomes its rank
-among its values, and one that is a linear function of others, as on a simplex, is left out. A theta
-that lies beyond all the draws may have no coordinates. The prior's share of a mixture covers it.
+among its values, and one that is a linear function of others, as on a simplex, is left out. The
+draws alone cannot show where the support ends, so `support` widens a chart from `log_prior`.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ from jax import Array
 from jaxnest.design._proposals.newton import times
 
 _MAX_ATOMS = 256  # distinct values that are not whole numbers
-_MAX_WHOLE = 2**24  # which float32 holds exactly
+MAX_WHOLE = 2**24  # which float32 holds exactly
 _TIE = 1e-5  # a residual, over the number's own spread
 _PREFERENCE = 0.01  # in mean log density, for a simpler map
 
@@ -62,6 +62,20 @@ class Chart:
         arrays = (np.array(x, dtype) for x in (*numbers, atoms, ties))
         return Chart(np.array(kind), *arrays)
 
+    def covering(
+        self, draws: np.ndarray, low: np.ndarray, high: np.ndarray, is_whole: np.ndarray
+    ) -> "Chart":
+        """The chart with other maps where these do not reach from `low` to `high`."""
+        above, below, _ = self._masks()
+        fields = [np.array(x) for x in (self.kind, self.low, self.high, self.centre, self.spread)]
+        counts = is_whole & (high > low)
+        for j in np.flatnonzero(counts | (above & (low < self.low)) | (below & (high > self.high))):
+            x, precision = draws[:, j].astype(np.float64), np.finfo(draws.dtype).eps
+            row = _best_map(x, precision, (low[j], high[j]))
+            for field, entry in zip(fields, row, strict=False):
+                field[j] = entry
+        return Chart(*fields, self.atoms, np.where(counts[:, None], 0, self.ties))  # type: ignore[call-arg]
+
     def has(self, *kinds: Kind) -> np.ndarray:
         """Which numbers are of these kinds."""
         return np.isin(self.kind, kinds)
@@ -70,6 +84,11 @@ class Chart:
     def discrete(self) -> np.ndarray:
         """Which numbers are discrete."""
         return self.has(Kind.WHOLE, Kind.LISTED)
+
+    @property
+    def constant(self) -> np.ndarray:
+        """Which numbers had one value in all the draws."""
+        return self.has(Kind.TIED) & ~self.ties[:, :-1].any(1)
 
     def ranked(self, x: Array) -> Array:
         """The numbers, with ranks for those that are listed, and NaN for an unlisted value."""
@@ -167,11 +186,12 @@ def _rounded(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return np.where(np.abs(x - np.round(x)) < 10 * _TIE * scale, np.round(x), x)
 
 
-def _best_map(x: np.ndarray, precision: float) -> tuple:
-    """A row of the chart."""
+def _best_map(x: np.ndarray, precision: float, reach: tuple[float, float] | None = None) -> tuple:
+    """A row of the chart. Its map covers `reach`, or by default the draws."""
     values = np.unique(x)
-    if (values == np.round(values)).all() and np.abs(values).max() <= _MAX_WHOLE:
-        return Kind.WHOLE, values[0], values[-1], x.mean(), max(x.std(), 0.5), x[:1]
+    least, most = reach or values[[0, -1]]
+    if (values == np.round(values)).all() and np.abs(values).max() <= MAX_WHOLE:
+        return Kind.WHOLE, least, most, x.mean(), max(x.std(), 0.5), x[:1]
     if len(values) <= _MAX_ATOMS:
         rank = np.searchsorted(values, x)
         return Kind.LISTED, 0, len(values) - 1, rank.mean(), max(rank.std(), 0.5), values
@@ -210,4 +230,10 @@ def _best_map(x: np.ndarray, precision: float) -> tuple:
         fit = np.log(slope).mean() - np.log(w.std()) - _PREFERENCE * cost
         return fit, (kind, low, high, w.mean(), w.std(), x[:1])
 
-    return max((judged(*option) for option in options), key=lambda pair: pair[0])[1]
+    def covers(kind: Kind, low: float, high: float) -> bool:
+        has_low, has_high = (kind in (side, Kind.BETWEEN) for side in (Kind.ABOVE, Kind.BELOW))
+        return not ((has_low and low > least) or (has_high and high < most))
+
+    return max(
+        (judged(*option) for option in options if covers(*option)), key=lambda pair: pair[0]
+    )[1]

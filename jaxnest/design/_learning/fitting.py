@@ -85,6 +85,14 @@ def learned_for(experiment: Experiment, design: PyTree) -> LearnedProposal:
         return _FITTED.recall(name, lambda: fit_proposal(fixed_key(0x152FECD8), experiment, design))
 
 
+def first_lesson(experiment: Experiment, design: PyTree, start: LearnedProposal | None) -> Lesson:
+    """What a training starts from: a user's proposal, or else no networks."""
+    if start is None:
+        return Lesson(form_of(experiment), Syllabus.of(experiment, design), [])
+    start.check(experiment)
+    return start.lesson
+
+
 class Course:
     """A training in rounds. After each, it measures how many inner draws the proposal needs."""
 
@@ -95,18 +103,24 @@ class Course:
         design: PyTree,
         optimizer: optax.GradientTransformation | None = None,
         progress: bool | None = None,
+        start: LearnedProposal | None = None,
     ) -> None:
         check_experiment(experiment)
         if not is_concrete((key, design)):
             raise TypeError(TRACED)
         self._experiment, self._design, self._progress = experiment, as_design(design), progress
-        syllabus = Syllabus.of(experiment, self._design)
-        self.lesson = Lesson(form_of(experiment), syllabus, [])
+        self.lesson = first_lesson(experiment, self._design, start)
         self._laws = learned.densities(experiment, self.lesson)
         seed = np.asarray(jax.random.key_data(key))
         numbers, restore = array_parts(design)
         self._trainer = Trainer(
-            seed, experiment, syllabus, numbers, lambda _, x: restore(x), optimizer
+            seed,
+            experiment,
+            self.lesson.syllabus,
+            numbers,
+            lambda _, x: restore(x),
+            optimizer,
+            networks=self.lesson.networks,
         )
         self.seconds, self.improvement, self._fit, self._rounds = 0.0, math.inf, -math.inf, 0
         self.counts: list[Census] = []

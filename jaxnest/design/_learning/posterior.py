@@ -66,7 +66,11 @@ class Posterior:
         z, log_slope = task.chart.encode(flattened(theta))
         x = frame.whitened(z[task.continuous], fit.shift)
         log_q = fit.components.log_prob(x, z[task.discrete], task.cells)
-        return log_q + frame.log_determinant + log_slope[task.free].sum()
+        log_q += frame.log_determinant + log_slope[task.free].sum()
+        if (fixed := np.flatnonzero(task.chart.constant & task.drawn)).size:  # but for rare draws
+            is_usual = flattened(theta)[fixed] == task.chart.ties[fixed, -1]
+            log_q = jnp.where(is_usual.all(), log_q, -np.inf)
+        return log_q
 
     def step(self, theta: PyTree, fit: Fitted, key: Array, scale: Array) -> tuple[PyTree, Array]:
         """A normal step from theta in its continuous coordinates, and the draw's log density."""

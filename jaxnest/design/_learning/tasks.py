@@ -13,6 +13,7 @@ from jaxnest._tracing.traced import compiled
 from jaxnest._trees import PyTree, array_parts, flattened, is_concrete, is_key, unflattened
 from jaxnest.design._learning.chart import Chart, Kind
 from jaxnest.design._learning.components import Cells
+from jaxnest.design._learning.support import chart_of
 from jaxnest.design._model.experiment import (
     Experiment,
     FittedPrior,
@@ -29,7 +30,7 @@ from jaxnest.design._proposals.nuisance import (
     conditional_density,
     find_nuisance,
 )
-from jaxnest.design._proposals.survey import NO_DENSITY, survey_prior
+from jaxnest.design._proposals.survey import survey_prior
 
 MAX_PARAMETERS, MAX_OUTCOMES = 100, 2**14  # numbers in theta, and in an outcome
 _MAX_DESIGN = 256  # numbers; a network does not see a larger design
@@ -123,8 +124,10 @@ class Task:
         survey = survey_prior(free)
         if not isinstance(survey.has_density, jax.core.Tracer) and not survey.has_density:
             raise ValueError(
-                f"{NO_DENSITY} Each number of theta must be either continuous or discrete, and any "
-                "equation that ties them must be linear."
+                survey.obstacle(
+                    "Each number of theta must be either continuous or discrete, and any equation "
+                    "that ties them must be linear."
+                )
             )
         return survey.density(lambda theta: log_prior(experiment, theta))
 
@@ -160,7 +163,9 @@ class Syllabus(NamedTuple):
         if experiment.nuisance and not nuisance and not has_likelihood:
             raise ValueError(NOT_A_PART)
         order = np.argsort(nuisance.mask if nuisance else np.zeros(draws.shape[1]), stable=True)
-        syllabus = Syllabus(Chart.of(draws, order), nuisance, has_likelihood, has_log_prior)
+        syllabus = Syllabus(
+            chart_of(experiment, draws, order), nuisance, has_likelihood, has_log_prior
+        )
         if not all(task.free.size for task in syllabus.tasks):
             raise ValueError(
                 "The target or the nuisance of theta is constant. Close over it instead."

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -53,10 +53,14 @@ class Trainer:
         design_at: Callable[[Array, PyTree], PyTree],
         optimizer: optax.GradientTransformation | None = None,
         pilot: int = _PILOT,
+        networks: Sequence[Network] = (),
     ) -> None:
-        """A pair's design is `design_at(key, place)`. `pilot` counts calls of the simulator."""
+        """A pair's design is `design_at(key, place)`. `pilot` counts calls of the simulator.
+
+        Training goes on from `networks`, if there are any.
+        """
         self.syllabus, self.steps = syllabus, 0
-        self.networks: list[Network] = []
+        self.networks = list(networks)
         self._rng = np.random.default_rng(seed)
 
         def pair(place: PyTree, key: Array) -> Pairs:
@@ -105,6 +109,11 @@ class Trainer:
             pilot = taken(self._pilot, self._pilot.inside[:, task.free].all(1))
             frame = Frame.of(task.context(pilot.evidence, pilot.z), pilot.z[:, task.continuous])
             if self.networks:
+                if frame.centre.shape != self.networks[index].frame.centre.shape:
+                    raise ValueError(
+                        "The proposal was fitted to outcomes or designs of other shapes. Fit "
+                        "another with fit_proposal."
+                    )
                 networks.append(self.networks[index]._replace(frame=frame))
             else:
                 networks.append(Network.start(self._rng, frame, task.discrete.size))

@@ -35,6 +35,8 @@ class Experiment:
         gradient: `"pathwise"` differentiates through `simulate`, and `"score"` uses the score
             function with a baseline. `"auto"` reads the model and picks one, or for censoring at
             a limit that the design sets, a third. A rule that is found to be biased is flagged.
+        constrain: `constrain(theta) -> pytree` gives theta on the scale that you read it on, if it
+            is stated on another. A posterior prints that, and has it as `.constrained`.
     """
 
     prior: Callable[[Array], PyTree]
@@ -44,6 +46,7 @@ class Experiment:
     _: dataclasses.KW_ONLY
     nuisance: Callable[[Array, PyTree], PyTree] | None = None
     gradient: Literal["auto", "pathwise", "score"] = "auto"
+    constrain: Callable[[PyTree], PyTree] | None = None
 
     def __post_init__(self) -> None:
         check_signature("prior", self.prior, "key")
@@ -54,6 +57,8 @@ class Experiment:
             check_signature("log_prior", self.log_prior, "theta")
         if self.nuisance is not None:
             check_signature("nuisance", self.nuisance, "key", "theta")
+        if self.constrain is not None:
+            check_signature("constrain", self.constrain, "theta")
         check_choice("gradient", self.gradient, ("auto", "pathwise", "score"))
 
     @staticmethod
@@ -67,7 +72,8 @@ class Experiment:
         """The experiment of a NumPyro model. It needs the `numpyro` extra.
 
         Theta is the dictionary of latent sites, each mapped to unconstrained space, which leaves
-        the gain unchanged. The outcome is the dictionary of observed sites.
+        the gain unchanged. `constrain` maps them back. The outcome is the dictionary of observed
+        sites.
 
         Args:
             model: `model(design)`, with no site conditioned on data.

@@ -1,17 +1,12 @@
 """Remembers what is slow to find out about a model at a design, such as a check or a network."""
 
 import collections
-import hashlib
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
-import jax
-import numpy as np
-from jax import Array
-
 from jaxnest._settings import fixed_key
-from jaxnest._tracing.traced import snapshot, trace
-from jaxnest._trees import PyTree, array_parts, is_concrete, is_key
+from jaxnest._tracing.frozen import Frozen
+from jaxnest._trees import PyTree, array_parts, is_concrete
 from jaxnest.design._model.experiment import Experiment, joint, log_likelihood, log_prior, redrawn
 
 _T = TypeVar("_T")
@@ -30,15 +25,8 @@ def identity(experiment: Experiment, design: PyTree) -> Hashable | None:
             experiment.nuisance and redrawn(experiment, key, theta),
         )
 
-    traced, constants = trace(everything)
-    arrays: list[Array] = list(map(snapshot, constants))
-    if not is_concrete(arrays):
-        return None
-    digest = hashlib.blake2b()
-    with jax.core.eval_context():
-        for x in arrays:
-            digest.update(np.asarray(jax.random.key_data(x) if is_key(x) else x).tobytes())
-    return traced, digest.digest()
+    frozen = Frozen.of(everything)
+    return frozen if frozen.is_concrete else None
 
 
 class Memory:

@@ -64,6 +64,10 @@ def functions_of(
         values = {name: (_transform(sites[name]), sites[name]["value"]) for name in latents}
         return {name: x if to is None else to.inv(x) for name, (to, x) in values.items()} | kept
 
+    def constrain(theta: Sites) -> Sites:
+        sites = run(unused_key, example, theta, {})
+        return {name: sites[name]["value"] for name in latents}
+
     def log_density(
         names: list[str], y: Sites, theta: Sites, design: PyTree, key: Array = unused_key
     ) -> dict[str, Array]:
@@ -98,6 +102,7 @@ def functions_of(
             log_density(outcomes, y, theta, design).values()
         ),
         "log_prior": lambda theta: sum(log_density(latents, y, theta, example).values()),
+        "constrain": constrain,
     }
     targets = latents if target is None else _names("target", target, latents)
     if set(targets) == set(latents):

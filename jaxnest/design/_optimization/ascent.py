@@ -122,7 +122,8 @@ def optimize(
             is 131,072, or 16,384 with a learned proposal.
         average: The share of the steps, at the end, whose designs are averaged. 0 keeps the last.
         proposal: As for `eig`. `"learned"` is trained along with the design, on the host, and
-            again for the final estimate. So is the lower bound of a model without a likelihood.
+            again for the final estimate. So is the lower bound of a model without a likelihood,
+            whose training starts from a `LearnedProposal` if you give one.
         bound: As for `eig`, to optimise a bound.
         method: As for `eig`.
         progress: Whether to show a bar. By default, only in a terminal or a notebook.
@@ -154,10 +155,10 @@ def optimize(
         return as_float(value)
 
     jax.eval_shape(price, designs[0])
-    coach = None
+    coach, given = None, proposal if isinstance(proposal, LearnedProposal) else None
     if learns:
         options = bound_for(bound, method), method
-        coach = Coach(coach_key, experiment, designs, restore, limits, options)
+        coach = Coach(coach_key, experiment, designs, restore, limits, options, given)
     else:
         audited_at = problems(experiment, design, proposal, bound, method)
 
@@ -208,7 +209,7 @@ def optimize(
     everything = candidates, history, states.failed_step
     design, history, failed_step = compiled(_best, gains, everything, runs_for="a moment")
     if experiment.log_likelihood is None:
-        result = critic_bound(final_key, experiment, restore(design), final_n, progress)
+        result = critic_bound(final_key, experiment, restore(design), final_n, progress, given)
     else:
         if coach:
             audited_at = problems(experiment, restore(design), proposal, bound, method)

@@ -13,9 +13,9 @@ from jaxnest.design._gain.critic import Critic
 from jaxnest.design._gain.estimators import problem_of
 from jaxnest.design._gain.plans import Bound, Plan
 from jaxnest.design._learning import learned
+from jaxnest.design._learning.fitting import first_lesson
 from jaxnest.design._learning.learned import LearnedProposal
-from jaxnest.design._learning.storage import Lesson, form_of
-from jaxnest.design._learning.tasks import TRACED, Syllabus
+from jaxnest.design._learning.tasks import TRACED
 from jaxnest.design._learning.training import RATE, Trainer, cosine
 from jaxnest.design._model.experiment import Experiment, theta_shapes
 from jaxnest.design._optimization.constraints import Constraints
@@ -42,22 +42,23 @@ class Coach:
         restore: Callable[[PyTree], PyTree],
         constraints: Constraints,
         options: tuple[Bound, Method | None],
+        start: LearnedProposal | None,
     ) -> None:
         if not is_concrete((key, designs, constraints.low, constraints.high)):
             raise TypeError(TRACED)
         self._experiment, self._restore, self._constraints = experiment, restore, constraints
         self._options, self._scale = options, jax.device_get(constraints.scale(designs[0]))
-        syllabus = Syllabus.of(experiment, restore(designs[0]))
-        self._lesson = Lesson(form_of(experiment), syllabus, [])
+        self._lesson = first_lesson(experiment, restore(designs[0]), start)
         self._laws = learned.densities(experiment, self._lesson)
         self._trainers = [
             Trainer(
                 np.asarray(jax.random.key_data(own_key)),
                 experiment,
-                syllabus,
+                self._lesson.syllabus,
                 (design, self._spread(0)),
                 self._near,
                 pilot=4,
+                networks=self._lesson.networks,
             )
             for own_key, design in zip(subkeys(key, range(len(designs))), designs, strict=True)
         ]

@@ -42,6 +42,12 @@ class Controls(NamedTuple):
         v = jnp.where(side != 0, side * jnp.log(jnp.maximum(side * v, 1e-30)), v)
         return self.clipped(jnp.where(box, _unbent(v), v) - origin)
 
+    def allows(self, x: np.ndarray) -> np.ndarray:
+        """Which rows of flat designs are within the bounds, up to rounding."""
+        sizes = np.abs(np.nan_to_num(self[:3], posinf=0, neginf=0))
+        slack = 1e-5 * sizes.max(0)
+        return ((x >= (self.low - slack)[None]) & (x <= (self.high + slack)[None])).all(1)
+
     def clipped(self, u: Array) -> Array:
         """The coordinates as `coordinates` would find them from their design."""
         box, side, _, unit, origin = self._parts()

@@ -100,7 +100,9 @@ def _resumed(
         "is a saved policy, which cannot be trained further": len(stored.optimizer) != len(leaves),
         "was made with another key": basis.key != np.asarray(jax.random.key_data(key)).tolist(),
         f"is of {basis.rounds} rounds": basis.rounds != rounds,
-        "was made with other bounds, or another design": not np.allclose(basis.controls, controls),
+        "was made with other bounds, or another design": not np.allclose(
+            basis.controls[:3], controls[:3], 1e-6, 0
+        ),
     }
     for why in filter(faults.get, faults):
         raise ValueError(

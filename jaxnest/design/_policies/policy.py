@@ -19,6 +19,7 @@ from jaxnest.design._gain.bounds import Bracket, Search
 from jaxnest.design._model.experiment import Experiment, parameters, theta_shapes
 from jaxnest.design._model.trials import each
 from jaxnest.design._policies import gain, storage
+from jaxnest.design._policies.history import HistoryCheck
 from jaxnest.design._policies.setting import Network, Setting
 from jaxnest.design._policies.study import Parameters, Study, size_of
 from jaxnest.design._policies.training import Curve
@@ -65,7 +66,8 @@ class Policy:
         Args:
             designs: Those of the rounds so far, stacked along axis 0, or in a list. They are what
                 was run, which need not be what was asked for. Before the first round, none.
-            outcomes: Theirs, likewise.
+            outcomes: Theirs, likewise. One that `simulate` cannot give is an error. Under `jit`
+                or `vmap`, one outside the range of `simulate` gives a design of NaN.
         """
         study = self._study
         x = _table("designs", designs, study.design_like)
@@ -77,13 +79,24 @@ class Policy:
                 f"The policy was trained for {self.rounds} rounds, and designs has {len(x)} "
                 "already. Train one with more rounds."
             )
-        low, high = study.controls.low, study.controls.high
-        slack = 1e-5 * study.controls.size
-        if is_concrete(x) and (outside := ((x < low - slack) | (x > high + slack)).any(1)).any():
+        if is_concrete(x) and (outside := ~study.controls.allows(x)).any():
             raise ValueError(f"designs[{outside.argmax()}] is outside the policy's bounds.")
+        if is_concrete((x, y)):
+            self._history.check(x, y)
         xp = np if is_concrete((x, y)) else jnp
-        padded = (xp.pad(z.astype(low.dtype), ((0, self.rounds - len(z)), (0, 0))) for z in (x, y))
-        return study.restore(self._following(*padded, np.int32(len(x))))
+        padded = (
+            xp.pad(z.astype(study.controls.low.dtype), ((0, self.rounds - len(z)), (0, 0)))
+            for z in (x, y)
+        )
+        design = self._following(*padded, np.int32(len(x)))
+        if xp is jnp:  # nothing can be raised
+            is_impossible = self._history.is_out_of_range(y).any()
+            design = jax.tree.map(lambda z: jnp.where(is_impossible, np.nan, z), design)
+        return study.restore(design)
+
+    @functools.cached_property
+    def _history(self) -> HistoryCheck:
+        return HistoryCheck(self._study)
 
     @functools.cached_property
     def _following(self) -> Closure:

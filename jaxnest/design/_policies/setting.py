@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._checks import check_signature
-from jaxnest._settings import fixed_key
+from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import (
     PyTree,
     array_parts,
@@ -22,8 +22,10 @@ from jaxnest._trees import (
 )
 from jaxnest.design._learning.storage import form_of, shapes_in_words
 from jaxnest.design._learning.tasks import Syllabus, Task
-from jaxnest.design._model.experiment import Experiment, check_experiment, joint
+from jaxnest.design._model.experiment import Experiment, check_experiment, theta_shapes
+from jaxnest.design._model.freezing import Round, with_frozen_prior
 from jaxnest.design._model.memory import identity
+from jaxnest.design._model.outcomes import Outcomes
 from jaxnest.design._optimization.constraints import Constraints
 from jaxnest.design._policies.controls import Controls
 from jaxnest.design._policies.signature import Pilot, Signature
@@ -42,16 +44,18 @@ class Setting:
     def __init__(self, experiment: Experiment, design: PyTree, network: Network | None) -> None:
         check_experiment(experiment)
         numbers, self._restore = array_parts(design)
-        self._experiment, self._start = experiment, jax.tree.map(as_float, numbers)
+        self._start = jax.tree.map(as_float, numbers)
         if not is_concrete(numbers) or identity(experiment, self._restore(self._start)) is None:
             raise TypeError(
                 "A policy is trained and loaded on the host, so the design and the model cannot be "
                 "traced. Call this outside jit and vmap."
             )
-        self._like = jax.eval_shape(lambda: self._start)
-        self._y = jax.eval_shape(
-            lambda: joint(experiment, fixed_key(), self._restore(self._start))
-        )[1]
+        self._round = Round.of(experiment, theta_shapes(experiment), self._restore(self._start))
+        self._experiment = self._round.within(with_frozen_prior(experiment))
+        self._like, self._y = (
+            jax.eval_shape(lambda: self._start),
+            self._round.simulate.traced.result,
+        )
         for name, like, most in (
             ("design", self._like, _MAX_DESIGN),
             ("simulate's result", self._y, _MAX_OUTCOME),
@@ -95,7 +99,14 @@ class Setting:
         """That of a basis."""
         task = Task(basis.chart, basis.target, np.zeros_like(basis.target), True)
         tracker = Tracker(task, basis.scales, len(basis.controls.start))
-        likes = self._like, self._y, self._restore, self._network
+        network = self._network
+        if network is not None:
+            past = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct((basis.rounds, *x.shape), x.dtype),
+                (self._like, self._y),
+            )
+            network = Frozen.of(network, self.own, *past, np.int32(0))
+        likes = self._like, self._y, self._restore, Outcomes(*self._round), network
         return Study(self._experiment, basis.rounds, basis.controls, tracker, *likes)
 
     def parameters(self, path: str | os.PathLike[str], stored: Stored) -> Parameters:

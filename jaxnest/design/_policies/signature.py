@@ -12,7 +12,6 @@ import numpy as np
 from jax import Array
 
 from jaxnest._settings import fixed_key
-from jaxnest._tracing.randomness import check_draws_from_key
 from jaxnest._tracing.traced import compiled
 from jaxnest._trees import PyTree, flattened, unflattened
 from jaxnest.design._model.experiment import (
@@ -46,10 +45,6 @@ class Pilot(NamedTuple):
             u = jax.random.normal(other, (len(controls.start), 1), controls.start.dtype)
             x = controls.design(u)[:, 0]
             theta, y = joint(experiment, key, design_of(x))
-            check_draws_from_key("prior", experiment.prior, key)
-            check_draws_from_key(
-                "simulate", lambda k, t, x: experiment.simulate(k, t, design_of(x)), key, theta, x
-            )
             return flattened(theta), x, flattened(y)
 
         found = compiled(

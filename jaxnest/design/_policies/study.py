@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxnest._checks import check_like
 from jaxnest._trees import PyTree, flattened, unflattened
 from jaxnest.design._model.experiment import Experiment, outcome
+from jaxnest.design._model.outcomes import Outcomes
 from jaxnest.design._policies.controls import Controls
 from jaxnest.design._policies.tracker import Aim, State, Tracker, Weights, by_round
 
@@ -49,6 +50,7 @@ class Study:
     design_like: PyTree  # the shapes of a design's numbers
     outcome_like: PyTree
     restore: Callable[[PyTree], PyTree]  # adds the design's other leaves
+    outcomes: Outcomes
     network: Callable[..., PyTree] | None = None  # a user's, of its numbers
 
     def begin(self, parameters: Parameters, rollouts: int) -> Carry:

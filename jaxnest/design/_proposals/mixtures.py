@@ -51,6 +51,7 @@ class Density(NamedTuple):
     # A proposal is cut off below this, where the model has never been asked and may fail. The
     # prior's share covers what lies there.
     floor: Any = None
+    log_constant: float = 0.0  # that `log` subtracts from `log_prior`
 
 
 class Mixture(NamedTuple):

@@ -22,6 +22,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from jaxnest._checks import out_of_precision
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.traced import Closure, compiled
 from jaxnest._trees import PyTree, flattened, is_concrete, namespace
@@ -37,8 +38,9 @@ _MAX_BATCHES = 64
 _CONFIRMED, _ESTIMATED, _FINE = 3e-3, 3e-4, 5e-5
 _USABLE = 0.01
 _MARGIN = 5.0  # nats below the least likely draw, where proposals end
+_LEAST_FLOATS = 2048  # in a standard deviation; the copula cannot resolve far fewer
 
-NO_DENSITY = (
+_NO_DENSITY = (
     "log_prior is not the density of prior, or could not be shown to be. It may leave out a "
     "constant, but it must be -inf outside the support."
 )
@@ -54,6 +56,15 @@ class Survey(NamedTuple):
     log_constant: Any = None  # to subtract from `log_prior`; None if that is normalised
     error: float = 0.0  # of `log_constant`
 
+    def obstacle(self, requirement: str) -> str:
+        """Why there is no density, with what else the caller requires of theta."""
+        mean, spread = np.abs(np.asarray(self.mean)), np.asarray(self.spread)
+        # The spread of a constant is rounding noise, and a float or two at most.
+        floats = spread / np.spacing(mean)
+        if ((floats > 4) & (floats < _LEAST_FLOATS)).any():
+            return out_of_precision("The prior", mean.dtype)
+        return f"{_NO_DENSITY} {requirement}"
+
     def density(self, log_p: Callable[[PyTree], Array]) -> Density:
         """`log_p`, which is what was surveyed, with its constant."""
         checked, floor = self.has_density is True, self.least - _MARGIN
@@ -63,7 +74,8 @@ class Survey(NamedTuple):
         def normalised(theta: PyTree) -> Array:
             return log_p(theta) - jnp.asarray(self.log_constant)[0]
 
-        return Density(normalised, self.error, checked, floor=floor - self.log_constant[0])
+        constant = self.log_constant[0]
+        return Density(normalised, self.error, checked, True, floor - constant, float(constant))
 
 
 def survey_prior(experiment: Experiment, *, finely: bool = False) -> Survey:
@@ -184,7 +196,8 @@ def _judged(copula: Copula, points: Any, log_p: Any) -> tuple[Any, Any, Any]:
 def _bridged(own: Any, theirs: Any) -> tuple[Any, Any]:
     """The log constant and its error, from `log(p / g)` at draws from `p` and from `g`."""
     xp = namespace((own, theirs))
-    constant = xp.nan_to_num(xp.nanmedian(xp.where(xp.isfinite(own), own, np.nan)))
+    is_finite = xp.isfinite(own)
+    constant = xp.nanmedian(xp.where(is_finite, own, xp.where(is_finite.any(), np.nan, 0)))
     for _ in range(12):
         a, b = _sigmoid(constant - own), _sigmoid(theirs - constant)
         slope = (a * (1 - a) + b * (1 - b)).sum()

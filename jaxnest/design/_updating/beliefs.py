@@ -1,5 +1,6 @@
 """A posterior as the prior of what follows, with a density or without one."""
 
+import abc
 import dataclasses
 import functools
 import math
@@ -12,12 +13,14 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxnest._checks import out_of_precision
 from jaxnest._toolkit import batched
 from jaxnest._tracing.traced import Closure
 from jaxnest._trees import PyTree, flattened, taken, tree_where, unflattened
 from jaxnest.design._gain.shared import count_of
 from jaxnest.design._model.experiment import Experiment, FittedPrior, log_prior, parameters
 from jaxnest.design._model.memory import Memory
+from jaxnest.design._model.outcomes import Fit
 from jaxnest.design._model.trials import nanoseconds
 from jaxnest.design._proposals import tails
 from jaxnest.design._updating.cloud import Cloud
@@ -38,7 +41,14 @@ _UNSEEN = 0.02  # the mass that a lost mode may have regained before a second po
 _NUISANCE_JUMPS = 8
 _BATCH = 2**14  # draws of the prior in one call
 _MAX_NANOSECONDS, _MAX_DRAWS = 2e9, 2**24  # of those
+_LEAST_DRAWS = 2**21  # if they are cheap, so that a rare value is among them
 _LEAST_EFFECTIVE = 200
+_LEAST_FLOATS = 32  # that a number takes; a normal law then has a standard deviation of 9 of them
+_UNEXPLAINED = (
+    "No theta that was found explains the data. Either they are outliers, or they point to a value "
+    "that is too rare to be among the prior's draws. Check y. Give a log_prior, and code a "
+    "discrete number of theta as consecutive whole numbers."
+)
 _COARSE = (
     "The posterior is held by {:,.0f} effective particles, which is too few for this gain or this "
     "many outcomes. {}"
@@ -61,10 +71,36 @@ class Belief(FittedPrior):
     data: Data
     draws: PyTree
     reasons: tuple[str, ...]
+    fit: Fit = dataclasses.field(default=Fit(), kw_only=True)  # summed over the rounds
 
+    def judged(self, before: Fit, latest: Fit) -> "Belief":
+        """The belief with the fit of its latest round, and the doubts that all its rounds raise."""
+        fit = Fit(*(a + b for a, b in zip(before, latest, strict=True)))  # type: ignore[arg-type]
+        # A value that the draws lack has a chance of about 1 in their number. If it gave the data
+        # their usual likelihood, it would hold over a hundredth of the posterior.
+        is_unexplained = fit.deficit - 3 * math.sqrt(fit.variance) > math.log(self.known_from / 100)
+        dtype = jnp.result_type(float)
+        doubts = {
+            out_of_precision("The outcome", dtype): fit.is_rounded,
+            out_of_precision("The posterior", dtype): self.is_rounded,
+            _UNEXPLAINED: is_unexplained,
+        }
+        reasons = (*filter(doubts.get, doubts), *self.reasons)
+        return dataclasses.replace(self, reasons=reasons, fit=fit)
+
+    @property
+    @abc.abstractmethod
+    def known_from(self) -> float:
+        """The draws that the prior's support is known from, or infinity if it is known exactly."""
+
+    @property
+    @abc.abstractmethod
+    def is_rounded(self) -> bool:
+        """Whether a continuous number of theta has only a few floats left to take."""
+
+    @abc.abstractmethod
     def advanced(self, rng: np.random.Generator, data: Data, count: int) -> "Belief":
         """After one more round, with `count` draws."""
-        raise NotImplementedError
 
     @property
     def functions(self) -> dict[str, Any]:
@@ -91,6 +127,7 @@ class Moving(Belief):
         sampler = Sampler(rng, space, data, _kernels(memory, space, data, count))
         if old is None:
             population = sampler.pooled(sampler.from_prior(), sampler.from_prior())
+            population = sampler.with_tails(population)
         else:
             index = resampled(rng, np.zeros(len(old.log_weights)), count)
             start = old.population._replace(particles=old.population.particles.taken(index))
@@ -102,6 +139,7 @@ class Moving(Belief):
                     population = population._replace(
                         doubts=population.doubts or old.reasons, surprise=0.0
                     )
+                population = sampler.with_tails(population)
         population, log_weights, stayed = sampler.finished(population)
         draws = jax.device_get(sampler.kernels.thetas(population.particles.z))
         rest = population, log_weights, stayed, memory
@@ -109,6 +147,16 @@ class Moving(Belief):
 
     def advanced(self, rng: np.random.Generator, data: Data, count: int) -> "Moving":
         return Moving.of(rng, self.space, data, count, self)
+
+    @property
+    def known_from(self) -> float:
+        return self.space.known_from
+
+    @property
+    def is_rounded(self) -> bool:
+        columns = _columns(self.draws)[self.space.task.continuous]
+        shares = (np.unique(x, return_counts=True)[1] / len(x) for x in columns)
+        return any(_LEAST_FLOATS * (x**2).sum() > 1 for x in shares)
 
     @property
     def functions(self) -> dict[str, Any]:
@@ -204,6 +252,8 @@ class Weighted(Belief):
 
     atoms: PyTree
     effective: float
+    used: int  # draws of the prior
+    spacings: np.ndarray  # the least distance between two of those, for each number of theta
 
     @staticmethod
     def of(rng: np.random.Generator, first: Experiment, data: Data, count: int) -> "Weighted":
@@ -220,13 +270,19 @@ class Weighted(Belief):
         draw = Closure.of(batch, np.zeros(2, np.uint32))
         most = min(_MAX_NANOSECONDS / (data.rounds * _round_nanoseconds(first, data)), _MAX_DRAWS)
         kept, used, effective = [], 0, 0.0
-        while effective < 16 * count and used < most:
+        while used < (most if effective < 16 * count else min(most / 4, _LEAST_DRAWS)):
             for _ in range(max(used // _BATCH // 2, 1)):
                 thetas, log_weights = jax.device_get(
                     draw(rng.integers(2**32, size=2, dtype=np.uint32))
                 )
                 if not (log_weights < np.inf).all():
                     raise ValueError("log_likelihood of y is NaN or +inf for some thetas. Check y.")
+                if not used:
+                    ordered = np.sort(
+                        _columns(jax.tree.map(lambda x: np.moveaxis(x, -1, 0), thetas))
+                    )
+                    gaps = np.diff(ordered)
+                    spacings = np.where(gaps > 0, gaps, np.inf).min(1)
                 # Light draws are thinned at random, and those that are left carry their weight.
                 light = max(special.logsumexp(log_weights) - math.log(64 * count), -1e30)
                 keep = np.log(rng.random(_BATCH)) < log_weights - light
@@ -241,10 +297,23 @@ class Weighted(Belief):
         atoms = jax.tree.map(lambda x: np.moveaxis(x[..., index], -1, 0), thetas)
         reasons = (_FEW.format(effective),) * (effective < _LEAST_EFFECTIVE)
         draws = jax.tree.map(lambda x: x[:count], atoms)
-        return Weighted(first, data, draws, reasons, atoms, min(effective, 16 * count))
+        return Weighted(
+            first, data, draws, reasons, atoms, min(effective, 16 * count), used, spacings
+        )
 
     def advanced(self, rng: np.random.Generator, data: Data, count: int) -> "Weighted":
         return Weighted.of(rng, self.first, data, count)
+
+    @property
+    def known_from(self) -> float:
+        return self.used
+
+    @property
+    def is_rounded(self) -> bool:
+        columns = _columns(self.draws)
+        floats = np.spacing(np.abs(columns.mean(1)).astype(jnp.result_type(float)))
+        is_narrow = columns.std(1) < _LEAST_FLOATS / 4 * floats
+        return bool((is_narrow & (self.spacings <= 4 * floats)).any())
 
     def __call__(self, key: Array) -> PyTree:
         pick = jax.random.randint(key, (), 0, count_of(self.atoms))
@@ -260,6 +329,12 @@ class Weighted(Belief):
         return dict.fromkeys(self.reasons, True) | {why: capped | (n > 2 * self.effective)}
 
 
+def _columns(draws: PyTree) -> np.ndarray:
+    """`(numbers, draws)` in float64, from a tree with the draws along axis 0."""
+    rows = [np.real(x).reshape(len(x), -1) for x in jax.tree.leaves(draws)]
+    return np.concatenate(rows, 1, dtype=np.float64).T
+
+
 def _kernels(memory: Memory, space: Space, data: Data, count: int) -> Kernels:
     def build() -> Kernels:
         rng, size = np.random.default_rng(0), len(space.task.free)
@@ -273,8 +348,8 @@ def _round_nanoseconds(first: Experiment, data: Data) -> float:
     """The modelled time of the costliest round's likelihood, with a draw of theta."""
 
     def time(likelihood: Callable[..., Array], table: Any) -> float:
-        _, design, y = jax.tree.map(lambda x: x[0], table)
-        own = nanoseconds(lambda key: likelihood(y, parameters(first, key), design))
+        _, constants, y, design = jax.tree.map(lambda x: x[0], table)
+        own = nanoseconds(lambda key: likelihood(constants, y, parameters(first, key), design))
         return own - 0.9 * nanoseconds(functools.partial(parameters, first))
 
     return max(*map(time, data.likelihoods, data.tables), 1.0)

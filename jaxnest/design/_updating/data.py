@@ -10,19 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._settings import fixed_key
-from jaxnest._trees import PyTree, array_parts, is_concrete, is_float
-from jaxnest.design._model.experiment import Experiment, log_likelihood, outcome
+from jaxnest._tracing.frozen import Frozen
+from jaxnest._trees import PyTree, is_float
 
 _ROOM = 128  # rounds; it grows fourfold when they are used
 
 
 class Table(NamedTuple):
-    """Rounds of one form. Spare rows repeat the first, and are skipped."""
+    """Rounds that share a likelihood. Spare rows repeat the first, and are skipped."""
 
     number: np.ndarray  # of each round among all, or -1
-    design: PyTree
-    outcome: PyTree
+    constants: list[np.ndarray]  # that the likelihood closed over in that round
+    outcome: list[np.ndarray]
+    design: list[np.ndarray]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -30,47 +30,25 @@ class Data:
     """A table for each likelihood and shape of design."""
 
     rounds: int = 0
-    forms: tuple[Hashable, ...] = ()
-    likelihoods: tuple[Callable[[PyTree, PyTree, PyTree], Array], ...] = ()
+    likelihoods: tuple[Frozen, ...] = ()  # of a row's constants, outcome, theta and design
     tables: tuple[Table, ...] = ()
 
-    def extended(self, experiment: Experiment, theta: PyTree, design: PyTree, y: PyTree) -> "Data":
-        """With one more round, which is checked. `theta` gives shapes."""
-        if not is_concrete((design, y)):
-            raise TypeError("update loops on the host, so it cannot be traced.")
-        numbers, restore = array_parts(design)
-        like = jax.eval_shape(
-            lambda x: outcome(experiment, fixed_key(), x, restore(numbers)), theta
-        )
-        row = Table(np.int32(self.rounds), jax.device_get(numbers), _conformed(y, like))  # type: ignore[arg-type]
-        if not all(np.isfinite(x).all() for x in jax.tree.leaves(row.design)):
-            raise ValueError(f"design must be finite, got {design}.")
-        leaves, structure = jax.tree.flatten(
-            restore(jax.tree.map(lambda x: f"{x.dtype}{x.shape}", numbers))
-        )
-        others = tuple(x if isinstance(x, str | bool) else id(x) for x in leaves)
-        form = experiment.log_likelihood, structure, others
-        if form in self.forms:
-            index = self.forms.index(form)
-            tables = (
-                *self.tables[:index],
-                _added(self.tables[index], row),
-                *self.tables[index + 1 :],
-            )
-            return dataclasses.replace(self, rounds=self.rounds + 1, tables=tables)
-        bare = dataclasses.replace(experiment, prior=lambda _: None, log_prior=None, nuisance=None)
-
-        def likelihood(y: PyTree, theta: PyTree, numbers: PyTree) -> Array:
-            return log_likelihood(bare, y, theta, restore(numbers))
-
-        table = _grown(jax.tree.map(lambda x: x[None], row), _ROOM)
-        parts = (*self.forms, form), (*self.likelihoods, likelihood), (*self.tables, table)
-        return Data(self.rounds + 1, *parts)
+    def extended(self, log_likelihood: Frozen, design: PyTree, y: PyTree) -> "Data":
+        """With one more round. `design` holds only the design's numbers."""
+        likelihood, constants = log_likelihood.parametrised()
+        row = Table(np.array(self.rounds, np.int32), constants, *map(jax.tree.leaves, (y, design)))
+        if likelihood not in self.likelihoods:
+            table = _grown(jax.tree.map(lambda x: x[None], row), _ROOM)
+            return Data(self.rounds + 1, (*self.likelihoods, likelihood), (*self.tables, table))
+        tables = list(self.tables)
+        index = self.likelihoods.index(likelihood)
+        tables[index] = _added(tables[index], row)
+        return Data(self.rounds + 1, self.likelihoods, tuple(tables))
 
     @property
     def layout(self) -> Hashable:
         """Equal for data that the same compiled code can read."""
-        return self.forms, tuple(len(table.number) for table in self.tables)
+        return self.likelihoods, tuple(len(table.number) for table in self.tables)
 
     def log_likelihoods(
         self, theta: PyTree, first: Array | int = 0, tables: tuple[Table, ...] | None = None
@@ -79,7 +57,7 @@ class Data:
 
         def add(likelihood: Callable[..., Array], sums: Array, row: Table) -> tuple[Array, None]:
             def seen() -> Array:
-                value = likelihood(row.outcome, theta, row.design).astype(sums.dtype)
+                value = likelihood(row.constants, row.outcome, theta, row.design).astype(sums.dtype)
                 return sums + jnp.where((row.number >= first) == np.array([False, True]), value, 0)
 
             return lax.cond(row.number >= 0, seen, lambda: sums), None
@@ -90,7 +68,7 @@ class Data:
         return sums
 
 
-def _conformed(y: PyTree, like: PyTree) -> PyTree:
+def conformed(y: PyTree, like: PyTree) -> PyTree:
     """`y` with the types of a simulated outcome."""
 
     def convert(like: jax.ShapeDtypeStruct, given: PyTree) -> np.ndarray:

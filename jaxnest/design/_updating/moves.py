@@ -20,6 +20,7 @@ from jaxnest.design._updating.space import Space
 
 STAY, JUMP, WALK, DRAW = range(4)  # the last is a jump that is always taken
 _LEAST_STEP = 0.02  # of a walk, over the best for a normal law
+_WIDE_SCALE = 4.0  # of the prior's standard deviations
 _NO_CELLS = Cells(*np.zeros((3, 0), np.float32))
 
 
@@ -49,6 +50,23 @@ def log_density(mixture: Components, z: Array) -> Array:
     return mixture.log_prob(z, z[:0], _NO_CELLS)
 
 
+def wide_draws(rng: np.random.Generator, size: int, count: int) -> np.ndarray:
+    """From a law that reaches far into the prior's tails, in about one coordinate of each draw.
+
+    The coordinates are independent and standard normal, but for a share that is Cauchy.
+    """
+    is_wide = rng.random((size, count)) < 1 / (size + 1)
+    wide = _WIDE_SCALE * rng.standard_cauchy((size, count))
+    return np.where(is_wide, wide, rng.standard_normal((size, count)))
+
+
+def _log_wide(z: Array) -> Array:
+    share = 1 / (z.size + 1)
+    normal = math.log((1 - share) / math.sqrt(2 * math.pi)) - z**2 / 2
+    cauchy = math.log(share / (math.pi * _WIDE_SCALE)) - jnp.log1p((z / _WIDE_SCALE) ** 2)
+    return jnp.logaddexp(normal, cauchy).sum()
+
+
 class Kernels:
     """The compiled functions, for one layout of the data. Keys are passed as their two words."""
 
@@ -69,7 +87,7 @@ class Kernels:
             return on_lanes(one, words, particles)
 
         blank = Particles(np.zeros((size, count), dtype), *np.zeros((2, count), dtype))
-        settings = np.int32(0), np.int32(0), dtype.type(1), data.tables
+        settings = np.int32(0), np.int32(0), dtype.type(1), np.False_, data.tables
         self.from_prior = Closure.of(
             functools.partial(on_lanes, from_prior), words, runs_for="a moment"
         )
@@ -87,11 +105,15 @@ def _move(
     kind: Array,
     first: Array,
     power: Array,
+    from_wide: Array,
     tables: PyTree,
     key: Array,
     old: Particles,
 ) -> Moved:
-    """One particle's. The target has the rounds from `first` on raised to `power`."""
+    """One particle's move. The target has the rounds from `first` on raised to `power`.
+
+    If `from_wide`, the prior is tempered too, and the rest of the power goes to the wide law.
+    """
     key, coin_key = jax.random.split(key)
     coin, reach = jax.random.uniform(coin_key, (2,), old.z.dtype)
     is_jump = (kind == JUMP) | (kind == DRAW)
@@ -103,8 +125,10 @@ def _move(
     theta, log_p = space.theta(z)
     sums = jnp.where(log_p > -np.inf, data.log_likelihoods(theta, first, tables), 0).astype(z.dtype)
     undefined = (jnp.isnan(sums) | (sums == np.inf)).any()
+    fixed = jnp.where(from_wide & (log_p > -np.inf), _log_wide(z), log_p)
+    sums = sums.at[1].add(jnp.where(log_p > -np.inf, log_p - fixed, 0))
     new = Particles(
-        z, jnp.where(undefined, -np.inf, log_p + sums[0]), jnp.where(undefined, 0, sums[1])
+        z, jnp.where(undefined, -np.inf, fixed + sums[0]), jnp.where(undefined, 0, sums[1])
     )  # type: ignore[arg-type]
     log_q = jax.vmap(functools.partial(log_density, mixture))(jnp.stack([old.z, z]))
     change = new.fixed - old.fixed + power * (new.tempered - old.tempered)

@@ -4,6 +4,9 @@ New data are let in as fast as half the particles survive. After each stage the 
 draws from a mixture that is fitted to them, which also sets the weights of separate modes right,
 and they walk. A mode that the particles once lost cannot come back that way, so a second
 population is run from the prior on all the data, and the two are pooled.
+
+Data may also point to a value that is too rare for any particle of the prior to have it. So a third
+population is annealed from a law with far wider tails than the prior's (Neal 2001).
 """
 
 import dataclasses
@@ -16,7 +19,16 @@ from scipy import optimize, special
 
 from jaxnest.design._updating.cloud import Cloud
 from jaxnest.design._updating.data import Data
-from jaxnest.design._updating.moves import DRAW, JUMP, STAY, WALK, Kernels, Moved, Particles
+from jaxnest.design._updating.moves import (
+    DRAW,
+    JUMP,
+    STAY,
+    WALK,
+    Kernels,
+    Moved,
+    Particles,
+    wide_draws,
+)
 from jaxnest.design._updating.space import Space
 
 JUMPS = 4  # that make a fresh draw from a particle
@@ -25,6 +37,7 @@ _MAX_STAGES = 300
 _MAX_SWEEPS = 24  # of a jump and a walk, in one stage
 _REFIT = 8  # sweeps
 _SEARCHES = 128  # populations that are tried, for a theta that the data allow
+_LEAST_WIDE = 16  # draws of the wide law that are possible, for a population to start from
 _FOREIGN = 5.0  # nats by which a particle's own mixture beats the other population's
 _STUCK = (
     "The particles have degenerated: {:.0%} of them could not be moved far. The posterior is a "
@@ -70,6 +83,7 @@ class Sampler:
     kernels: Kernels
     trials: int = 0
     undefined: int = 0
+    from_wide: bool = False  # whether the tempering starts from the wide law
 
     def __post_init__(self) -> None:
         self._tables = jax.device_put(self.data.tables)
@@ -80,6 +94,19 @@ class Sampler:
         start = Population(Particles(z, *np.zeros_like(z[[0, 0]])), self._fitted(z), 0.0)
         return self.advanced(start, 0)
 
+    def with_tails(self, population: Population) -> Population:
+        """The population, pooled with one that starts far out in the prior's tails."""
+        wide = dataclasses.replace(self, from_wide=True)
+        particles = wide._anywhere(population, 0)
+        if (particles.fixed + particles.tempered > -np.inf).sum() < _LEAST_WIDE:
+            return population
+        start = Population(particles, population.cloud, -self.space.log_constant)
+        other = wide.advanced(start, 0)
+        # If it found no more mass, then its troubles on the way say nothing about the posterior.
+        if other.doubts and other.log_evidence < population.log_evidence + 0.5:
+            return population
+        return self.pooled(population, other)
+
     def advanced(self, start: Population, first: int) -> Population:
         """Tempers the rounds from `first` on."""
         cloud, log_evidence, power, stages, stuck = start.cloud, start.log_evidence, 0.0, 0, 0.0
@@ -87,8 +114,11 @@ class Sampler:
         log_evidence, best = log_evidence + log_share, float(particles.tempered.max())
         if first:
             anywhere = particles._replace(z=np.asarray(self.kernels.from_prior(self._words())))
+            usual = self._moved(anywhere, cloud, STAY, first).particles
+            # A copy draws these, so that a likelihood which fails far out is not held against it.
+            far = dataclasses.replace(self)._anywhere(start, first)
             best = max(
-                best, float(self._moved(anywhere, cloud, STAY, first).particles.tempered.max())
+                best, usual.tempered.max(), far.tempered[far.fixed > -np.inf].max(initial=best)
             )
         while power < 1 and stages < _MAX_STAGES:
             log_factors = np.where(particles.fixed > -np.inf, particles.tempered, -np.inf).astype(
@@ -156,12 +186,17 @@ class Sampler:
             if found < error or x.size >= most:
                 return float(top + np.log(x.mean())), float(found)
 
+    def _anywhere(self, like: Population, first: int) -> Particles:
+        """Draws from the wide law, with their factors."""
+        z = wide_draws(self.rng, *like.particles.z.shape).astype(like.particles.z.dtype)
+        return self._moved(like.particles._replace(z=z), like.cloud, STAY, first).particles
+
     def _allowed(self, start: Population, first: int) -> tuple[Particles, float]:
         """The particles with their new factors, and the log of the share of the tries they are."""
         particles = start.particles
         for tries in range(1, _SEARCHES + 1):
             found = self._moved(particles, start.cloud, STAY, first)
-            if tries == 1 and found.undefined.any():
+            if tries == 1 and found.undefined.any() and not self.from_wide:
                 raise ValueError(
                     f"log_likelihood of y is NaN or +inf for {found.undefined.mean():.1%} of the "
                     "thetas. Check that y is finite and an outcome that simulate can give."
@@ -207,8 +242,10 @@ class Sampler:
         power: float = 1.0,
     ) -> Moved:
         dtype, first = self.space.example.dtype, self.data.rounds if first is None else first
-        settings = np.int32(kind), np.int32(first), dtype.type(power), self._tables
-        moved = self.kernels.move(self._words(), particles, cloud.components(dtype), *settings)
+        settings = np.int32(kind), np.int32(first), dtype.type(power), np.bool_(self.from_wide)
+        moved = self.kernels.move(
+            self._words(), particles, cloud.components(dtype), *settings, self._tables
+        )
         moved = jax.tree.map(np.asarray, moved)
         self.trials += len(moved.undefined)
         self.undefined += int(moved.undefined.sum())

@@ -1,6 +1,7 @@
 """The coordinates in which particles move: a chart's, with discrete numbers spread over cells."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,10 @@ from jax import Array
 
 from jaxnest._trees import PyTree, flattened, tree_where, unflattened
 from jaxnest.design._learning.chart import Chart, Kind
+from jaxnest.design._learning.support import chart_of
 from jaxnest.design._learning.tasks import Task, prior_draws
 from jaxnest.design._model.experiment import Experiment, log_prior, theta_shapes
 from jaxnest.design._proposals.nuisance import NOT_A_PART, find_nuisance
-
-_RARE = 16  # draws of a whole number at an end of their range, below which it may be a tail
-_MOST_WHOLE = 2**24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,6 +25,8 @@ class Space:
     like: PyTree
     example: np.ndarray  # a flat theta
     nuisance: np.ndarray | None  # a mask over it
+    log_constant: float  # of `log_prior`
+    known_from: float  # the draws that the support is known from, or infinity if from `log_prior`
 
     @staticmethod
     def of(experiment: Experiment) -> "Space":
@@ -36,11 +37,17 @@ class Space:
                 raise ValueError(NOT_A_PART)
             mask = nuisance.mask
         everything = np.ones(draws.shape[1], bool)
-        chart = Chart.of(draws, np.argsort(everything if mask is None else mask, stable=True))
+        order = np.argsort(everything if mask is None else mask, stable=True)
+        chart = chart_of(experiment, draws, order, is_exact=True)
         task = Task(chart, everything, ~everything, True)
-        task.density(experiment, None)
-        task = dataclasses.replace(task, chart=_opened(chart, draws))
-        return Space(experiment, task, theta_shapes(experiment), draws[0], mask)
+        if not task.free.size:
+            raise ValueError(
+                f"prior gave the same theta in all of {len(draws):,} draws, and log_prior shows no "
+                "other. Code a rare value as a whole number next to the usual one."
+            )
+        constant = task.density(experiment, None).log_constant
+        known = len(draws) if _has_gaps(chart, draws) else math.inf
+        return Space(experiment, task, theta_shapes(experiment), draws[0], mask, constant, known)
 
     @property
     def cells(self) -> np.ndarray:
@@ -70,18 +77,8 @@ class Space:
         return tree_where(valid, theta, fallback), jnp.where(valid, log_p, -np.inf).astype(z.dtype)
 
 
-def _opened(chart: Chart, draws: np.ndarray) -> Chart:
-    """Without the ends that only the draws suggest, since data can lead far beyond the draws."""
-    above, below = (chart.has(kind, Kind.BETWEEN) for kind in (Kind.ABOVE, Kind.BELOW))
-    guessed = (above & ~np.isin(chart.low, (0, 1))) | (below & ~np.isin(chart.high, (0, 1)))
-    ends = (
-        np.where(chart.has(Kind.WHOLE) & ((draws == end[None]).sum(0) < _RARE), far, end)
-        for end, far in ((chart.low, -_MOST_WHOLE), (chart.high, _MOST_WHOLE))
-    )
-    wide = draws.astype(np.float64)
-    scales = (
-        np.where(guessed, wide.mean(0), chart.centre),
-        np.where(guessed, wide.std(0), chart.spread),
-    )
-    numbers = (x.astype(draws.dtype) for x in (*ends, *scales))
-    return Chart(np.where(guessed, Kind.PLAIN, chart.kind), *numbers, chart.atoms, chart.ties)  # type: ignore[call-arg]
+def _has_gaps(chart: Chart, draws: np.ndarray) -> bool:
+    """Whether some number takes scattered values, of which the draws may have missed a rare one."""
+    whole = draws[:, chart.has(Kind.WHOLE)].T
+    is_scattered = any(np.ptp(x) > 4 * len(np.unique(x)) for x in whole)
+    return is_scattered or bool((chart.has(Kind.LISTED) | chart.constant).any())

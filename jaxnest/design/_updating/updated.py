@@ -1,6 +1,7 @@
 """`update`, and the experiment that it returns."""
 
 import dataclasses
+import functools
 import logging
 from typing import Any
 
@@ -12,34 +13,30 @@ from jaxnest._checks import as_count, as_key, check_level
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import generator
 from jaxnest._tracing.traced import compiled
-from jaxnest._trees import PyTree, is_concrete
+from jaxnest._trees import PyTree, array_parts, is_concrete, taken
 from jaxnest.design._learning.tasks import MAX_PARAMETERS
 from jaxnest.design._model.experiment import Experiment, check_experiment, theta_shapes
-from jaxnest.design._model.memory import Memory, identity
-from jaxnest.design._model.trials import drawn
+from jaxnest.design._model.freezing import Round, with_frozen_prior
+from jaxnest.design._model.memory import Memory
+from jaxnest.design._model.outcomes import Fit, Outcomes
+from jaxnest.design._model.trials import drawn, each
 from jaxnest.design._updating.beliefs import Belief, Moving, Weighted
-from jaxnest.design._updating.data import Data
+from jaxnest.design._updating.data import Data, conformed
 from jaxnest.design._updating.space import Space
 
 _DRAWS = 4096
-_SPACES = Memory(4)
+_SPACES, _OUTCOMES = Memory(4), Memory(8)
 
 
-@dataclasses.dataclass(frozen=True, repr=False)
-class Updated(Experiment):
-    """An `Experiment` whose prior is a posterior. Its summaries are pytrees like theta."""
+class Summaries:
+    """Of a posterior's draws. Each is a pytree like one draw."""
 
-    prior: Belief
-
-    @property
-    def rounds(self) -> int:
-        """How many updates led to it."""
-        return self.prior.data.rounds
+    _draws: PyTree
 
     @property
     def draws(self) -> PyTree:
         """From the posterior, equally weighted, along axis 0."""
-        return jax.tree.map(np.array, self.prior.draws)
+        return jax.tree.map(np.array, self._draws)
 
     @property
     def mean(self) -> PyTree:
@@ -51,9 +48,51 @@ class Updated(Experiment):
         """The posterior standard deviation."""
         return self._summary(np.std)
 
+    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
+        """Each number's central credible interval, as `(low, high)`."""
+        check_level(level)
+        low, high = (self._summary(np.quantile, (1 + side * level) / 2) for side in (-1, 1))
+        return low, high
+
+    def _summary(self, fn: Any, *arguments: float) -> PyTree:
+        return jax.tree.map(lambda x: fn(x * np.float64(1), *arguments, axis=0), self._draws)
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=4, threshold=50, legacy="1.25"):
+            return f"  mean: {self.mean}\n  std:  {self.std}"
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class _Constrained(Summaries):
+    _draws: PyTree
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Updated(Experiment, Summaries):
+    """An `Experiment` whose prior is a posterior. Its summaries are pytrees like theta."""
+
+    prior: Belief
+
+    @property
+    def rounds(self) -> int:
+        """How many updates led to it."""
+        return self.prior.data.rounds
+
+    @functools.cached_property
+    @ordinary_settings
+    def constrained(self) -> Summaries:
+        """The `draws`, `mean`, `std` and `interval` of `constrain(theta)`, or else of theta.
+
+        For a NumPyro model, these are the sites on their own scales.
+        """
+        if (constrain := self.constrain) is None:
+            return _Constrained(self._draws)
+        mapped = compiled(lambda x: each(constrain, x), self._draws, runs_for="a moment")
+        return _Constrained(jax.device_get(mapped))
+
     @property
     def reliable(self) -> bool:
-        """False if the particles have degenerated. Gains under it are then flagged too."""
+        """False if the draws may not be the posterior's. Gains under it are then flagged too."""
         return not self.prior.reasons
 
     @property
@@ -61,28 +100,19 @@ class Updated(Experiment):
         """Why it is unreliable, and what to change."""
         return list(self.prior.reasons)
 
-    def interval(self, level: float = 0.95) -> tuple[PyTree, PyTree]:
-        """Each number's central credible interval, as `(low, high)`."""
-        check_level(level)
-        low, high = (self._summary(np.quantile, (1 + side * level) / 2) for side in (-1, 1))
-        return low, high
-
     @ordinary_settings
     def sample(self, key: Array, n: int) -> PyTree:
         """`n` fresh draws, along axis 0."""
         n = as_count("n", n, most=2**22)
         return compiled(lambda key: drawn(self.prior, key, n), as_key(key))
 
-    def _summary(self, fn: Any, *arguments: float) -> PyTree:
-        return jax.tree.map(lambda x: fn(x * np.float64(1), *arguments, axis=0), self.prior.draws)
+    @property
+    def _draws(self) -> PyTree:  # type: ignore[override]
+        return self.prior.draws
 
     def __repr__(self) -> str:
-        with np.printoptions(precision=4, threshold=50, legacy="1.25"):
-            lines = [
-                f"Updated({self.rounds} rounds)",
-                f"  mean: {self.mean}",
-                f"  std:  {self.std}",
-            ]
+        scale = "" if self.constrain is None else ", as .constrained has it"
+        lines = [f"Updated({self.rounds} rounds{scale})", repr(self.constrained)]
         return "\n".join([*lines, *(f"  - UNRELIABLE. {why}" for why in self.reasons)])
 
 
@@ -96,6 +126,9 @@ def update(
     continuous or discrete, and the result stays accurate however much the data say. Without one it
     holds up to about 9 nats, and says when it has degenerated. It runs on the host.
 
+    The prior and this round's likelihood are kept as they are now. A later change to a variable
+    that they read affects only later rounds.
+
     Args:
         key: A JAX key.
         experiment: The model, or the result of the last update. That stays as it is.
@@ -104,42 +137,54 @@ def update(
         draws: The number of particles: by default 4,096, or as many as last time.
 
     Raises:
-        ValueError: If the model calls `y` impossible.
+        ValueError: If `simulate` cannot give `y`, or the likelihood calls it impossible.
     """
     check_experiment(experiment)
     if experiment.log_likelihood is None:
         raise ValueError("update needs a log_likelihood. Without one, use fit_policy.")
     key, old = as_key(key), experiment.prior if isinstance(experiment.prior, Belief) else None
-    if not is_concrete(key):
+    if not is_concrete((key, design, y)):
         raise TypeError("update loops on the host, so it cannot be traced.")
     before = len(jax.tree.leaves(old.draws)[0]) if old else _DRAWS
     count = before if draws is None else as_count("draws", draws, least=256, most=2**20)
-    rounds = old.data.rounds if old else 0
-    rng = generator(key, rounds)
+    data = old.data if old else Data()
+    rng = generator(key, data.rounds)
     with jax.core.eval_context():
-        like = theta_shapes(old.first if old else experiment)
-        data = (old.data if old else Data()).extended(experiment, like, design, y)
-        belief = (
-            old.advanced(rng, data, count) if old else _first(rng, experiment, design, data, count)
+        first = old.first if old else with_frozen_prior(experiment)
+        functions = Round.of(experiment, theta_shapes(first), design)
+        if not all(x.is_concrete for x in (*functions, *_prior_of(first)) if x):
+            raise TypeError("update loops on the host, so the model cannot be traced.")
+        numbers = jax.device_get(array_parts(design)[0])
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(numbers)):
+            raise ValueError(f"design must be finite, got {design}.")
+        y = conformed(y, functions.simulate.traced.result)
+        outcomes = _OUTCOMES.recall(functions, lambda: Outcomes(*functions))
+        outcomes.check_range("y", y, numbers)
+        assert functions.log_likelihood is not None
+        data = data.extended(functions.log_likelihood, numbers, y)
+        belief = old.advanced(rng, data, count) if old else _first(rng, first, data, count)
+        thetas = taken(belief.draws, rng.integers(count, size=outcomes.draws))
+        belief = belief.judged(
+            old.fit if old else Fit(), outcomes.compared("y", y, thetas, numbers)
         )
     for reason in belief.reasons[:1]:
         logging.getLogger("jaxnest").warning(reason)
     kept = {name: getattr(experiment, name) for name in ("simulate", "log_likelihood", "gradient")}
-    return Updated(**kept, **belief.functions)
+    return Updated(**kept, **belief.functions, constrain=(experiment if old else first).constrain)
 
 
-def _first(
-    rng: np.random.Generator, experiment: Experiment, design: PyTree, data: Data, count: int
-) -> Belief:
-    if (name := identity(experiment, design)) is None:
-        raise TypeError("update loops on the host, so the model cannot be traced.")
-    if experiment.log_prior is None:
-        if experiment.nuisance is not None:
+def _prior_of(frozen: Experiment) -> tuple[Any, ...]:
+    return frozen.prior, frozen.log_prior, frozen.nuisance
+
+
+def _first(rng: np.random.Generator, frozen: Experiment, data: Data, count: int) -> Belief:
+    if frozen.log_prior is None:
+        if frozen.nuisance is not None:
             raise ValueError("To update an experiment with a nuisance, give it a log_prior.")
-        return Weighted.of(rng, experiment, data, count)
-    if (size := sum(x.size for x in jax.tree.leaves(theta_shapes(experiment)))) > MAX_PARAMETERS:
+        return Weighted.of(rng, frozen, data, count)
+    if (size := sum(x.size for x in jax.tree.leaves(theta_shapes(frozen)))) > MAX_PARAMETERS:
         raise ValueError(
             f"For update, prior may return up to {MAX_PARAMETERS} numbers, got {size:,}. Leave out "
             "log_prior to weigh the prior's draws instead."
         )
-    return Moving.of(rng, _SPACES.recall(name, lambda: Space.of(experiment)), data, count)
+    return Moving.of(rng, _SPACES.recall(_prior_of(frozen), lambda: Space.of(frozen)), data, count)

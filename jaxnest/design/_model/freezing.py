@@ -1,0 +1,83 @@
+"""An experiment's functions as they are now, for a result that goes on using them."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+from jaxnest._settings import fixed_key, is_staging
+from jaxnest._tracing.frozen import Frozen
+from jaxnest._tracing.randomness import check_draws_from_key
+from jaxnest._trees import PyTree, array_parts, is_concrete
+from jaxnest.design._model.experiment import (
+    Experiment,
+    FittedPrior,
+    log_likelihood,
+    log_prior,
+    outcome,
+    parameters,
+    redrawn,
+    theta_shapes,
+)
+
+
+class Round(NamedTuple):
+    """An experiment's `simulate` and `log_likelihood`, as functions of the design's numbers."""
+
+    simulate: Frozen
+    log_likelihood: Frozen | None
+
+    @staticmethod
+    def of(experiment: Experiment, theta: PyTree, design: PyTree) -> "Round":
+        """For thetas and designs with the shapes of these."""
+        numbers, restore = array_parts(design)
+
+        def simulate(key: PyTree, theta: PyTree, numbers: PyTree) -> PyTree:
+            return outcome(experiment, key, theta, restore(numbers))
+
+        def likelihood(y: PyTree, theta: PyTree, numbers: PyTree) -> PyTree:
+            return log_likelihood(experiment, y, theta, restore(numbers))
+
+        check_draws_from_key("simulate", simulate, fixed_key(), theta, numbers)
+        frozen = Frozen.of(simulate, fixed_key(), theta, numbers)
+        y = frozen.traced.result
+        return Round(frozen, experiment.log_likelihood and Frozen.of(likelihood, y, theta, numbers))
+
+    def within(self, experiment: Experiment) -> Experiment:
+        """The experiment with these two functions."""
+        simulate, likelihood = self
+        return dataclasses.replace(
+            experiment,
+            simulate=lambda key, theta, x: simulate(key, theta, array_parts(x)[0]),
+            log_likelihood=likelihood and (lambda y, t, x: likelihood(y, t, array_parts(x)[0])),
+        )
+
+
+def with_frozen_prior(experiment: Experiment) -> Experiment:
+    """The experiment with `prior`, `log_prior`, `nuisance` and `constrain` frozen."""
+    key, theta, prior = fixed_key(), theta_shapes(experiment), experiment.prior
+    if not isinstance(prior, FittedPrior):  # which is frozen already
+        check_draws_from_key("prior", prior, key)
+        prior = Frozen.of(functools.partial(parameters, experiment), key)
+    return Experiment(
+        prior,
+        experiment.simulate,
+        experiment.log_likelihood,
+        gradient=experiment.gradient,
+        log_prior=experiment.log_prior
+        and Frozen.of(functools.partial(log_prior, experiment), theta),
+        nuisance=experiment.nuisance
+        and Frozen.of(functools.partial(redrawn, experiment), key, theta),
+        constrain=experiment.constrain and Frozen.of(experiment.constrain, theta),
+    )
+
+
+def frozen_if_possible(experiment: Experiment, design: PyTree) -> Experiment:
+    """The whole experiment frozen, unless it is being traced or needs the design's own values."""
+    if is_staging() or not is_concrete(design):
+        return experiment
+    try:
+        functions = Round.of(experiment, theta_shapes(experiment), design)
+    except (TypeError, IndexError):
+        # As for a design that sets a shape. Any other fault is raised again when it is traced.
+        return experiment
+    return functions.within(with_frozen_prior(experiment))
