@@ -28,6 +28,11 @@ def taken(tree: PyTree, index: Any) -> PyTree:
     return jax.tree.map(lambda x: x[index], tree)
 
 
+def stacked(trees: Sequence[PyTree]) -> PyTree:
+    """One tree, whose leaves have a row for each of the trees."""
+    return jax.tree.map(lambda *x: jnp.stack(x), *trees)
+
+
 def is_concrete(tree: PyTree) -> bool:
     """Whether no leaf is being traced."""
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -29,7 +29,7 @@ from jaxnest.stopping._process import Process, Reward, Step
 
 _LEAST_REACH = 4.0  # of the gap's paths, over the kurtosis of a path's reward
 _UNSEEN = (
-    "Rare paths matter to the value, and the dual drew too few to see what the policy loses on "
+    "Some rare paths matter to the value, and the dual drew too few to see the policy's loss on "
     "them. So this may be below the value. Tighten rtol, raise max_seconds, or use stopping.value."
 )
 _JUMP = (

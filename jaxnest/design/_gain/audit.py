@@ -15,7 +15,7 @@ from jaxnest._checks import out_of_precision
 from jaxnest._settings import fixed_key, ordinary_settings
 from jaxnest._toolkit import Effort
 from jaxnest._tracing.traced import compiled
-from jaxnest._trees import PyTree, array_parts, is_concrete, is_float
+from jaxnest._trees import PyTree, array_parts, is_concrete, is_float, stacked
 from jaxnest.design._gain.plans import Bound, Plan
 from jaxnest.design._gradients.checks import gradient_doubts
 from jaxnest.design._gradients.simulator import Simulator
@@ -213,20 +213,17 @@ def _likelihood_doubts(experiment: Experiment, design: PyTree) -> dict[str, Arra
     is free of theta matters here.
     """
 
+    likelihood = functools.partial(log_likelihood, experiment, design=design)
+
     def trial(key: Array, theta: PyTree, rival: PyTree) -> PyTree:
-        pair = jax.tree.map(lambda *x: jnp.stack(x), theta, rival)
+        pair = theta, rival
 
         def row(key: Array, theta: PyTree) -> tuple[Array, Array]:
             y = outcome(experiment, key, theta, design)
-            ys = jax.tree.map(lambda *x: jnp.stack(x), y, y, *nudged(y))
-            thetas = jax.tree.map(
-                lambda both, x: jnp.concatenate([both, jnp.stack([x, x])]), pair, theta
-            )
-            return features(y), jax.vmap(lambda y, x: log_likelihood(experiment, y, x, design))(
-                ys, thetas
-            )
+            ys, thetas = stacked([y, y, *nudged(y)]), stacked([*pair, theta, theta])
+            return features(y), jax.vmap(likelihood)(ys, thetas)
 
-        ys, table = each(row, jax.random.split(key), pair)
+        ys, table = each(row, jax.random.split(key), stacked(pair))
         own, crossed = jnp.diagonal(table[:, :2]), jnp.stack([table[0, 1], table[1, 0]])
         odds = jnp.where(jnp.isfinite(own).all(), own - crossed, np.inf)
         orders = jnp.sign(ys[0] - ys[1]), jnp.sign(features(theta) - features(rival))
@@ -253,9 +250,8 @@ def _likelihood_doubts(experiment: Experiment, design: PyTree) -> dict[str, Arra
     sureness = jnp.clip(singly, -4, 4)[:, None] / 2
     # Both together: do the outcomes differ in a way that the odds know nothing of?
     statistics = jnp.concatenate([sureness, leaning], 1)
-    is_off = off(singly, statistics, jnp.ones_like(sureness)) | off(
-        odds.sum(1), y_order, theta_order
-    )
+    is_off = off(singly, statistics, jnp.ones_like(sureness))
+    is_off |= off(odds.sum(1), y_order, theta_order)
     is_coarse = is_rounded(rounding)
     return {
         out_of_precision("The outcome", rounding.dtype): is_coarse,

@@ -22,7 +22,7 @@ from jaxnest._settings import fixed_key
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._tracing.ranges import Range, ranges_of
 from jaxnest._tracing.traced import Closure
-from jaxnest._trees import PyTree, flattened, is_float, namespace, unflattened
+from jaxnest._trees import PyTree, flattened, is_float, namespace, stacked, unflattened
 from jaxnest.design._model.trials import THRESHOLD, each
 
 _DRAWS, _MAX_NUMBERS = 4096, 2**22
@@ -127,7 +127,7 @@ def _replicates(
     def one(key: Array, theta: PyTree) -> list[Array]:
         y = simulate(constants[0], key, theta, design)
         changed = unflattened(jnp.where(mask, values, flattened(y)), y)
-        trials = jax.tree.map(lambda *x: jnp.stack(x), y, changed, *nudged(y))
+        trials = stacked([y, changed, *nudged(y)])
         found = jax.vmap(lambda y: log_likelihood(constants[1], y, theta, design))(trials)
         return [flattened(y), found[0], found[1], found[3] - found[2]]
 

@@ -22,7 +22,7 @@ from jaxnest._checks import (
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import Estimate, LeanGradients, Method, Nested, estimate, subkeys, with_doubts
 from jaxnest._tracing.traced import compiled
-from jaxnest._trees import PyTree, array_parts, as_float, is_concrete
+from jaxnest._trees import PyTree, array_parts, as_float, is_concrete, stacked
 from jaxnest.design._gain.audit import doubts_of_gradient
 from jaxnest.design._gain.bounds import critic_bound
 from jaxnest.design._gain.estimators import bound_for, problems, refuse_impossible_outcomes
@@ -186,7 +186,7 @@ def optimize(
             else estimate(key, problem, final_n)
         )
 
-    states = compiled(lambda *x: jax.vmap(ascent.begin)(_stacked(x)), *designs, runs_for="a moment")
+    states = compiled(lambda *x: jax.vmap(ascent.begin)(stacked(x)), *designs, runs_for="a moment")
     states, history = ascent.run(ascent_key, states, progress)
     if is_concrete(states):
         for index, step in enumerate(np.asarray(states.failed_step).tolist()):
@@ -226,10 +226,6 @@ def optimize(
     )
 
 
-def _stacked(trees: Sequence[PyTree]) -> PyTree:
-    return jax.tree.map(lambda *x: jnp.stack(x), *trees)
-
-
 def _rounded(
     limits: Constraints, worth: Callable[[PyTree, PyTree], Array], designs: PyTree, aids: PyTree
 ) -> PyTree:
@@ -237,7 +233,7 @@ def _rounded(
 
     def best(design: PyTree, aid: PyTree) -> PyTree:
         def roundings(x: PyTree) -> PyTree:
-            return _stacked([limits.rounded(x, offset) for offset in _OFFSETS])
+            return stacked([limits.rounded(x, offset) for offset in _OFFSETS])
 
         options = compiled(roundings, design, runs_for="a moment")
         if is_concrete(options):
@@ -249,7 +245,7 @@ def _rounded(
         return _best(_gains(lambda x: worth(x, aid), options), options)
 
     starts = range(len(jax.tree.leaves(designs)[0]))
-    return _stacked([best(*jax.tree.map(lambda x, i=i: x[i], (designs, aids))) for i in starts])
+    return stacked([best(*jax.tree.map(lambda x, i=i: x[i], (designs, aids))) for i in starts])
 
 
 def _gains(gain: Callable[[PyTree], Array], candidates: PyTree) -> Any:
@@ -260,7 +256,7 @@ def _gains(gain: Callable[[PyTree], Array], candidates: PyTree) -> Any:
     if not is_concrete(candidates):
         return jax.vmap(gain)(candidates)
     each = (jax.tree.map(lambda x, i=i: np.asarray(x)[i], candidates) for i in range(count))
-    return _stacked(list(map(gain, each)))
+    return stacked(list(map(gain, each)))
 
 
 def _best(gains: Array, tree: PyTree) -> PyTree:

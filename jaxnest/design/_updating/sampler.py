@@ -154,10 +154,13 @@ class Sampler:
         index = self._resampled(np.repeat(np.log(shares), len(one.particles.fixed)))
         kept = both.taken(self.rng.permutation(index)[: len(one.particles.fixed)])
         particles, cloud, stuck = self._mixed(kept, self.data.rounds, 1.0, 0.0, 0.02)
-        doubts = (_MODES,) * bool((shares * foreign).min() > 0.02) + (_STUCK.format(stuck),) * (
-            stuck > 0.5
-        )
-        doubts += (_FAR,) * (_FAR in one.doubts + other.doubts)
+        earlier = one.doubts + other.doubts
+        flags = {
+            _MODES: (shares * foreign).min() > 0.02 or _MODES in earlier,
+            _STUCK.format(stuck): stuck > 0.5,
+            _FAR: _FAR in earlier,
+        }
+        doubts = tuple(filter(flags.get, flags))
         return Population(
             particles, cloud, float(shares @ [one.log_evidence, other.log_evidence]), doubts
         )
