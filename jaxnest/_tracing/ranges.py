@@ -16,7 +16,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxnest._tracing.jaxprs import CALLS, inner_jaxprs
 from jaxnest._trees import is_key, namespace
 
-_ROUNDING = 1e-5  # of an end, which float32 arithmetic may overstep
+_ROUNDING = 1e-5  # of a range's size, which float32 arithmetic may overstep
 
 
 class Range(NamedTuple):
@@ -36,8 +36,9 @@ class Range(NamedTuple):
 
     def excludes(self, x: Any) -> Any:
         """Which of some numbers lie outside it. A NaN does not."""
-        slack = 0 if self.is_whole else _ROUNDING
-        low, high = self.low - slack * abs(self.low), self.high + slack * abs(self.high)
+        size = max((abs(end) for end in self[:2] if math.isfinite(end)), default=0)
+        slack = 0 if self.is_whole else _ROUNDING * size
+        low, high = self.low - slack, self.high + slack
         return (x < low) | (x > high) | (self.is_whole & (x > namespace(x).floor(x)))
 
     def __str__(self) -> str:

@@ -139,7 +139,9 @@ class _Measure:
         is_futile = budget.may_never_end(reading.mean, reading.stderr) and aim.most >= _FIRST_DRAWS
         if is_futile or budget.left < 2 * pace * most / aim.most:
             most = aim.most
-        is_coarse = reading.resolution > max(wanted, reading.noise) / 4 + reading.rounding
+        is_coarse = (
+            reading.resolution > math.hypot(reading.noise, reading.bias, reading.rounding) / 3
+        )
         excess = max(reading.mean - reading.threshold, reading.stderr, 1e-300)
         excess = excess if self._kind == "expected_shortfall" else math.inf
         following = Aim(reading.band, self._noise, most, excess)
@@ -151,7 +153,7 @@ class _Measure:
 
         needed = self._scenarios_needed()
         # More scenarios would not help.
-        is_stuck = budget.has_tolerance and n >= needed and reading.noise <= wanted / 2
+        is_stuck = budget.has_tolerance and n >= needed and reading.noise <= wanted / 4
         is_stuck |= is_futile and reading.noise <= reading.bias and n >= needed
         is_stuck |= self._is_on_an_atom and aim.most >= _MAX_FOR_AN_ATOM
         is_stuck |= reading.rounding > max(wanted, reading.noise) and n >= needed

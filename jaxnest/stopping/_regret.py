@@ -176,7 +176,7 @@ class Regrets:
         """
         rates, hindsight, marked = tuning.rates, paths.hindsight, paths.mark_chance
         is_ordinary = hindsight <= tuning.ordinary
-        near, far = rates.score * paths.mark.score, rates.hindsight * hindsight
+        near, far = rates.score * paths.mark.score.astype(float), rates.hindsight * hindsight
         coins = rng.random(len(near)) * marked
         if screens:
             index = np.flatnonzero(is_ordinary & (coins < near + far))

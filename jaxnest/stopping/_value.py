@@ -146,7 +146,10 @@ class _Paths:
         # For a very good policy the best rate is too low to be believed, so visits get a share of
         # the work. Paths beyond those that the tolerance needs only search for rare events.
         least = max(1.2 * _VISITS / planned, 0.5 / cost) / (means.score + 1e-30)
-        self._rates = Rates(max(self._pilot.best_rate * enough / planned, least), 0.0)
+        best = min(
+            self._pilot.best_rate, 1 / (means.score + 1e-30)
+        )  # at most a visit for each path
+        self._rates = Rates(max(best * enough / planned, least), 0.0)
         self._raise_hindsight(_SOUGHT / (wanted or spread / planned**0.5 or 1e-30) / planned)
         self._began = time.monotonic()
 

@@ -88,14 +88,17 @@ def _check_incremental(
 ) -> None:
     """A wrong update would bias the estimate without a sign."""
     point, other = jnp.asarray(np.random.default_rng(0).random((2, ends[-1])))
+    typical = jax.tree.leaves([in_full(x)(x[:1]) for x in (point, other)])
     for size in {*ends[1:-1][:2], *ends[1:-1][-1:]}:
         pairs = jax.tree.leaves(
             [evaluate(point)(other[:size]) for evaluate in (incremental, in_full)]
         )
         half = len(pairs) // 2
         if is_concrete(pairs) and not all(
-            np.allclose(a, b, rtol=1e-3, atol=1e-4)
-            for a, b in zip(pairs[:half], pairs[half:], strict=True)
+            np.allclose(a, b, rtol=1e-3, atol=1e-4 * np.abs(np.array(sizes, float)).max(initial=0))
+            for a, b, *sizes in zip(
+                pairs[:half], pairs[half:], typical[:half], typical[half:], strict=True
+            )
         ):
             raise ValueError(
                 f"incremental disagrees with fn when the first {size} variables are replaced: "

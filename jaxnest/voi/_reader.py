@@ -91,7 +91,7 @@ def _table(
     misfits = {i: misfits[i] for i in used}
     texts = [i for i in used if i in labelled and not wanted and _is_text(cells.columns[i])]
     used = _selected(cells, [i for i in used if i not in texts], wanted)
-    totals.check_labels(cells, labelled, first if first not in used else -1)
+    totals.check_labels(cells, labelled, None if first in used else first)
     mark = _mark(cells, used, misfits, decimal, delimiter)
     table = {cells.names[i]: _numbers(cells, i, mark) for i in used}
     totals.check_numbers(cells.rows, table.values())

@@ -23,20 +23,24 @@ _STATISTIC = (
     r"gemiddelde|totaal"
 )
 _FILLER = r"lower|upper|overall|all|of|the|values?|runs|draws|simulations|sample|\d+(st|nd|rd|th)?"
-_WORD = rf"(?:{_STATISTIC}|{_FILLER})\b[^\w\n]*+"
-_LABEL = re.compile(rf"^(?=.*\b(?:{_STATISTIC})\b)[^\w\n]*+(?:{_WORD})++$", re.M | re.I)
+_WORDS = re.compile(rf"\W*+(?:(?:{_STATISTIC}|{_FILLER})\b\W*+)++", re.I)
+_NAMES_A_STATISTIC = re.compile(rf"\b(?:{_STATISTIC})\b", re.I)
 _REMEDY = "That row seems to summarise the draws. Delete any rows of totals or statistics."
 
 
-def check_labels(cells: Cells, labelled: Collection[int], first: int) -> None:
-    """`labelled` are the columns that are not all numbers, and `first` is the table's first."""
+def check_labels(cells: Cells, labelled: Collection[int], first: int | None) -> None:
+    """Refuses a row by its label.
+
+    `labelled` are the columns that are not all numbers. `first` is the table's first column, unless
+    that is read as numbers.
+    """
     for column in labelled:
-        text = cells.columns[column]
-        # The values of a category, such as "min" and "max", are repeated.
-        counts = collections.Counter(match[0] for match in _LABEL.finditer(text))
-        for label in (x for x, count in counts.items() if count <= max(2, len(cells.rows) // 50)):
-            raise cells.fault(column, (text.split("\n").index(label), label), f". {_REMEDY}")
-    if first not in labelled:
+        labels = cells.columns[column].split("\n")
+        for label, count in collections.Counter(labels).items():
+            is_rare = count <= max(2, len(labels) // 50)  # a category, such as "max", is repeated
+            if is_rare and _WORDS.fullmatch(label) and _NAMES_A_STATISTIC.search(label):
+                raise cells.fault(column, (labels.index(label), label), f". {_REMEDY}")
+    if first is None or not (first in labelled or "%" in cells.columns[first]):
         return
     labels = cells.columns[first].split("\n")
     edge = min(_EDGE, (len(labels) - 1) // 2)

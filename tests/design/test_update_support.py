@@ -11,6 +11,7 @@ from helpers import KEY, assert_estimates, float64, no_compilation, normal
 from jax.scipy import stats
 
 from jaxnest.design import Experiment, eig, fit_proposal, update
+from jaxnest.design._proposals.nuisance import find_nuisance
 
 pytestmark = pytest.mark.optimised
 POISSON = lambda key: jax.random.poisson(key, 0.03), lambda k: stats.poisson.logpmf(k, 0.03)
@@ -239,3 +240,16 @@ def test_an_outcome_that_cannot_have_happened(name):
         with pytest.raises(ValueError, match="simulate cannot give"):
             update(KEY, coded(*functions), 0.0, np.array(y))
     assert update(KEY, coded(*functions), 0.0, np.array(possible)).reliable
+
+
+def test_a_rare_flag_is_known_to_be_a_nuisance():
+    def nuisance(key, theta):
+        key, other = jax.random.split(key)
+        return theta | {"b": normal(key), "c": flag(other)}
+
+    def prior(key):
+        key, other = jax.random.split(key)
+        return nuisance(other, {"a": normal(key), "d": flag(key)})
+
+    model = dataclasses.replace(seen_with(1.0, prior, None, lambda t: t["a"]), nuisance=nuisance)
+    assert find_nuisance(model).mask.tolist() == [False, True, True, False]

@@ -77,3 +77,11 @@ def test_the_dimension_of_an_autoregression():
     assert_estimates(
         jn.estimate(KEY, problem, 500), {"dimension": 4 / 3, "tail_variances": tails}, 0.03
     )
+
+
+def test_a_wrong_incremental_update_is_refused_in_any_units():
+    def fn(u):
+        return 1e-9 * u.sum()
+
+    with pytest.raises(ValueError, match="incremental disagrees"):
+        jn.truncation.integral(fn, 16, incremental=lambda point: lambda head: fn(point))

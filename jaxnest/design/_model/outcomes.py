@@ -77,6 +77,12 @@ class Outcomes:
         is_whole &= (given == np.round(given)) | (np.ptp(drawn, axis=0) > 0)
         unseen = is_whole & (drawn != given[None]).all(0)
 
+        if unseen.any() and not np.isfinite(observed).any():
+            raise ValueError(
+                f"{name} holds {given[unseen][0]:g}, which simulate cannot give: log_likelihood "
+                f"calls it impossible for all of {self.draws:,} thetas. {_CODING}"
+            )
+
         def log_ratio(place: int, value: float, others: Any = False) -> np.ndarray:
             is_here = np.arange(given.size) == place
             with np.errstate(invalid="ignore"):

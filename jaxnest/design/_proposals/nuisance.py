@@ -51,6 +51,12 @@ def find_nuisance(experiment: Experiment) -> Nuisance | None:
         moved = each(again, keys[2], own)
         # A transform and its inverse may round a number that is kept.
         mask = (jnp.abs(moved - own) > 1e-5 * jnp.abs(own)).any(0, keepdims=True)
+        # A rare flag is the same in all the draws. Set otherwise, it shows whether it is redrawn.
+        is_constant = (drawn == drawn[:1]).all(0, keepdims=True)
+        flipped = jnp.where(is_constant, 1 - own[:1], own[:1])
+        mask |= (
+            is_constant & (again(keys[2, 0], flipped[0])[None] == own[:1]) & (flipped != own[:1])
+        )
         crossed = jnp.where(mask, other, own), jnp.where(mask, own, other)
         forgets = (jnp.abs(each(again, keys[2], crossed[0]) - moved) <= 1e-5 * jnp.abs(moved)).all()
         if experiment.log_prior is None:
