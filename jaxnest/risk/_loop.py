@@ -139,9 +139,10 @@ class _Measure:
         is_futile = budget.may_never_end(reading.mean, reading.stderr) and aim.most >= _FIRST_DRAWS
         if is_futile or budget.left < 2 * pace * most / aim.most:
             most = aim.most
-        is_coarse = (
-            reading.resolution > math.hypot(reading.noise, reading.bias, reading.rounding) / 3
-        )
+        # Finer bins are worth a new start while that is cheap, or if the tolerance needs them.
+        tolerated = wanted / 3 if self.tally.draws > _BATCH_DRAWS else 0
+        others = math.hypot(reading.noise, reading.bias, reading.rounding)
+        is_coarse = reading.resolution > max(others / 3, tolerated)
         excess = max(reading.mean - reading.threshold, reading.stderr, 1e-300)
         excess = excess if self._kind == "expected_shortfall" else math.inf
         following = Aim(reading.band, self._noise, most, excess)
@@ -176,7 +177,8 @@ class _Measure:
             _FEW.format(reading.events): reading.events < _FEW_EVENTS,
             _ATOM: self._is_on_an_atom,
             _BIASED: self._is_chance and reading.shown_bias > reading.noise,
-            _ASTRAY: self._is_astray or reading.resolution > reading.stderr / 2,
+            _ASTRAY: self._is_astray
+            or (bool(shortfall) and reading.resolution > reading.stderr / 2),
             _RARE_DRAWS.format(most): self._has_rare_draws,
             _HEAVY: reading.is_heavy,
             _ALL_ZERO: is_zero,
