@@ -287,9 +287,9 @@ def fit_policy(m):
     return Answer.between(policy.bracket(KEY, atol=0.1), m.gain(2**0.5), 1)
 
 
-QUICK = [estimate, run, gradient, of_mean, value_at_risk, evpi]
+QUICK = [estimate, gradient, value_at_risk, evpi]
 LONG = [
-    *(self_normalised, minimum, chain, integral, exceedance, expected_shortfall),
+    *(run, of_mean, self_normalised, minimum, chain, integral, exceedance, expected_shortfall),
     *(stopping_problem, stopping_value, stopping_bracket, sensitivities, evppi, voi_problem),
     *(eig, eig_gradient, design_bracket, compare, choose, optimize_design, update),
 ]

@@ -207,7 +207,7 @@ def from_summary(summary: Summary, origin: Origin) -> Estimate:
     else:  # where nothing needs compiling
         n, (mean, spread) = int(summary.n), map(np.asarray, (summary.mean, summary.spread))
         error = spread / math.sqrt(n - 1) if n > 1 else np.full_like(spread, np.inf)
-        error = _at_least_rounding(error, mean, origin.layout)
+        error = _at_least_rounding(error, mean, spread, origin.layout)
         mean, stderr = map(origin.layout.unravel, (mean, error))
         if namespace(summary) is jnp:
             mean, stderr = jax.device_put((mean, stderr))
@@ -232,14 +232,14 @@ def with_shortfall(estimate: Estimate, why: str) -> Estimate:
 @functools.partial(jax.jit, static_argnums=3)
 def _mean_and_error(mean: Array, spread: Array, n: Array, layout: Layout) -> tuple[PyTree, PyTree]:
     error = jnp.where(n > 1, spread * lax.rsqrt((n - 1).astype(spread.dtype)), jnp.inf)
-    return layout.unravel(mean), layout.unravel(_at_least_rounding(error, mean, layout))
+    return layout.unravel(mean), layout.unravel(_at_least_rounding(error, mean, spread, layout))
 
 
-def _at_least_rounding(error: Any, mean: Any, layout: Layout) -> Any:
-    """A mean far from 0 is known no better than its floats are spaced."""
-    xp = namespace(error)
-    rounding = xp.abs(mean) * (float(np.finfo(layout.dtype).eps) / 2)
-    return xp.where((error > 0) & (error < rounding), rounding, error)
+def _at_least_rounding(error: Any, mean: Any, spread: Any, layout: Layout) -> Any:
+    """Draws that differ by only a few floats give a mean that is known no better than one."""
+    xp, precision = namespace(error), float(np.finfo(layout.dtype).eps)
+    is_coarse = (spread > 0) & reliability.is_within_rounding(spread, mean, precision)
+    return xp.where(is_coarse, xp.maximum(error, xp.abs(mean) * (precision / 2)), error)
 
 
 def assembled(

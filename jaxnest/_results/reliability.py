@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxnest._checks import out_of_precision
 from jaxnest._estimators.layers import MAX_COLUMNS
 from jaxnest._estimators.levels import Law, variance_limit
 from jaxnest._estimators.scheme import Scheme
@@ -112,6 +113,12 @@ def faults(summary: Summary, scheme: Scheme, precision: float, is_random: bool) 
         "events too rare to have been drawn, or the floats have run out and rounded its noise "
         "away. Unless the quantity is constant, use more draws, or subtract its typical value.",
     )
+    rounding = xp.abs(summary.mean) * (precision / 2)
+    is_finer = summary.spread < rounding * xp.sqrt(summary.n[..., None] * 1.0)
+    yield Fault(
+        sound & (is_finer & ~is_within_rounding(summary.spread, summary.mean, precision)).any(-1),
+        out_of_precision("The mean", np.float32 if precision > 1e-10 else np.float64),
+    )
     # One outlier among many ordinary draws only widens an interval. It is a tail that dwarfs the
     # ordinary draws whose unseen part matters.
     effective = summary.n[..., None] / xp.maximum(summary.kurtosis, 1)
@@ -128,6 +135,11 @@ def faults(summary: Summary, scheme: Scheme, precision: float, is_random: bool) 
         table = summary.reports[depth].levels
         if table is not None:
             yield from _level_faults(table, depth, law, scheme, precision)
+
+
+def is_within_rounding(spread: Any, mean: Any, precision: float) -> Any:
+    """Whether draws differ by so few floats that they may be one constant, rounded."""
+    return spread <= _ROUNDINGS * precision * namespace(mean).abs(mean)
 
 
 def _bulk_spread(summary: Summary) -> Any:

@@ -97,11 +97,13 @@ class Workers:
         """The stacked summaries of up to one chunk for each device."""
         return kernel(chunks)
 
-    def summarise(self, n: int) -> Summary:
-        """The summary of the first `n` replicates, from the first host."""
+    def summarise(self, n: int, start: int = 0) -> Summary:
+        """The summary of `n` replicates from `start` on, from the first host."""
         self.expect(n)
         assert self._compute is not None
-        return on_host(jax.tree.map(lambda x: x[0, 0], _from_all_hosts(self._compute([(0, n)]))))
+        return on_host(
+            jax.tree.map(lambda x: x[0, 0], _from_all_hosts(self._compute([(start, n)])))
+        )
 
     @contextlib.contextmanager
     def stream(

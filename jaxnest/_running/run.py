@@ -61,6 +61,7 @@ def run(
     devices: Sequence[Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    _searches: bool = True,  # for rare events; an application may have a better search of its own
 ) -> Estimate:
     """Estimates to a tolerance or a budget, on all cores, local devices and hosts.
 
@@ -149,9 +150,7 @@ def run(
             store.save(path, dataclasses.replace(state, progress=done))
 
     save(state.progress)  # so that an unwritable path fails now
-    search = RareEventSearch(
-        Workers(job, pilot_key(key), arguments, largest, devices).summarise, pace
-    )
+    search = RareEventSearch(workers.summarise, pace if _searches else math.inf)
     done, shortfall = _loop(workers, goal, search, state.progress, largest, pace, save, progress)
     assert done.summary is not None
     if not shortfall and goal.is_below_rounding(done.summary, dtype := job.program.layout.dtype):

@@ -128,16 +128,19 @@ class RareEventSearch:
     Those draws never enter the result. If they vary far more than the run's own, it goes on.
     """
 
-    def __init__(self, pilot: Callable[[int], Summary], seconds_per_replicate: float) -> None:
-        """`pilot(n)` summarises `n` replicates that are independent of the run's."""
+    def __init__(
+        self, summarise: Callable[[int, int], Summary], seconds_per_replicate: float
+    ) -> None:
+        """`summarise(n, start)` gives the summary of `n` replicates from `start` on."""
         self._size = int(min(RARE_DRAWS, _RARE_SECONDS / seconds_per_replicate))
-        self._pilot, self._spread = pilot, np.zeros(())
+        self._summarise, self._spread = summarise, np.zeros(())
         self._has_searched = False
 
     def draws_needed(self, summary: Summary) -> float:
         """How many replicates the run should have before it ends."""
         if summary.n < self._size and not self._has_searched:
-            self._spread, self._has_searched = self._pilot(self._size).spread, True
+            # No run reaches these replicates.
+            self._spread, self._has_searched = self._summarise(self._size, MAX_N).spread, True
         return 0 if (self._spread <= 2 * summary.spread).all() else self._size
 
     def doubts(self, summary: Summary) -> dict[str, bool]:

@@ -120,26 +120,22 @@ def bracket(
     tries = dual.tries_for(process, policy, exercise_now)
     problem = dual.duality_gap(process, policy, exercise_now, base, tries)
     atol = max(rtol * abs(lower.mean), lower.stderr)
-    if atol > 0:
-        gap = run(gap_key, problem, atol=atol, method=problem.method, **options)
-    else:
-        gap = run(gap_key, problem, max_n=1024, method=problem.method, **options)
+    # The paths that the gap must meet: those that make the value, and any rare ones on which the
+    # policy loses much in hindsight. For a rare event, this ratio is its share of the mean.
+    hindsight = estimate(hindsight_key, dual.hindsight(process, policy), RARE_DRAWS)
+    loses_much = hindsight.stderr * math.sqrt(hindsight.n / max(_kurtosis(hindsight), 1)) > atol
+    kurtosis = max(_kurtosis(lower), _kurtosis(hindsight) if loses_much else 0)
+    goal: dict[str, Any] = {"atol": atol, "_searches": loses_much} if atol > 0 else {"max_n": 1024}
+    gap = run(gap_key, problem, method=problem.method, **options, **goal)
 
     # A good policy leaves a gap that is zero on most paths. Its tail matters only if it is
     # a real part of the error.
     doubts = lower.reasons + (
         [] if gap.stderr <= lower.stderr / 2 and not gap.nonfinite else gap.reasons
     )
-    # A gap of 0 +- 0 means nothing if its paths were too few to meet those that make the value.
-    reach = gap.n * min(tries, 1 / max(float(policy._paying), 1e-9))
-    # So must they meet the paths on which, in hindsight, the policy loses the most.
-    hindsight = estimate(hindsight_key, dual.hindsight(process, policy), RARE_DRAWS)
-    for paths in lower, hindsight:
-        spread, kurtosis = paths.stderr * math.sqrt(paths.n), paths._replicates("")[0].kurtosis[0]
-        # For a rare event, the spread over the root of the kurtosis is its share of the mean.
-        matters = spread > 0 and (paths is lower or spread / math.sqrt(kurtosis) > atol)
-        if matters and reach < _LEAST_REACH * kurtosis:
-            doubts.append(_UNSEEN)
+    # A gap of 0 +- 0 means nothing if its paths were too few to meet those that matter.
+    if gap.n * min(tries, 1 / max(float(policy._paying), 1e-9)) < _LEAST_REACH * kurtosis:
+        doubts.append(_UNSEEN)
     upper = assembled(
         np.float64(lower.mean + gap.mean),
         np.float64(math.hypot(lower.stderr, gap.stderr)),
@@ -150,6 +146,11 @@ def bracket(
         shortfall=lower._origin.shortfall or gap._origin.shortfall,
     )
     return Bracket(lower, upper, gap, policy)
+
+
+def _kurtosis(result: Estimate) -> float:
+    """That of the replicates, which is about 1 / chance for a rare event. 0 for a constant."""
+    return float(result._replicates("A kurtosis")[0].kurtosis[0])
 
 
 @ordinary_settings

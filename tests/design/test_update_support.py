@@ -29,6 +29,7 @@ def log_flag(on):
     return jnp.where(on, np.log(1e-6), np.log1p(-1e-6))
 
 
+@pytest.mark.long
 def test_a_count_beyond_the_priors_draws():
     belief = update(KEY, seen_with(0.1, *POISSON), 0.0, 4.0)
     assert belief.reliable
@@ -57,6 +58,7 @@ def test_a_rare_flag_that_explains_what_another_parameter_could():
     assert update(KEY, model, 0.0, 10.0).mean == pytest.approx((1, 0), abs=0.01)
 
 
+@pytest.mark.long
 def test_a_tail_on_the_other_side_of_zero():
     def log_prior(x):
         return 3 - x - jnp.exp(3 - x)
@@ -120,6 +122,7 @@ def test_the_remedies_for_float32_work():
         assert (belief.mean - y, belief.std) == pytest.approx((0, 30), abs=3)
 
 
+@pytest.mark.long
 def test_each_prior_of_a_loop_keeps_its_own_posterior():
     def means():
         found = []

@@ -140,6 +140,7 @@ def test_a_tail_that_the_pilot_does_not_meet():
     assert value_at_risk(KEY, *model, 0.99).interval() == (0, 0)
 
 
+@pytest.mark.long
 def test_losses_with_atoms():
     assert value_at_risk(KEY, normal, lambda key, y: 0.0, 0.95).interval() == (0, 0)
     assert_right(value_at_risk(KEY, five_values, unit_noise, 0.75), 3, 0.032)

@@ -91,6 +91,7 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.long
 def test_regret_far_from_the_boundary():
     def step(key, state, t):
         return jnp.where(t == 1, normal(key), state[0]), normal(jax.random.fold_in(key, 1))
@@ -120,6 +121,7 @@ def test_a_regret_behind_another_wrong_decision():
     assert_estimates(stopping.value(KEY, step, reward, 0.0, 3, rtol=0.005), truth, 0.002)
 
 
+@pytest.mark.long
 def test_a_payoff_that_is_seldom_or_never_drawn():
     def value(edge):
         contract = lambda key, x, t: normal(key), lambda x, t: 1e6 * (x > edge), 0.0, 1

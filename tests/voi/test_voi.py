@@ -165,6 +165,7 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.long
 def test_too_many_inputs_are_told_the_rows_that_they_need():
     inputs = np.random.default_rng(0).normal(size=(1000, 60))
     gains = np.column_stack([1e5 * inputs[:, 0], np.zeros(1000)])

@@ -42,7 +42,8 @@ class HistoryCheck:
             return
         # A whole number is compared with simulated ones the first time that it is met.
         for row, (x, y) in enumerate(zip(designs, outcomes, strict=True)):
-            values = {(int(j), y[j]) for j in np.flatnonzero((y == np.round(y)) & ~self._is_flag)}
+            places = np.flatnonzero((y == np.round(y)) & (np.abs(y) < 2**24) & ~self._is_flag)
+            values = {(int(place), y[place]) for place in places}
             if not values <= self._known and len(self._known) < _MAX_KNOWN:
                 with jax.core.eval_context():
                     self._study.outcomes.compared(
