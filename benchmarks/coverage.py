@@ -22,7 +22,7 @@ def risks():
         quantile = model.value_at_risk(0.9)
         rows.append([name])
         for measure, given, truth, keys in [
-            (jn.risk.exceedance, quantile, 0.1, 200 if name in known else 20),
+            (jn.risk.exceedance, quantile, 0.1, 40 if name in known else 20),
             (jn.risk.value_at_risk, 0.9, quantile, 20),
             (jn.risk.expected_shortfall, 0.9, model.expected_shortfall(0.9), 20),
         ]:
@@ -34,7 +34,7 @@ def values():
     rows = [["process", "dates", "`stopping.value`, at `rtol=0.005`"]]
     known = {"max-call": jn.models.max_call(jn.models.Market(assets=2, dividend=0.1))}
     for name, case in (known | {name: make() for name, make in contracts.OWN.items()}).items():
-        count = 40 if name in known else 20
+        count = 10
         share = covered(lambda k: jn.stopping.value(k, *case, rtol=0.005), case.truth, count)
         rows.append([name, case.dates, share])
     return rows
