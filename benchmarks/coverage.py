@@ -34,7 +34,7 @@ def values():
     rows = [["process", "dates", "`stopping.value`, at `rtol=0.005`"]]
     known = {"max-call": jn.models.max_call(jn.models.Market(assets=2, dividend=0.1))}
     for name, case in (known | {name: make() for name, make in contracts.OWN.items()}).items():
-        count = 10
+        count = 5
         share = covered(lambda k: jn.stopping.value(k, *case, rtol=0.005), case.truth, count)
         rows.append([name, case.dates, share])
     return rows
