@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, custom_vjp_primal_tree_values
 
-from jaxnest._engine import sums, threefry
+from jaxnest._engine import sobol, sums, threefry
 from jaxnest._engine.cpu.fences import fenced, opaque_true, written
 from jaxnest._engine.lanes import split_lanes
 from jaxnest._engine.packing import Line, Tile, locate
@@ -163,6 +163,11 @@ class Expansion:
         layer, true = self.layers[0], opaque_true(layout.seeds.low)
         own, rebuild = split_lanes(owners)
         parents, (high, low) = jax.tree.map(lambda x: _repeat(x, layer.block), (own, firsts))
+        start, end = (sums.take(x, tile.owner) for x in layout.line)
+        index = tile.position - start
+        parents = split_lanes(
+            sobol.for_children(rebuild(parents), index, end - start, layer.block)
+        )[0]
         grids = parents, Words(high, low + lax.iota(np.uint32, layer.block)[:, None])
         # Written before they are flattened, or the loop would divide to find each lane's row.
         grids = written(true, grids) if layer.block > 1 else grids
@@ -171,7 +176,6 @@ class Expansion:
         )
         below = dataclasses.replace(self, layers=self.layers[1:], widths=self.widths[1:])
         values, reports = below(Nodes(keys, rebuild(parents), tile.live))
-        index = tile.position - sums.take(layout.line.starts, tile.owner)
         return layer.collect(owners, sums.sum_rows(values, layer.block, true), index), reports
 
     def _walk(self, state: PyTree, layout: ChildLayout) -> tuple[PyTree, list[PyTree]]:

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxnest._engine import sums, threefry
+from jaxnest._engine import sobol, sums, threefry
 from jaxnest._engine.expand import BRANCH_COUNTER, Layer, Leaves
 from jaxnest._engine.lanes import map_lanes, split_lanes
 from jaxnest._engine.threefry import Words
@@ -43,7 +43,8 @@ class HostExpansion:
         for start in range(0, ends[-1], self.widths[0]):
             position = np.arange(start, min(start + self.widths[0], ends[-1]))
             owner = _owners(ends, position)
-            added, below = self._tile(state, seeds, owner, position - (ends - counts)[owner])
+            index = position - (ends - counts)[owner]
+            added, below = self._tile(state, seeds, owner, index, counts[owner])
             reports = below if reports is None else jax.tree.map(np.add, reports, below)
             for side in (0, 1):
                 alternate = slice((side + start) % 2, None, 2)
@@ -54,9 +55,9 @@ class HostExpansion:
         return value, [report, *(reports or [])]
 
     def _tile(
-        self, state: PyTree, seeds: Words, owner: np.ndarray, index: np.ndarray
+        self, state: PyTree, seeds: Words, owner: np.ndarray, index: np.ndarray, blocks: np.ndarray
     ) -> tuple[PyTree, list[PyTree]]:
-        """Returns what block `index` of each owner adds to it.
+        """Returns what block `index` of each owner's `blocks` adds to it.
 
         Its children are laid out row by row.
         """
@@ -66,9 +67,10 @@ class HostExpansion:
         keys = Words(np.tile(seeds.high[owner], layer.block), (first + rows).ravel())
         own, rebuild = split_lanes(state)
         own = map_lanes(lambda x: np.take(x, owner, -1), own)
-        parents = map_lanes(lambda x: np.tile(x, layer.block), own)
+        parents = rebuild(map_lanes(lambda x: np.tile(x, layer.block), own))
+        parents = sobol.for_children(parents, index, blocks, layer.block)
         below = dataclasses.replace(self, layers=self.layers[1:], widths=self.widths[1:])
-        values, reports = below(keys, rebuild(parents))
+        values, reports = below(keys, parents)
         totals = sums.sum_rows(values, layer.block, None)
         return layer.collect(rebuild(own), totals, index), reports
 

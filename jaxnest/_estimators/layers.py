@@ -158,8 +158,12 @@ class SingleTerm(_Parents):
     def mean_blocks(self) -> float:
         return float(self.law.probabilities @ 2.0 ** np.arange(self.law.top + 1))
 
+    def plan(self, state: PyTree, like: Any) -> PyTree:
+        """Returns the coordinate that draws each node's level, if it has one."""
+        return state[2].level
+
     def branch(self, bits: Words, plan: Any = None) -> tuple[Array, PyTree]:
-        level = self.law.draw(bits)
+        level = self.law.draw(bits if plan is None else Words(plan.data, bits.low))
         return 1 << level, level
 
     def finish(self, state: PyTree, choice: PyTree, halves: PyTree, live: Array) -> PyTree:
@@ -237,7 +241,7 @@ class IndependentBaseTerm(BaseAndCorrection):
         return super().mean_blocks + 1
 
     def branch(self, bits: Words, plan: Any = None) -> tuple[Array, PyTree]:
-        blocks, level = super().branch(bits)
+        blocks, level = super().branch(bits, plan)
         return blocks + 1, level
 
     def collect(self, state: PyTree, total: PyTree, index: Array) -> PyTree:

@@ -99,12 +99,12 @@ def default_rate(depth: int, smooth: bool) -> float:
     return min(PRACTICAL_RATE, max(0.5 + 0.97 * (smooth_limit(depth) - 0.5), 0.5 + 1e-12))
 
 
-def default_bases(depth: int) -> list[int]:
+def default_bases(depth: int, is_sobol: bool = False) -> list[int]:
     """Returns the base at each depth.
 
     Their product is a replicate's least cost, so deep ones shrink.
     """
-    return [4 if depth == 1 else 3 if depth <= 4 else 2] * depth
+    return [2 if depth > 4 else 4 if depth == 1 or is_sobol else 3] * depth
 
 
 def default_head(rate: float) -> tuple[float, ...]:

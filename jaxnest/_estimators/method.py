@@ -4,16 +4,17 @@ import abc
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
-from jaxnest._checks import as_count
+from jaxnest._checks import as_count, check_choice
 from jaxnest._engine.sizing import MAX_CAP
 from jaxnest._estimators import layers, levels
 from jaxnest._estimators.levels import Law
-from jaxnest._estimators.scheme import Scheme
+from jaxnest._estimators.scheme import SCRAMBLINGS, Scheme
 from jaxnest._problem.nested import Nested, check_problem
+from jaxnest._problem.program import Program
 
 _MAX_HEAD = 12
 _MAX_SIZE = 2**28
@@ -26,6 +27,13 @@ class Method(abc.ABC):
 
     @abc.abstractmethod
     def _scheme(self, problem: Nested) -> Scheme: ...
+
+    def _scheme_for_call(self, problem: Nested, program: Program, n: float | None) -> Scheme:
+        """Returns the scheme for a mean of `n` replicates, or for single ones if `n` is None."""
+        scheme = self._scheme(problem)
+        if scheme.scramblings and not program.coordinates(scheme.planned):
+            return dataclasses.replace(scheme, scramblings=0)
+        return scheme
 
     def expected_cost(self, problem: Nested) -> float:
         """Counts the last-stage draws that a replicate takes on average.
@@ -71,6 +79,7 @@ class READ(Method):
     _: dataclasses.KW_ONLY
     base: int | Sequence[int] | None = None
     head: Sequence[Sequence[float]] | None = None
+    points: Literal["random", "sobol"] = "random"
 
     _layer: ClassVar[type[layers.SingleTerm]] = layers.BaseAndCorrection
 
@@ -83,6 +92,12 @@ class READ(Method):
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        check_choice("points", self.points, ("random", "sobol"))
+        if self.points == "sobol" and any(x & (x - 1) for x in np.ravel(self.base or 1)):
+            raise ValueError(
+                f'With points="sobol", base must be a power of two, got {self.base}. Round it, or '
+                'use points="random".'
+            )
 
     @staticmethod
     def published(rates: float | Sequence[float] | None, cap: int | None = None) -> "READ":
@@ -132,14 +147,22 @@ class READ(Method):
 
     def _scheme(self, problem: Nested) -> Scheme:
         depth = problem.depth
-        smooth = _smooth(problem)
+        smooth, is_sobol = _smooth(problem), self.points == "sobol"
         defaults = [levels.default_rate(d, smooth[d]) for d in range(depth)]
         rates = _per_depth("rates", self.rates, defaults)
-        bases = _per_depth("base", self.base, levels.default_bases(depth))
+        bases = _per_depth("base", self.base, levels.default_bases(depth, is_sobol))
         heads = _per_depth("head", self.head, [self._default_head(rate) for rate in rates])
         laws = tuple(Law(*choice) for choice in zip(rates, bases, heads, strict=True))
         planned = frozenset(d for d, x in enumerate(problem.stages) if x.effort or x.refine)
-        return Scheme(self._layer, laws, (), smooth, self.cap, planned=planned)
+        return Scheme(
+            self._layer,
+            laws,
+            (),
+            smooth,
+            self.cap,
+            planned=planned,
+            scramblings=SCRAMBLINGS * is_sobol,
+        )
 
     def _default_head(self, rate: float) -> tuple[float, ...]:
         return levels.default_head(rate)

@@ -9,6 +9,10 @@ from jaxnest._estimators.adaptive import Adaptive
 from jaxnest._estimators.levels import Law
 from jaxnest._problem.tiled import OnTiles
 
+# Student's t with 31 degrees of freedom is within 4% of the normal law at 95%. Half as many would
+# halve the variance at best, and leave the standard error itself uncertain by a fifth.
+SCRAMBLINGS = 32
+
 _FORMS: dict[str, type[layers.SingleTerm] | None] = {
     "default": layers.BaseAndCorrection,
     "published": layers.SingleTerm,
@@ -30,6 +34,7 @@ class Scheme:
     jumps: tuple[bool, ...] = ()  # the stages whose value may jump in the inner mean
     duals: int = 0  # the inputs whose derivatives travel with the values, and are not judged
     planned: frozenset[int] = frozenset()  # the stages whose nodes set their own effort
+    scramblings: int = 0  # of the Sobol points; with none, the draws are pseudo-random
 
     def layers(
         self, stages: Sequence[OnTiles], strict: bool
@@ -55,14 +60,20 @@ class Scheme:
         """Returns the choices that decide the draws, as JSON. Checkpoints store this."""
         form = next(name for name, layer in _FORMS.items() if layer is self.layer)
         laws = [{"rate": law.rate, "base": law.base, "head": list(law.head)} for law in self.laws]
-        return {"form": form, "laws": laws, "sizes": list(self.sizes)}
+        points = {"scramblings": self.scramblings} if self.scramblings else {}
+        return {"form": form, "laws": laws, "sizes": list(self.sizes)} | points
 
     @staticmethod
     def from_record(record: dict[str, Any], like: "Scheme") -> "Scheme":
         """Returns `like`, with the recorded choices."""
         laws = tuple(Law(law["rate"], law["base"], tuple(law["head"])) for law in record["laws"])
-        layer = _FORMS[record["form"]]
-        return dataclasses.replace(like, layer=layer, laws=laws, sizes=tuple(record["sizes"]))
+        return dataclasses.replace(
+            like,
+            layer=_FORMS[record["form"]],
+            laws=laws,
+            sizes=tuple(record["sizes"]),
+            scramblings=record.get("scramblings", 0),
+        )
 
     @property
     def mean_children(self) -> list[float]:

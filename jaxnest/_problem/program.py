@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -11,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine.sharding import is_varying, true_like, varying
+from jaxnest._engine.sobol import Point
+from jaxnest._problem.coordinates import Coordinates, Quasi, laid_out, quasi_random_draws
 from jaxnest._problem.lowering import Lowered, lower
 from jaxnest._problem.nested import Nested
 from jaxnest._problem.tiled import Function, TiledStage
@@ -67,14 +70,25 @@ class Program:
     rehashed: bool
     jumps: tuple[bool, ...]  # whether each stage's value may jump in its inner mean
 
-    def stages(self) -> list[TiledStage]:
-        """Returns the stages, whose states are `(arguments, state)`; see `root`."""
-        pairs = enumerate(zip(self.samples, self.values, strict=True))
-        return [TiledStage(*pair, self.rehashed and depth > 0) for depth, pair in pairs]
+    def stages(self, coordinates: Sequence[Coordinates] = ()) -> list[TiledStage]:
+        """Returns the stages. The first ones draw from these coordinates of a Sobol point."""
+        parts = itertools.zip_longest(self.samples, self.values, coordinates)
+        return [
+            TiledStage(sample, value, self.rehashed and depth > 0, own)
+            for depth, (sample, value, own) in enumerate(parts)
+        ]
 
-    def root(self, arguments: Sequence[PyTree]) -> PyTree:
+    def root(self, arguments: Sequence[PyTree], points: Point | None = None) -> PyTree:
         """Returns the parent of the first stage."""
-        return list(arguments), [arguments[i] for i in self.init]
+        return list(arguments), [arguments[i] for i in self.init], Quasi(points)
+
+    def coordinates(self, planned: Collection[int]) -> tuple[Coordinates, ...]:
+        """Returns what each depth can take from a Sobol point. `planned` depths set their effort."""
+        samples, values = (
+            tuple((traced, len(places)) for traced, places in functions)
+            for functions in (self.samples, self.values)
+        )
+        return laid_out(quasi_random_draws(samples, values), planned)
 
     @property
     def functions(self) -> list[Traced]:

@@ -11,6 +11,8 @@ from jaxnest._engine.cpu.fences import opaque_true, written
 from jaxnest._engine.lanes import PerLane, dense
 from jaxnest._engine.routes import lanewise, on_lanes, route_of
 from jaxnest._engine.threefry import Words
+from jaxnest._problem.coordinates import Coordinates, Quasi, Site
+from jaxnest._tracing.draws import with_draws_given
 from jaxnest._tracing.traced import Traced
 from jaxnest._trees import PyTree
 
@@ -18,7 +20,10 @@ Mean = tuple[PyTree, PerLane]  # an inner mean, and the number of draws in it
 
 
 class OnTiles(Protocol):
-    """What a layer needs of its stage. A state is `(the program's arguments, the stage's own)`."""
+    """What a layer needs of its stage.
+
+    A state is `(the program's arguments, the stage's own state, its Quasi)`.
+    """
 
     def sample(self, keys: Words, parents: PyTree) -> PyTree:
         """Returns the states of a tile."""
@@ -44,33 +49,65 @@ class TiledStage(NamedTuple):
     sampler: Function
     valuer: Function
     rehashes: bool
+    coordinates: Coordinates | None  # None if its draws are all pseudo-random
 
     def sample(self, keys: Words, parents: PyTree) -> PyTree:
-        arguments, state = parents
-        constants = self.sampler.constants(arguments)
-        return arguments, sampled(self.sampler.traced, self.rehashes, constants, keys, state)
+        arguments, *parent = parents
+        sampler = Sampler(self.sampler.traced, self.rehashes, self.coordinates)
+        return arguments, *sampler(self.sampler.constants(arguments), keys, *parent)
 
     def values(self, states: PyTree, means: Sequence[Mean]) -> list[PyTree]:
-        traced, constants, state = self.valuer.traced, self.valuer.constants(states[0]), states[1]
+        valuer = Valuer(self.valuer.traced, self.coordinates)
+        return valuer(self.valuer.constants(states[0]), *states[1:], means)
+
+
+class Sampler(NamedTuple):
+    """A stage's `sample`, for a tile."""
+
+    traced: Traced
+    rehashes: bool
+    coordinates: Coordinates | None
+
+    def __call__(
+        self, constants: PyTree, keys: Words, state: PyTree, quasi: Quasi
+    ) -> tuple[PyTree, Quasi]:
+        """Draws the nodes' own states from those of their parents."""
+        keys = threefry.derive(keys, threefry.ZERO, threefry.ZERO) if self.rehashes else keys
+        if self.coordinates is None:
+            return on_lanes(self.traced, constants, PerLane(keys), state), Quasi()
+        assert quasi.rest is not None
+        bits, quasi = self.coordinates.take(quasi.rest, keys)
+        traced, constants = _given(self.traced, constants, self.coordinates.draws.in_sample)
+        return on_lanes(traced, constants, PerLane(keys), state, bits), quasi
+
+
+class Valuer(NamedTuple):
+    """A stage's `value`, for a tile."""
+
+    traced: Traced
+    coordinates: Coordinates | None
+
+    def __call__(
+        self, constants: PyTree, state: PyTree, quasi: Quasi, means: Sequence[Mean]
+    ) -> list[PyTree]:
+        """Returns the value at each of the means."""
+        sites = self.coordinates.draws.in_value if self.coordinates else ()
+        traced, constants = _given(self.traced, constants, sites)
+        bits, count = quasi.for_value, means[0][1].data
         # A function that is not ours to interpret may allow only one `vmap`.
         if len(means) == 1 or route_of(traced.primitives) != "interpreted":
-            return [valued(traced, constants, state, *mean) for mean in means]
+            return [dense(on_lanes(traced, constants, state, *x, bits), count.size) for x in means]
         # Together, they share what depends on the state alone.
-        count = means[0][1].data
         stacked = written(opaque_true(count), jax.tree.map(lambda *x: jnp.stack(x), *means))
-        values = lanewise(jax.vmap(traced, (None, None, 0, 0)), constants, state, *stacked)
+        at_each = jax.vmap(traced, (None, None, 0, 0, None))
+        values = lanewise(at_each, constants, state, *stacked, bits)
         values = written(opaque_true(count), dense(values, count.size))
         return [jax.tree.map(lambda x, i=i: x[i], values) for i in range(len(means))]
 
 
-def sampled(traced: Traced, rehash: bool, constants: PyTree, keys: Words, state: PyTree) -> PyTree:
-    """Draws a stage's own states for a tile."""
-    keys = threefry.derive(keys, threefry.ZERO, threefry.ZERO) if rehash else keys
-    return on_lanes(traced, constants, PerLane(keys), state)
-
-
-def valued(
-    traced: Traced, constants: PyTree, state: PyTree, inner: PyTree, count: PerLane
-) -> PyTree:
-    """Returns a stage's values for a tile."""
-    return dense(on_lanes(traced, constants, state, inner, count), count.data.size)
+def _given(traced: Traced, constants: PyTree, sites: Sequence[Site]) -> tuple[Traced, PyTree]:
+    """Returns the function that takes the bits of these draws last, and its constants."""
+    if not sites:
+        return traced, constants
+    traced, more = with_draws_given(traced, [site.place for site in sites])
+    return traced, [*more, *constants]

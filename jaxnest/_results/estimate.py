@@ -9,14 +9,13 @@ from typing import Any, Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from scipy import special
+from jax import Array
 
 from jaxnest._checks import check_choice, check_level
 from jaxnest._estimators.scheme import Scheme
 from jaxnest._problem.program import Layout
 from jaxnest._reasons import Code, Reason, as_reason, by_importance, codes_of, filled, remarks
-from jaxnest._results import reliability
+from jaxnest._results import errors, reliability
 from jaxnest._results.bootstrap import bootstrap_interval
 from jaxnest._results.reliability import Fault
 from jaxnest._results.summary import Summary, on_host, pool
@@ -142,7 +141,7 @@ class Estimate:
         check_level(level)
         check_choice("method", method, ("normal", "percentile", "bca"))
         if method == "normal":
-            z = float(special.ndtri((1 + level) / 2))
+            z = errors.quantile(self._summary, level)
             low, high = (
                 jax.tree.map(lambda mean, error, k=k: mean + k * error, self.mean, self.stderr)
                 for k in (-z, z)
@@ -223,12 +222,9 @@ def from_summary(summary: Summary, origin: Origin) -> Estimate:
     """Returns the estimate of a summary, on the device or on the host."""
     assert origin.layout is not None
     if not is_concrete(summary):
-        mean, stderr = _mean_and_error(summary.mean, summary.spread, summary.n, origin.layout)
+        mean, stderr = _traced_mean_and_error(summary, origin.layout)
     else:  # where nothing needs compiling
-        n, (mean, spread) = int(summary.n), map(np.asarray, (summary.mean, summary.spread))
-        error = spread / math.sqrt(n - 1) if n > 1 else np.full_like(spread, np.inf)
-        error = _at_least_rounding(error, mean, spread, origin.layout)
-        mean, stderr = map(origin.layout.unravel, (mean, error))
+        mean, stderr = _mean_and_error(jax.device_get(summary), origin.layout)
         if namespace(summary) is jnp:
             mean, stderr = jax.device_put((mean, stderr))
     return Estimate(mean, stderr, summary.n, summary.reports[-1].nodes, None, summary, (), origin)
@@ -255,17 +251,12 @@ def with_remedies(estimate: Estimate, remedies: Mapping[Code, str]) -> Estimate:
     return dataclasses.replace(estimate, _origin=origin)
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _mean_and_error(mean: Array, spread: Array, n: Array, layout: Layout) -> tuple[PyTree, PyTree]:
-    error = jnp.where(n > 1, spread * lax.rsqrt((n - 1).astype(spread.dtype)), jnp.inf)
-    return layout.unravel(mean), layout.unravel(_at_least_rounding(error, mean, spread, layout))
+def _mean_and_error(summary: Summary, layout: Layout) -> tuple[PyTree, PyTree]:
+    error = errors.standard_error(summary, float(np.finfo(layout.dtype).eps))
+    return layout.unravel(summary.mean), layout.unravel(error.astype(summary.mean.dtype))
 
 
-def _at_least_rounding(error: Any, mean: Any, spread: Any, layout: Layout) -> Any:
-    """Raises the error to a float's spacing, if the draws differ by only a few floats."""
-    xp, precision = namespace(error), float(np.finfo(layout.dtype).eps)
-    is_coarse = (spread > 0) & reliability.is_within_rounding(spread, mean, precision)
-    return xp.where(is_coarse, xp.maximum(error, xp.abs(mean) * (precision / 2)), error)
+_traced_mean_and_error = jax.jit(_mean_and_error, static_argnums=1)
 
 
 def assembled(

@@ -13,7 +13,8 @@ from jaxnest._estimators.layers import MAX_COLUMNS
 from jaxnest._estimators.levels import Law, variance_limit
 from jaxnest._estimators.scheme import Scheme
 from jaxnest._reasons import Code, Reason, out_of_precision
-from jaxnest._results.summary import GROUPS, Summary
+from jaxnest._results.errors import ROUNDINGS, bulk_spread, is_within_rounding
+from jaxnest._results.summary import Summary
 from jaxnest._trees import namespace
 
 _MIN_DRAWS = 30  # the usual least for the central limit theorem
@@ -22,7 +23,6 @@ _MAX_TAIL = 2.5  # the standard deviation over that of the bulk
 _FITTED_LEVELS = 6  # the highest ones, since the decay is asymptotic
 _MIN_EFFECTIVE_NODES = 4.0  # that carry a level's second moment
 _MATERIAL_SHARE = 1e-3  # of a depth's variance; smaller corrections cannot spoil an interval
-_ROUNDINGS = 32  # a difference this close to the precision of its terms is noise
 
 
 _NONFINITE = "Stage {} gave NaN or infinity in {{:,.0f}} draws."
@@ -86,7 +86,7 @@ def fit_decay(table: Any, law: Law, detailed: bool, precision: float) -> Decay:
     second = square / xp.maximum(count, 1)
     # A kink gives a zero difference in most nodes, so count the nodes that carry the moment.
     effective = absolute * (absolute / xp.where(square > 0, square, 1))
-    above_noise = second > (_ROUNDINGS * precision) ** 2 * second[..., :1, :]
+    above_noise = second > (ROUNDINGS * precision) ** 2 * second[..., :1, :]
     usable = (level >= 1) & (effective >= _MIN_EFFECTIVE_NODES) & above_noise
     usable &= xp.flip(xp.cumsum(xp.flip(usable, -2), -2), -2) <= _FITTED_LEVELS
 
@@ -134,7 +134,7 @@ def faults(summary: Summary, scheme: Scheme, precision: float, is_random: bool) 
     # One outlier among many ordinary draws only widens an interval. It is a tail that dwarfs the
     # ordinary draws whose unseen part matters.
     effective = summary.n[..., None] / xp.maximum(summary.kurtosis, 1)
-    is_wide = summary.spread > _MAX_TAIL * _bulk_spread(summary)
+    is_wide = summary.spread > _MAX_TAIL * bulk_spread(summary)
     heavy = (effective < _MIN_EFFECTIVE_DRAWS) & is_wide
     remedy = f"Use more draws, or {_LARGER_BASE}." if scheme.laws else "Use more draws."
     yield Fault(sound & heavy.any(-1), Reason(Code.heavy_tails, _HEAVY, remedy), effective.min(-1))
@@ -143,23 +143,6 @@ def faults(summary: Summary, scheme: Scheme, precision: float, is_random: bool) 
         table = summary.reports[depth].levels
         if table is not None:
             yield from _level_faults(table, depth, law, scheme, precision)
-
-
-def is_within_rounding(spread: Any, mean: Any, precision: float) -> Any:
-    """Returns whether draws differ by so few floats that they may be one constant, rounded."""
-    return spread <= _ROUNDINGS * precision * namespace(mean).abs(mean)
-
-
-def _bulk_spread(summary: Summary) -> Any:
-    """Returns the standard deviation that the middle half of the groups' means implies.
-
-    It is 0 while most groups are empty, so that for few draws the kurtosis alone decides.
-    """
-    xp = namespace(summary)
-    sizes = xp.maximum(summary.group_sizes, 1)[..., None, :]
-    ordered = xp.sort(summary.group_sums / sizes, -1)
-    quartile_gap = ordered[..., 3 * GROUPS // 4] - ordered[..., GROUPS // 4]
-    return quartile_gap / 1.349 * xp.sqrt(sizes.mean(-1))
 
 
 def _level_faults(
@@ -177,7 +160,7 @@ def _level_faults(
     limit = variance_limit(scheme.smooth[depth])
     count, (_, square, *_) = level_columns(table, scheme.detailed)
     second = square / xp.maximum(count, 1)
-    linear = (second[..., 1, :] < (_ROUNDINGS * precision) ** 2 * second[..., 0, :]).all(-1)
+    linear = (second[..., 1, :] < (ROUNDINGS * precision) ** 2 * second[..., 0, :]).all(-1)
     yield Fault(
         (law.rate >= limit) & ~(linear & (count[..., 1, 0] >= _MIN_DRAWS)),
         Reason(
@@ -225,7 +208,7 @@ def _is_continuous(table: Any, detailed: bool, precision: float) -> Any:
     count, (absolute, square, *_) = level_columns(table, detailed)
     level = np.arange(table.shape[-2]).reshape((1,) * (table.ndim - 2) + (-1, 1))
     second = square / xp.maximum(count, 1)
-    usable = (level >= 1) & (second > (_ROUNDINGS * precision) ** 2 * second[..., :1, :])
+    usable = (level >= 1) & (second > (ROUNDINGS * precision) ** 2 * second[..., :1, :])
     size = xp.where(usable, square / xp.where(usable, absolute, 1), 1)
     weight = xp.where(usable, 1 / (2 / xp.maximum(absolute / size, 1) + 0.05), 0)
     slope, stderr = fit_slope(level, xp.log2(size), weight)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxnest._estimators.layers import Report
+from jaxnest._estimators.scheme import SCRAMBLINGS
 from jaxnest._trees import is_concrete, namespace
 
 GROUPS = 256  # enough for a bootstrap and for quartiles, in a summary of fixed size
@@ -26,9 +27,23 @@ class Summary(NamedTuple):
     spread: Any  # the standard deviation, with divisor n
     skewness: Any
     kurtosis: Any
-    group_sizes: Any  # (GROUPS,); replicate i is in group i % GROUPS
-    group_sums: Any  # (components, GROUPS), of deviations from the mean
+    group_sizes: Any  # (GROUPS,), or (SCRAMBLINGS,); replicate i is in group i modulo that
+    group_sums: Any  # (components, groups), of deviations from the mean
     reports: Sequence[Report]  # for each depth
+
+    @property
+    def is_scrambled(self) -> bool:
+        """Whether the groups are scramblings of Sobol points. Only they are then independent."""
+        return bool(self.group_sizes.shape[-1] == SCRAMBLINGS)
+
+
+def by_scrambling(summary: Summary) -> Summary:
+    """Returns the summary with a group for each scrambling."""
+    sizes, totals = (
+        x.reshape(*x.shape[:-1], -1, SCRAMBLINGS).sum(-2)
+        for x in (summary.group_sizes, summary.group_sums)
+    )
+    return summary._replace(group_sizes=sizes, group_sums=totals)
 
 
 def on_host(summary: Summary) -> Summary:
@@ -62,6 +77,8 @@ def summary_of(values: np.ndarray, first: int, reports: Sequence[Report]) -> Sum
 def pool(a: Summary, b: Summary) -> Summary:
     """Returns the summary of the replicates of both."""
     xp = namespace((a, b))
+    if a.is_scrambled != b.is_scrambled:
+        a, b = by_scrambling(a), by_scrambling(b)
     n = a.n + b.n
     with np.errstate(all="ignore"):
         mean = a.mean + (b.n / n) * (b.mean - a.mean)

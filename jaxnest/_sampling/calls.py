@@ -52,7 +52,7 @@ def replicate(key: Array, problem: Nested, *, method: Method | None = None) -> P
         >>> print(draws.shape, f"{draws.mean():.1f}")
         (10000,) 0.6
     """
-    job, key, arguments = prepare(key, problem, method)
+    job, key, arguments = prepare(key, problem, method, None)
 
     def compute(active: Active, inputs: Sequence[Array]) -> tuple[Array, Array, None]:
         shared = (False,) * len(arguments)
@@ -93,7 +93,7 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
         0.6 True
     """
     n = as_count("n", n, most=MAX_N)
-    job, key, arguments = prepare(key, problem, method)
+    job, key, arguments = prepare(key, problem, method, n)
 
     def compute(active: Active, inputs: Sequence[Array]) -> tuple[Array, Array, PyTree]:
         own = job.differentiating(active)

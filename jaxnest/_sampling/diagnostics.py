@@ -123,7 +123,7 @@ def diagnose(key: Array, problem: Nested, n: int, *, method: Method | None = Non
         2 [ True]
     """
     n = as_count("n", n, most=MAX_N)
-    job, key, arguments = prepare(key, problem, method)
+    job, key, arguments = prepare(key, problem, method, n)
     job = dataclasses.replace(job, scheme=dataclasses.replace(job.scheme, detailed=True))
     summary = on_host(dispatch.summarise(job, key, arguments, n)[0])
     precision = float(np.finfo(job.program.layout.dtype).eps)

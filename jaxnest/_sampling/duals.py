@@ -45,10 +45,10 @@ def with_duals(job: Job, arguments: Sequence[Array]) -> tuple[Job, list[Array]]:
 @Cache(32)
 def _with_duals(job: Job, shapes: tuple[Any, ...]) -> tuple[Job, list[Array]]:
     def stage(depth: int) -> Stage:
-        sampler, valuer, _ = job.program.stages()[depth]
+        sampler, valuer = job.program.samples[depth], job.program.values[depth]
 
         def step(key: Array, parent: PyTree) -> PyTree:
-            arguments, state = parent if depth else job.program.root(parent[0])
+            arguments, state = parent if depth else job.program.root(parent[0])[:2]
             return arguments, sampler.traced(sampler.constants(arguments), key, state)
 
         def finish(state: PyTree, mean: PyTree, count: Any) -> PyTree:

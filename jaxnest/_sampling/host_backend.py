@@ -12,7 +12,7 @@ from jaxnest._engine import threefry
 from jaxnest._engine.host import HostExpansion
 from jaxnest._engine.threefry import Words
 from jaxnest._estimators.layers import Dual, Last, primal
-from jaxnest._results.summary import Summary, pool, summary_of
+from jaxnest._results.summary import Summary, by_scrambling, pool, summary_of
 from jaxnest._sampling import threads
 from jaxnest._sampling.job import Job
 from jaxnest._sampling.stages import host_stages
@@ -86,14 +86,18 @@ class HostBackend:
             with np.errstate(all="ignore"):
                 high = (index >> 32).astype(np.uint32)
                 keys = threefry.derive(key, high, index.astype(np.uint32))
-                tree, reports = self._expansion(keys, self._job.program.root(arguments))
+                place = Words(high[:1], index[:1].astype(np.uint32))
+                points = self._job.points(key, np.uint32(start >> 32), place, index.size)
+                tree, reports = self._expansion(keys, self._job.program.root(arguments, points))
                 if self._job.scheme.duals:
                     tree, grads = primal(tree), grads + _jacobian(tree, self._job.scheme.duals)
                 rows = [leaf.reshape(-1, index.size) for leaf in jax.tree.leaves(tree)]
                 part = summary_of(np.concatenate(rows, dtype=np.float64), first, reports)
             whole = part if whole is None else pool(whole, part)
         assert whole is not None
-        return whole, np.asarray(grads) / n
+        return by_scrambling(whole) if self._job.scheme.scramblings else whole, np.asarray(
+            grads
+        ) / n
 
 
 def _jacobian(tree: PyTree, inputs: int) -> np.ndarray:

@@ -2,16 +2,23 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
+from typing import Any
 
+import numpy as np
 from jax import Array
 from jax.extend.core import Jaxpr
 
 from jaxnest._checks import as_key
+from jaxnest._engine import sobol, threefry
 from jaxnest._engine.derivative import Active
-from jaxnest._estimators.method import Method, scheme_for
+from jaxnest._engine.sobol import Point
+from jaxnest._engine.threefry import Words
+from jaxnest._estimators.method import Method, method_for
 from jaxnest._estimators.scheme import Scheme
+from jaxnest._problem.coordinates import Coordinates
 from jaxnest._problem.nested import Nested
 from jaxnest._problem.program import Program, stage_out
+from jaxnest._problem.tiled import TiledStage
 from jaxnest._tracing.flow import trace_dependence
 from jaxnest._tracing.jaxprs import UNREPEATABLE
 
@@ -35,6 +42,31 @@ class Job:
         return dataclasses.replace(self, active=active, rules=rules)
 
     @property
+    def coordinates(self) -> tuple[Coordinates, ...]:
+        """What each depth takes from a Sobol point. It is empty for pseudo-random draws."""
+        return self.program.coordinates(self.scheme.planned) if self.scheme.scramblings else ()
+
+    def stages(self) -> list[TiledStage]:
+        """Returns the stages, with their coordinates."""
+        return self.program.stages(self.coordinates)
+
+    def scramblings(self, keys: Words) -> Point | None:
+        """Returns a scrambling of the Sobol points for each key, if the job uses any."""
+        size = sum(x.size for x in self.coordinates)
+        return sobol.shifts(keys, size) if size else None
+
+    def points(self, key: Words, epoch: Any, first: Words, lanes: int) -> Point | None:
+        """Returns the points of the replicates from `first` on, in a call from `epoch` * 2^32 on.
+
+        The sequence has 2^32 points. A call that starts beyond them has other scramblings.
+        """
+        if not (count := self.scheme.scramblings):
+            return None
+        numbers = np.arange(count, dtype=np.uint32)
+        scramblings = self.scramblings(threefry.derive(key, epoch // np.uint32(count), numbers))
+        return scramblings and sobol.for_roots(scramblings, first, lanes)
+
+    @property
     def is_random(self) -> bool:
         """Whether a replicate may depend on its key."""
         inner: list[bool] = []
@@ -50,7 +82,7 @@ class Job:
             return [bool(own) and own[i] for i in places]
 
         found, state = [], marks(self.program.init)
-        for (sample, first), (value, second), _ in self.program.stages():
+        for (sample, first), (value, second), *_ in self.program.stages():
             drawing = sample.jaxpr, [*marks(first), True, *state]
             varies = not UNREPEATABLE.isdisjoint(sample.primitives)
             state = [mark or varies for mark in trace_dependence(*drawing)[0]]
@@ -60,9 +92,19 @@ class Job:
         return found
 
 
-def prepare(key: Array, problem: Nested, method: Method | None) -> tuple[Job, Array, list[Array]]:
-    """Checks and traces a call. Returns its job, key and arguments."""
-    key = as_key(key)
-    scheme = scheme_for(problem, method)
+def prepare(
+    key: Array, problem: Nested, method: Method | None, n: float | None
+) -> tuple[Job, Array, list[Array]]:
+    """Checks and traces a call. Returns its job, key and arguments.
+
+    `n` is about how many replicates will be averaged, or None if each is returned alone.
+    """
+    key, method = as_key(key), method_for(problem, method)
     program, key, arguments = stage_out(key, problem)
-    return Job(program, dataclasses.replace(scheme, jumps=program.jumps)), key, arguments
+    return job_for(program, problem, method, n), key, arguments
+
+
+def job_for(program: Program, problem: Nested, method: Method, n: float | None) -> Job:
+    """Returns the job of a problem that has been traced. See `prepare`."""
+    scheme = method._scheme_for_call(problem, program, n)
+    return Job(program, dataclasses.replace(scheme, jumps=program.jumps))

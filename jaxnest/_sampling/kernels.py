@@ -15,13 +15,14 @@ from jaxnest._engine import derivative, threefry
 from jaxnest._engine.accelerator import AcceleratorExpansion
 from jaxnest._engine.cpu.fences import opaque_true
 from jaxnest._engine.expand import Expansion, Nodes
-from jaxnest._engine.lanes import PerLane, map_lanes, per_lane
+from jaxnest._engine.lanes import PerLane, map_lanes, per_lane, select
 from jaxnest._engine.sharding import is_varying, varying
 from jaxnest._engine.sizing import residual_size, root_class, tile_widths
+from jaxnest._engine.sobol import Point
 from jaxnest._engine.threefry import Words
 from jaxnest._estimators.layers import Last
 from jaxnest._results.accumulator import Accumulator
-from jaxnest._results.summary import Summary
+from jaxnest._results.summary import Summary, by_scrambling
 from jaxnest._sampling.job import Job
 from jaxnest._settings import on_cpu, ordinary_settings
 from jaxnest._tracing.flow import trace_dependence
@@ -33,9 +34,11 @@ def expansion_for(
     job: Job, own: Sequence[bool], n: int, *, strict: bool, reverse: bool = False
 ) -> Expansion:
     """Returns the layers, and the widths of their tiles, the roots' first."""
-    stages, traces = job.program.stages(), job.traces(own)
+    stages, traces = job.stages(), job.traces(own)
     layers = job.scheme.layers(stages, strict)
     sizes = [max(trace_dependence(*trace)[1] for trace in pair) for pair in traces]
+    for depth in range(len(job.coordinates)):
+        sizes[depth] = max(sizes[depth], sum(x.size for x in job.coordinates[depth:]))
     stored = [residual_size(*a) + 3 * residual_size(*b) for a, b in traces] if reverse else []
     blocks = [layer.block for layer in layers]
     means = [layer.mean_blocks for layer in layers]
@@ -76,6 +79,7 @@ def _tile(
     job: Job,
     expansion: Expansion,
     keys: Words,
+    points: Point | None,
     live: Array,
     arguments: Sequence[PyTree],
     *,
@@ -87,7 +91,7 @@ def _tile(
     below = dataclasses.replace(expansion, widths=expansion.widths[1:], reversible=reverse)
 
     def values(arguments: Sequence[PyTree]) -> tuple[Array, PyTree]:
-        tree, reports = below(Nodes(keys, job.program.root(arguments), live))
+        tree, reports = below(Nodes(keys, job.program.root(arguments, points), live))
         rows = [leaf.reshape(-1, live.size) for leaf in jax.tree.leaves(tree)]
         return jnp.concatenate(rows, dtype=layout.dtype), reports
 
@@ -124,8 +128,11 @@ def summarise_from(
             live = varying(lane < n - done, true)
             low = first.low + done + jnp.where(live, lane, 0)
             keys = threefry.derive(Words.of(key), first.high + (low < first.low), low)
+            start = Words(first.high + (first.low + done < first.low), first.low + done)
+            points = job.points(Words.of(key), first.high, start, width)
+            points = jax.tree.map(lambda x: select(live, x, x[..., :1]), points)
             values, *others = _tile(
-                job, expansion, keys, live, arguments, reverse=reverse, summed=True
+                job, expansion, keys, points, live, arguments, reverse=reverse, summed=True
             )
             return live, values, others
 
@@ -138,7 +145,8 @@ def summarise_from(
         empty = varying(Accumulator.empty(values, others), true)
         tiles = (n + np.uint32(width - 1)) // np.uint32(width)
         accumulator = lax.fori_loop(none, tiles, turn, empty)
-        return accumulator.result(first.low, n, others)
+        summary, jacobian = accumulator.result(first.low, n, others)
+        return by_scrambling(summary) if job.scheme.scramblings else summary, jacobian
 
     return _in_best_mode(job, key, arguments, loop)
 
@@ -168,7 +176,8 @@ def draw(
             live = varying(index < n, true)
             index = jnp.where(index < n, index, start)
             words, local = map_lanes(lambda x: x[..., index], (PerLane(Words.of(keys)), mixed))
-            results = _tile(job, expansion, words.data, live, local, reverse=reverse, summed=False)
+            roots = words.data, job.scramblings(words.data)
+            results = _tile(job, expansion, *roots, live, local, reverse=reverse, summed=False)
             return jnp.moveaxis(results[0], -1, 0), jnp.moveaxis(results[1], -1, 0)
 
         tiles = math.ceil(n / width)

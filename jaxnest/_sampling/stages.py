@@ -17,7 +17,8 @@ from jax import Array
 from jaxnest._engine.lanes import PerLane, is_per_lane, map_lanes, per_lane, split_lanes
 from jaxnest._engine.routes import route_of
 from jaxnest._engine.threefry import Words
-from jaxnest._problem.tiled import Function, Mean, sampled, valued
+from jaxnest._problem.coordinates import Quasi
+from jaxnest._problem.tiled import Function, Mean, Sampler, TiledStage, Valuer
 from jaxnest._sampling import threads
 from jaxnest._sampling.job import Job, LaneTrace
 from jaxnest._sampling.workload import time_of
@@ -87,18 +88,20 @@ def _jitted(fn: Callable[..., PyTree]) -> Any:
     return jax.jit(kernel, static_argnums=0, compiler_options=QUICK_OPTIONS)
 
 
-def _sample(static: tuple[Traced, bool], constants: PyTree, keys: PerLane, state: PyTree) -> PyTree:
-    return sampled(*static, constants, keys.data, state)
+def _sample(sampler: Sampler, constants: PyTree, keys: PerLane, parent: PyTree) -> PyTree:
+    return sampler(constants, keys.data, *parent)
 
 
-def _value(traced: Traced, constants: PyTree, state: PyTree, mean: Mean) -> PyTree:
-    return per_lane(valued(traced, constants, state, *mean))
+def _value(valuer: Valuer, constants: PyTree, state: PyTree, mean: Mean) -> PyTree:
+    return per_lane(valuer(constants, *state, [mean])[0])
 
 
-def _leaf(static: Any, constants: PyTree, keys: PerLane, state: PyTree) -> PyTree:
+def _leaf(
+    functions: tuple[Sampler, Valuer], constants: PyTree, keys: PerLane, parent: PyTree
+) -> PyTree:
     count = PerLane(jnp.ones(keys.data.low.shape, np.float32))
-    state = _sample(static[:2], constants[0], keys, state)
-    return _value(static[2], constants[1], state, (None, count))
+    state = _sample(functions[0], constants[0], keys, parent)
+    return _value(functions[1], constants[1], state, (None, count))
 
 
 class _LiftedFunction(NamedTuple):
@@ -120,7 +123,13 @@ class _LiftedFunction(NamedTuple):
 class _LiftedStage(NamedTuple):
     sampler: _LiftedFunction
     valuer: _LiftedFunction
-    rehashes: bool
+    functions: tuple[Sampler, Valuer]
+
+    @staticmethod
+    def of(stage: TiledStage) -> "_LiftedStage":
+        sampler, valuer = _LiftedFunction.of(stage.sampler), _LiftedFunction.of(stage.valuer)
+        sample = Sampler(sampler.traced, stage.rehashes, stage.coordinates)
+        return _LiftedStage(sampler, valuer, (sample, Valuer(valuer.traced, stage.coordinates)))
 
 
 class HostStage(NamedTuple):
@@ -137,16 +146,17 @@ class HostStage(NamedTuple):
             kernel.compiled.result()
 
     def sample(self, keys: Words, parents: PyTree) -> PyTree:
-        arguments, state = parents
+        arguments, state, quasi = parents
         constants = _constants(self.tiled, arguments, last=self.valuer is None)
-        return arguments, self.sampler(constants, PerLane(keys), state)
+        result = self.sampler(constants, PerLane(keys), (state, Quasi(quasi.rest)))
+        return (arguments, result) if self.valuer is None else (arguments, *result)
 
     def values(self, states: PyTree, means: Sequence[Mean]) -> list[PyTree]:
-        arguments, state = states
+        arguments, *state = states
         if self.valuer is None:
-            return [_bare(state)]
+            return [_bare(*state)]
         constants = self.tiled.valuer.constants(arguments)
-        return [_bare(self.valuer(constants, state, mean)) for mean in means]
+        return [_bare(self.valuer(constants, tuple(state), mean)) for mean in means]
 
 
 def _bare(tree: PyTree) -> PyTree:
@@ -160,19 +170,20 @@ def _constants(stage: _LiftedStage, arguments: Sequence[Array], last: bool) -> P
 
 def host_stages(job: Job, arguments: Sequence[Array], submit: threads.Submit) -> list[HostStage]:
     """Returns the stages of a job. Each kernel goes to the compiler as soon as it is traced."""
-    tiled = [
-        _LiftedStage(_LiftedFunction.of(sampler), _LiftedFunction.of(valuer), rehashes)
-        for sampler, valuer, rehashes in job.program.stages()
-    ]
+    tiled = list(map(_LiftedStage.of, job.stages()))
     traces = job.traces()
     word, cap = np.zeros(1, np.uint32), job.scheme.cap or _TILE_LANES
     keys, count = PerLane(Words(word, word)), PerLane(np.zeros(1, np.float32))
 
-    samplers, states = [], [job.program.root(arguments)[1]]
+    samplers, states = [], [job.program.root(arguments, job.scramblings(keys.data))[1:]]
     for depth, (stage, pair) in enumerate(zip(tiled, traces, strict=True)):
         last = depth == len(tiled) - 1
-        static = (stage.sampler.traced, stage.rehashes, stage.valuer.traced)[: 2 + last]
-        inputs = _constants(stage, arguments, last), keys, states[-1]
+        static = stage.functions if last else stage.functions[0]
+        inputs = (
+            _constants(stage, arguments, last),
+            keys,
+            (states[-1][0], Quasi(states[-1][1].rest)),
+        )
         lanes = min(_lanes(pair[: 1 + last], _LEAF_CALL if last else _OTHER_CALL), cap)
         samplers.append(_Kernel(submit, _leaf if last else _sample, static, lanes, *inputs))
         states.append(samplers[-1].result)
@@ -184,7 +195,7 @@ def host_stages(job: Job, arguments: Sequence[Array], submit: threads.Submit) ->
         if stages:
             inputs = stage.valuer.constants(arguments), sampler.result, (inner, count)
             lanes = min(_lanes(traces[depth][1:], _OTHER_CALL), cap)
-            valuer = _Kernel(submit, _value, stage.valuer.traced, lanes, *inputs)
+            valuer = _Kernel(submit, _value, stage.functions[1], lanes, *inputs)
             value = valuer.result
         held = split_lanes((states[depth : depth + 2], inner, value))[0]
         size = sum(math.prod(x.shape[:-1]) for x in jax.tree.leaves(held))

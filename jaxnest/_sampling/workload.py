@@ -72,7 +72,7 @@ class Workload(NamedTuple):
     def host_seconds(self, job: Job) -> float:
         """Returns how much longer a replicate takes if the host does the packing and the sums."""
         time, nodes, numbers = 0.0, 1.0, 0
-        for (sampler, valuer, _), children in zip(
+        for (sampler, valuer, *_), children in zip(
             job.program.stages(), [*job.scheme.mean_children, 0], strict=True
         ):
             numbers += size_of(valuer.traced.result)

@@ -1,0 +1,174 @@
+"""Gives the draws of a program their coordinates in a Sobol point.
+
+A key gets coordinates only if every use of it, in any stage, is a uniform draw by its own node.
+All those draws then read the same coordinates, as they would have read the same bits. Every other
+draw stays pseudo-random. So the draws of one node keep their joint law.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest._cache import Cache
+from jaxnest._engine import sobol
+from jaxnest._engine.cpu.fences import fenced, opaque_true
+from jaxnest._engine.lanes import PerLane
+from jaxnest._engine.sobol import Point
+from jaxnest._engine.threefry import Words
+from jaxnest._tracing.draws import Draw, Path, Reading, paths_of, read_draws
+from jaxnest._tracing.traced import Traced
+
+MAX_IN_STAGE = 256  # so that a wide stage leaves coordinates for the next
+
+
+class Site(NamedTuple):
+    """A draw whose bits come from the point."""
+
+    place: int
+    coordinates: tuple[int, ...]
+    shape: tuple[int, ...]
+    width: int
+
+
+class StageDraws(NamedTuple):
+    """The quasi-random draws of a stage."""
+
+    size: int = 0  # the coordinates that they take
+    in_sample: tuple[Site, ...] = ()
+    in_value: tuple[Site, ...] = ()  # from a key that `sample` put in the state
+
+
+class Quasi(NamedTuple):
+    """The part of a node's state that comes from its point."""
+
+    rest: Point | None = None  # for its children
+    level: PerLane | None = None  # the bits that draw its level
+    for_value: Sequence[PerLane] = ()
+
+
+class Coordinates(NamedTuple):
+    """How a node uses its point: for its own draws, then for its level, then for its children."""
+
+    depth: int
+    draws: StageDraws
+    has_level: bool
+
+    @property
+    def size(self) -> int:
+        """The coordinates that it uses up."""
+        return self.draws.size + self.has_level
+
+    def take(self, point: Point, keys: Words) -> tuple[list[PerLane], Quasi]:
+        """Scrambles a tile's points. Returns the bits for `sample`, and what the state keeps."""
+        seed, digits, size = point.seed.data, point.digits.data, self.size
+
+        def scramble(seed: Array, digits: Array) -> tuple[Array, Array]:
+            own = sobol.scrambled(digits[:size], seed, self.depth, 0)
+            return sobol.reversed_bits(own), sobol.scrambled(digits[size:], seed, self.depth, size)
+
+        own, rest = fenced(opaque_true(seed), scramble, seed, digits)
+
+        def bits(site: Site) -> PerLane:
+            index = np.array(site.coordinates)
+            rows = own[index[0] : index[-1] + 1] if (np.diff(index) == 1).all() else own[index]
+            rows = rows if site.width == 32 else sobol.widened(keys, rows, index)
+            return PerLane(rows.reshape(*site.shape, seed.size))
+
+        return list(map(bits, self.draws.in_sample)), Quasi(
+            Point(point.seed, PerLane(rest)) if len(rest) else None,
+            PerLane(own[-1]) if self.has_level else None,
+            list(map(bits, self.draws.in_value)),
+        )
+
+
+def laid_out(draws: Sequence[StageDraws], planned: Collection[int]) -> tuple[Coordinates, ...]:
+    """Returns the coordinates of each depth, down to the last one that has a use for them.
+
+    The children of a node that sets its own effort are no net, so theirs stay pseudo-random.
+    """
+    reached = draws[: min(planned, default=len(draws)) + 1]
+    depths = max((depth + 1 for depth, x in enumerate(reached) if x.size), default=0)
+    return tuple(
+        Coordinates(depth, x, depth + 1 < len(draws) and depth not in planned)
+        for depth, x in enumerate(draws[:depths])
+    )
+
+
+Functions = tuple[tuple[Traced, int], ...]  # of each stage, with their numbers of constants
+
+
+def quasi_random_draws(samples: Functions, values: Functions) -> tuple[StageDraws, ...]:
+    """Returns the draws of each stage that get coordinates, in the order that they are made."""
+    # With JAX's older layout of counters, two draws of different sizes share bits in other ways.
+    if not jax.config.jax_threefry_partitionable:  # type: ignore[attr-defined]
+        return (StageDraws(),) * len(samples)
+    return _assigned(samples, values)
+
+
+@Cache(64)
+def _assigned(samples: Functions, values: Functions) -> tuple[StageDraws, ...]:
+    found, escaped, state = [], set[Path](), []  # type: ignore[var-annotated]
+    for depth, (sample, value) in enumerate(zip(samples, values, strict=True)):
+        first = _read(*sample, [paths_of([(depth,)]), *state])
+        state = first.outputs
+        second = _read(*value, state)
+        found.append((first.draws, second.draws))
+        escaped |= first.escaped | second.escaped
+
+    draws = [(depth, draw) for depth, pair in enumerate(found) for part in pair for draw in part]
+    # The words of a key are the bits that its parent draws, so those escape with it.
+    refused = {path[:-1] for path in escaped}
+    refused |= {key for depth, draw in draws for key in draw.keys if key[0] != depth}
+
+    def is_understood(key: Path) -> bool:
+        return key not in refused and escaped.isdisjoint(key[: i + 1] for i in range(len(key)))
+
+    stages, room = [], sobol.MAX_COORDINATES - len(samples)  # each level takes one
+    for in_sample, in_value in found:
+        starts: dict[Path, int] = {}
+        size = 0
+        for group in _sharing_keys([*in_sample, *in_value]):
+            sizes: dict[Path, int] = {}
+            for draw in group:
+                sizes |= {key: max(sizes.get(key, 0), draw.size) for key in draw.keys}
+            is_plain = {(draw.width, draw.is_uniform) for draw in group} in ({(32, 1)}, {(64, 1)})
+            fits = size + sum(sizes.values()) <= min(room, MAX_IN_STAGE)
+            if is_plain and fits and all(map(is_understood, sizes)):
+                for key, count in sizes.items():
+                    starts[key], size = size, size + count
+        room -= size
+        stages.append(StageDraws(size, _sites(in_sample, starts), _sites(in_value, starts)))
+    return tuple(stages)
+
+
+def _read(traced: Traced, constants: int, arguments: Sequence[Any]) -> Reading:
+    """Reads a function, given the paths of the keys among its first arguments."""
+    others = len(traced.jaxpr.invars) - constants - len(arguments)
+    return read_draws(traced.jaxpr, [*[None] * constants, *arguments, *[None] * others])
+
+
+def _sharing_keys(draws: Iterable[Draw]) -> list[list[Draw]]:
+    """Groups the draws that are linked by common keys, in the order of each group's first."""
+    groups: list[list[Draw]] = []
+    for draw in draws:
+        keys = set(draw.keys)
+        linked = [x for x in groups if any(not keys.isdisjoint(other.keys) for other in x)]
+        for group in linked[1:]:
+            linked[0] += group
+            groups.remove(group)
+        if linked:
+            linked[0].append(draw)
+        else:
+            groups.append([draw])
+    return groups
+
+
+def _sites(draws: Sequence[Draw], starts: dict[Path, int]) -> tuple[Site, ...]:
+    def site(draw: Draw) -> Site:
+        coordinates = tuple(starts[key] + i for key in draw.keys for i in range(draw.size))
+        return Site(draw.place, coordinates, draw.shape, draw.width)
+
+    return tuple(site(x) for x in draws if x.size and x.keys and x.keys[0] in starts)
