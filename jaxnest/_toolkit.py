@@ -9,7 +9,7 @@ from jaxnest._engine.routes import batched, route_of
 from jaxnest._engine.segments import add_segments
 from jaxnest._engine.threefry import Words, generator, subkeys
 from jaxnest._estimators.levels import MAX_BASE, PRACTICAL_RATE, Law, default_head
-from jaxnest._estimators.method import READ, IndependentBase, Method, NestedMC
+from jaxnest._estimators.method import READ, Default, IndependentBase, Method, NestedMC
 from jaxnest._problem.nested import Effort, Nested, Stage
 from jaxnest._results.bracket import Bracket
 from jaxnest._results.estimate import (
@@ -23,7 +23,7 @@ from jaxnest._results.summary import GROUPS, is_heavy, mean_and_error
 from jaxnest._running.goal import RARE_DRAWS, Clock, Goal, Z
 from jaxnest._running.loop import Rounds, Snapshot, iterate, logged, to_goal
 from jaxnest._running.run import estimate_to, run_to
-from jaxnest._sampling.calls import as_draws, estimate, replicate
+from jaxnest._sampling.calls import as_draws, estimate, mean_without_error_bar, replicate
 from jaxnest._sampling.continuity import JumpCheck
 from jaxnest._sampling.diagnostics import Diagnostics, format_decay
 from jaxnest._sampling.gradient import gradient

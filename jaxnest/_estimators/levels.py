@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -99,12 +100,22 @@ def default_rate(depth: int, smooth: bool) -> float:
     return min(PRACTICAL_RATE, max(0.5 + 0.97 * (smooth_limit(depth) - 0.5), 0.5 + 1e-12))
 
 
-def default_bases(depth: int, is_sobol: bool = False) -> list[int]:
+def default_bases(depth: int) -> list[int]:
     """Returns the base at each depth.
 
     Their product is a replicate's least cost, so deep ones shrink.
     """
-    return [2 if depth > 4 else 4 if depth == 1 or is_sobol else 3] * depth
+    return [4 if depth == 1 else 3 if depth <= 4 else 2] * depth
+
+
+def powers_of_two(bases: Sequence[int]) -> list[int]:
+    """Rounds bases to powers of two: up, the deepest first, unless that would double the cost."""
+    rounded, growth = [], 1.0
+    for base in reversed(bases):
+        above = 1 << (base - 1).bit_length()
+        rounded.append(above if growth * above < 2 * base else above // 2)
+        growth *= rounded[-1] / base
+    return rounded[::-1]
 
 
 def default_head(rate: float) -> tuple[float, ...]:

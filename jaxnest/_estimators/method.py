@@ -28,8 +28,8 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def _scheme(self, problem: Nested) -> Scheme: ...
 
-    def _scheme_for_call(self, problem: Nested, program: Program, n: float | None) -> Scheme:
-        """Returns the scheme for a mean of `n` replicates, or for single ones if `n` is None."""
+    def _scheme_for_call(self, problem: Nested, program: Program, is_averaged: bool) -> Scheme:
+        """Returns the scheme for a mean of replicates, or for single ones."""
         scheme = self._scheme(problem)
         if scheme.scramblings and not program.coordinates(scheme.planned):
             return dataclasses.replace(scheme, scramblings=0)
@@ -47,7 +47,7 @@ class Method(abc.ABC):
         Raises:
             ValueError: If the method has entries for another depth.
         """
-        return math.prod(scheme_for(problem, self).mean_children)
+        return math.prod(method_for(problem, self)._scheme(problem).mean_children)
 
     def _check_cap(self) -> None:
         if self.cap is not None:
@@ -72,6 +72,11 @@ class READ(Method):
         base: The number of children at level 0, up to 4,096: one number, or one for each depth.
         head: For each depth, the chances to go on from level 0, from level 1 and so on, before
             the geometric tail takes over. `()` at a depth gives the paper's geometric law.
+        points: With `"random"` all draws are independent. With `"sobol"` the replicates, and each
+            node's children, are scrambled Sobol points. The estimate stays unbiased, and its
+            error usually falls far faster. The bases must then be powers of two, and the standard
+            error comes from 32 independent scramblings. A call that names no method uses
+            `"sobol"`, except for `replicate`.
     """
 
     rates: float | Sequence[float] | None = None
@@ -93,6 +98,9 @@ class READ(Method):
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         check_choice("points", self.points, ("random", "sobol"))
+        self._check_base()
+
+    def _check_base(self) -> None:
         if self.points == "sobol" and any(x & (x - 1) for x in np.ravel(self.base or 1)):
             raise ValueError(
                 f'With points="sobol", base must be a power of two, got {self.base}. Round it, or '
@@ -150,7 +158,8 @@ class READ(Method):
         smooth, is_sobol = _smooth(problem), self.points == "sobol"
         defaults = [levels.default_rate(d, smooth[d]) for d in range(depth)]
         rates = _per_depth("rates", self.rates, defaults)
-        bases = _per_depth("base", self.base, levels.default_bases(depth, is_sobol))
+        bases = _per_depth("base", self.base, levels.default_bases(depth))
+        bases = tuple(levels.powers_of_two(bases)) if is_sobol else bases
         heads = _per_depth("head", self.head, [self._default_head(rate) for rate in rates])
         laws = tuple(Law(*choice) for choice in zip(rates, bases, heads, strict=True))
         planned = frozenset(d for d, x in enumerate(problem.stages) if x.effort or x.refine)
@@ -166,6 +175,26 @@ class READ(Method):
 
     def _default_head(self, rate: float) -> tuple[float, ...]:
         return levels.default_head(rate)
+
+
+@dataclasses.dataclass(frozen=True)
+class Default(READ):
+    """The method of a call that names none: `READ` with Sobol points wherever they can serve.
+
+    They cannot for `replicate`, whose draws are single, nor if no draw of the problem is
+    understood. The fields are those for pseudo-random draws, and Sobol points round the bases.
+    """
+
+    points: Literal["random", "sobol"] = dataclasses.field(default="sobol", kw_only=True)
+
+    def _check_base(self) -> None:
+        pass
+
+    def _scheme_for_call(self, problem: Nested, program: Program, is_averaged: bool) -> Scheme:
+        scheme = super()._scheme_for_call(problem, program, is_averaged)
+        if is_averaged and scheme.scramblings:
+            return scheme
+        return dataclasses.replace(self, points="random")._scheme(problem)
 
 
 class _Published(READ):
@@ -215,15 +244,10 @@ class NestedMC(Method):
 def method_for(problem: Nested, method: Method | None) -> Method:
     """Returns the method that a call uses."""
     check_problem(problem)
-    chosen = next(m for m in (method, problem.method, READ()) if m is not None)
+    chosen = next(m for m in (method, problem.method, Default()) if m is not None)
     if not isinstance(chosen, Method):
         raise TypeError(f"method must be a READ(...) or a NestedMC(...), got {chosen!r}.")
     return chosen
-
-
-def scheme_for(problem: Nested, method: Method | None) -> Scheme:
-    """Returns the scheme that a call uses."""
-    return method_for(problem, method)._scheme(problem)
 
 
 def _smooth(problem: Nested) -> tuple[bool, ...]:

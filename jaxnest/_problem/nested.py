@@ -91,7 +91,8 @@ class Nested:
     Attributes:
         stages: The stages, outermost first. One stage is a plain expectation, of depth 0.
         init: What the problem is conditioned on.
-        method: The method to use when a call names none. None means `READ()`.
+        method: The method to use when a call names none. None means `READ`, with Sobol
+            points except in `replicate`.
         advice: What an unreliable result should suggest, where the problem knows better than
             the general remedies.
         bias: If the expectation only approximates what is wanted, a sentence that says so. Its

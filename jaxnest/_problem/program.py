@@ -83,7 +83,7 @@ class Program:
         return list(arguments), [arguments[i] for i in self.init], Quasi(points)
 
     def coordinates(self, planned: Collection[int]) -> tuple[Coordinates, ...]:
-        """Returns what each depth can take from a Sobol point. `planned` depths set their effort."""
+        """Returns what each depth takes from a Sobol point. `planned` ones set their effort."""
         samples, values = (
             tuple((traced, len(places)) for traced, places in functions)
             for functions in (self.samples, self.values)

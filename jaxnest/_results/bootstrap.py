@@ -1,18 +1,20 @@
 """Percentile and BCa bootstrap intervals (Efron 1987), from the groups of a summary."""
 
 import numpy as np
+from scipy import special
 
+from jaxnest._results import errors
 from jaxnest._results.summary import Summary
 
 _RESAMPLES = 9999  # SciPy's default
 
 
 def bootstrap_interval(
-    summary: Summary, level: float, method: str
+    summary: Summary, level: float, method: str, precision: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the ends of the interval for each component.
 
-    With at most 256 draws, each is a group.
+    With no more draws than groups, each is a group.
     """
     from scipy import stats  # slow to import
 
@@ -20,6 +22,10 @@ def bootstrap_interval(
     sizes = summary.group_sizes[used]
     if len(sizes) < 2:
         raise ValueError("A bootstrap interval needs at least 2 replicates. Use a larger n.")
+    # A bootstrap of few groups is too narrow, which Hesterberg (2015) mends with a larger level.
+    reach, count = errors.quantile(summary, level), len(sizes)
+    if summary.is_scrambled:
+        level = 2 * special.ndtr(reach * np.sqrt(count / (count - 1))) - 1
     ends = np.stack([summary.mean, summary.mean])
     for component, sums in enumerate(summary.group_sums[:, used]):
         if not np.isfinite(sums).all():
@@ -34,4 +40,7 @@ def bootstrap_interval(
                 method=method,
                 rng=np.random.default_rng(0),
             ).confidence_interval
+    if summary.is_scrambled:  # which may all agree, on a value that is not exact
+        least = reach * errors.least_error(summary, precision)
+        ends = np.minimum(ends[0], summary.mean - least), np.maximum(ends[1], summary.mean + least)
     return ends[0], ends[1]

@@ -32,16 +32,37 @@ def sampling_error(summary: Summary) -> Any:
     with np.errstate(all="ignore"):
         if not summary.is_scrambled:
             return xp.where(count > 1, summary.spread / xp.sqrt(n - 1), np.inf)
-        unit = xp.where(summary.spread > 0, summary.spread, 1)
-        squares = ((summary.group_sums / unit[..., None]) ** 2).sum(-1)
-        error = xp.sqrt(squares * count / (count - 1))
-        # The points spread a step so evenly that every scrambling may count the same number of
-        # draws beyond it. A draw more or less would move the sum by this jump.
-        jump = xp.sqrt(summary.kurtosis)
-        size = n / count
-        is_tied = (bulk_spread(summary) / unit * xp.sqrt(size) < _TIED * jump) & (size >= 2)
-        error = xp.where(is_tied, xp.maximum(error, _UNSEEN_JUMPS * jump), error)
-        return xp.where(count > 1, summary.spread * (error / n), np.inf)
+        squares = (summary.group_sums / _unit(summary)[..., None]) ** 2
+        error = summary.spread * (xp.sqrt(squares.sum(-1) * count / (count - 1)) / n)
+        return xp.where(count > 1, xp.maximum(error, _error_if_tied(summary)), np.inf)
+
+
+def least_error(summary: Summary, precision: float) -> Any:
+    """Returns the standard error that scramblings have, however well they agree."""
+    return np.maximum(_error_if_tied(summary), rounding_error(summary, precision))
+
+
+def _error_if_tied(summary: Summary) -> Any:
+    """Returns the error of a few draws more or less, if most scramblings have the same sum.
+
+    The points fall so evenly that every scrambling may count the same number of draws beyond a
+    step, although that number is not exact. The step's height is about `spread * sqrt(kurtosis)`.
+    """
+    xp, n = namespace(summary), _as_float(summary.n, summary)
+    size, jump = n / summary.group_sizes.shape[-1], xp.sqrt(summary.kurtosis)
+    is_tied = bulk_spread(summary) / _unit(summary) * xp.sqrt(size) < _TIED * jump
+    return xp.where(is_tied & (size >= 2), summary.spread * (_UNSEEN_JUMPS * jump / n), 0)
+
+
+def _unit(summary: Summary) -> Any:
+    return namespace(summary).where(summary.spread > 0, summary.spread, 1)
+
+
+def effective_spread(summary: Summary) -> Any:
+    """Returns the spread of independent replicates that would have the same sampling error."""
+    if not summary.is_scrambled or summary.n < 2:
+        return summary.spread
+    return sampling_error(summary) * np.sqrt(summary.n - 1)
 
 
 def rounding_error(summary: Summary, precision: float) -> Any:
@@ -49,9 +70,7 @@ def rounding_error(summary: Summary, precision: float) -> Any:
     xp, mean, spread = namespace(summary), summary.mean, summary.spread
     of_mean = xp.abs(mean) * (precision / 2)
     if summary.is_scrambled:
-        return xp.where(
-            spread > 0, xp.hypot(2 * of_mean, _UNIFORM_ROUNDINGS * precision * spread), 0
-        )
+        return xp.where(spread > 0, xp.hypot(of_mean, _UNIFORM_ROUNDINGS * precision * spread), 0)
     return xp.where((spread > 0) & is_within_rounding(spread, mean, precision), of_mean, 0)
 
 

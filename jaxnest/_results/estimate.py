@@ -18,7 +18,7 @@ from jaxnest._reasons import Code, Reason, as_reason, by_importance, codes_of, f
 from jaxnest._results import errors, reliability
 from jaxnest._results.bootstrap import bootstrap_interval
 from jaxnest._results.reliability import Fault
-from jaxnest._results.summary import Summary, on_host, pool
+from jaxnest._results.summary import Summary, on_host, pool_apart
 from jaxnest._settings import ordinary_settings
 from jaxnest._trees import PyTree, is_concrete, namespace
 
@@ -127,9 +127,10 @@ class Estimate:
 
         Args:
             level: The chance that it covers the truth.
-            method: `"normal"` works under `jit` and `vmap`. `"percentile"` and `"bca"` are SciPy's
-                bootstrap, on the host. They resample the means of 256 groups of replicates, which
-                keep the skewness of the estimate, and are repeatable.
+            method: `"normal"` works under `jit` and `vmap`. With Sobol points it is Student's t on
+                the 32 scramblings. `"percentile"` and `"bca"` are SciPy's bootstrap, on the host.
+                They resample the scramblings, or 256 groups of independent replicates. Those keep
+                the skewness of the estimate, and the result is repeatable.
 
         Returns:
             `(low, high)`, each shaped like `mean`.
@@ -148,7 +149,8 @@ class Estimate:
             )
             return low, high
         summary, layout = self._replicates("A bootstrap interval")
-        low, high = map(layout.unravel, bootstrap_interval(summary, level, method))
+        precision = float(np.finfo(layout.dtype).eps)
+        low, high = map(layout.unravel, bootstrap_interval(summary, level, method, precision))
         return low, high
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -284,7 +286,8 @@ def merge(*estimates: Estimate) -> Estimate:
 
     The mean, the standard error and the diagnostics are those of one long run, computed in
     float64 outside `jit`. Estimates by different unbiased methods can be merged too, and then
-    keep the verdicts that they had.
+    keep the verdicts that they had. With Sobol points, one long run is more precise than its
+    parts merged, and the standard error is that of the parts.
 
     Args:
         *estimates: Results of `estimate` or `run`, each from its own key.
@@ -328,5 +331,5 @@ def merge(*estimates: Estimate) -> Estimate:
             s._replace(reports=[r._replace(levels=None) for r in s.reports]) for s in summaries
         )
     origin = dataclasses.replace(origins[0], shortfall="", diagnostics=())
-    merged = from_summary(functools.reduce(pool, summaries), origin)
+    merged = from_summary(functools.reduce(pool_apart, summaries), origin)
     return functools.reduce(with_diagnostics, diagnostics, merged)

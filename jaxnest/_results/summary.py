@@ -99,6 +99,15 @@ def pool(a: Summary, b: Summary) -> Summary:
     return Summary(n, mean, spread, skewness, kurtosis, sizes, groups, reports)
 
 
+def pool_apart(a: Summary, b: Summary) -> Summary:
+    """Does as `pool` for two runs. Their scramblings are spread over as many groups as can be."""
+    if a.is_scrambled or b.is_scrambled:
+        xp, used = namespace((a, b)), (a.group_sizes > 0).sum()
+        sizes, totals = (xp.roll(x, used, -1) for x in (b.group_sizes, b.group_sums))
+        b = b._replace(group_sizes=sizes, group_sums=totals)
+    return pool(a, b)
+
+
 def standardised(xp: ModuleType, scale: Any, second: Any, third: Any, fourth: Any) -> Any:
     """Returns the spread, skewness and kurtosis, from central moments in units of `scale`."""
     variance = xp.where(second > 0, second, 1)

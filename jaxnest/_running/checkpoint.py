@@ -12,14 +12,14 @@ from jaxnest._estimators.layers import Report
 from jaxnest._files import refusal, write_whole
 from jaxnest._results.summary import Summary
 
-FORMAT, VERSION = "jaxnest-run", 2
+FORMAT, VERSION = "jaxnest-run", 3
 
 
 class Progress(NamedTuple):
     """What a run has finished."""
 
     summary: Summary | None = None
-    history: tuple[tuple[int, np.ndarray, np.ndarray], ...] = ()  # (n, mean, spread)
+    history: tuple[tuple[int, np.ndarray, np.ndarray], ...] = ()  # (n, mean, effective spread)
 
     @property
     def n(self) -> int:

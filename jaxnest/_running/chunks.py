@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxnest._reasons import INTERRUPTED
+from jaxnest._results import errors
 from jaxnest._results.summary import Summary, pool
 from jaxnest._running import stopping_rule as rule
 from jaxnest._running.checkpoint import Progress
@@ -30,13 +31,18 @@ def largest_chunk(seconds_per_replicate: float) -> int:
     return 2 ** min(max(round(math.log2(modelled / seconds_per_replicate)), 0), 28)
 
 
-def _sizes(start: int, stop: float, largest: int) -> Iterator[tuple[int, int]]:
+def _sizes(start: int, stop: float, largest: int, is_round: bool) -> Iterator[tuple[int, int]]:
     """Yields `(first replicate, how many)`.
 
-    Chunks grow, so a short run overshoots by a quarter at most.
+    Chunks grow, so a short run overshoots by a quarter at most. Round sizes are powers of two,
+    which keep Sobol points in a few large nets.
     """
     while start < stop:
-        size = int(min(max(_FIRST, start // 4), largest, stop - start))
+        size = min(max(_FIRST, start // 4), largest)
+        if is_round:
+            size = 1 << (size.bit_length() - 1)
+            size -= start % size
+        size = int(min(size, stop - start))
         yield start, size
         start += size
 
@@ -58,7 +64,7 @@ class Chunks:
         """Yields after each chunk, of up to `largest` replicates."""
         saved_at = time.monotonic()
         stop = self.start if self._is_over(largest) else self._goal.max_n or math.inf
-        chunks = _sizes(self.start, stop, largest)
+        chunks = _sizes(self.start, stop, largest, self._workers.job.scheme.scramblings > 0)
         try:
             if self.done.summary is not None:
                 yield self._snapshot(self.done.summary)
@@ -112,7 +118,9 @@ class Chunks:
     def _snapshot(self, summary: Any) -> Snapshot[None]:
         total = self.start + self._expected(self._speed)
         shown = max(int(total), self.done.n) if math.isfinite(total) else None
-        return Snapshot(None, self.done.n, shown, in_short(summary.mean, rule.stderr_of(summary)))
+        return Snapshot(
+            None, self.done.n, shown, in_short(summary.mean, errors.sampling_error(summary))
+        )
 
 
 def _extended(done: Progress, chunk: Summary) -> Progress:
@@ -120,4 +128,5 @@ def _extended(done: Progress, chunk: Summary) -> Progress:
     # The last point is always the latest. The others are at least 2% apart, so they stay few.
     crowded = len(done.history) > 1 and done.history[-1][0] < 1.02 * done.history[-2][0]
     kept = done.history[:-1] if crowded else done.history
-    return Progress(summary, (*kept, (int(summary.n), summary.mean, summary.spread)))
+    point = int(summary.n), summary.mean, errors.effective_spread(summary)
+    return Progress(summary, (*kept, point))

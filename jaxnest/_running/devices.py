@@ -51,7 +51,7 @@ class Workers:
             raise ValueError(
                 f"devices must be a list of some of jax.local_devices(), got {devices}."
             )
-        self._job, self._key, self._arguments, self._size = job, key, list(arguments), size
+        self.job, self._key, self._arguments, self._size = job, key, list(arguments), size
         self._on_own_mesh = all(jax.typeof(x).sharding.mesh.empty for x in arguments)
         may_use_host = jax.process_count() == 1 and host_backend.is_possible(job, (key, arguments))
         self._on_host_until = _OVERHEAD_FACTOR * host_backend.capacity(job) if may_use_host else 0
@@ -68,7 +68,7 @@ class Workers:
 
     def _on_host(self) -> Callable[[Sequence[Chunk]], Summary]:
         arguments, words = jax.device_put(self._arguments), Words.on_host(self._key)
-        stages = host_backend.HostBackend(self._job, arguments)
+        stages = host_backend.HostBackend(self.job, arguments)
         return lambda chunks: jax.tree.map(
             lambda x: np.asarray(x)[None], stages.summarise(words, arguments, *chunks[0])[0]
         )
@@ -80,11 +80,11 @@ class Workers:
             inputs = jax.device_put(inputs, NamedSharding(mesh, PartitionSpec()))
             key, arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), inputs)
             precision = jnp.result_type(float)
-            kernel = _compile(self._job, self._size, mesh, key, tuple(arguments), precision)
+            kernel = _compile(self.job, self._size, mesh, key, tuple(arguments), precision)
         else:  # the stages were traced for the caller's own mesh, which then runs each chunk
             self._devices = self._devices[:1]
             table = np.zeros((1, 3), np.uint32)
-            kernel = _one_chunk.lower(self._job, self._size, *inputs, table).compile()
+            kernel = _one_chunk.lower(self.job, self._size, *inputs, table).compile()
 
         def compute(chunks: Sequence[Chunk]) -> Summary:
             table = np.zeros((len(self._devices), 3), np.uint32)

@@ -17,6 +17,7 @@ from jaxnest._estimators.scheme import Scheme
 from jaxnest._files import refusal
 from jaxnest._problem.nested import Nested
 from jaxnest._reasons import Code, Reason, filled, log_warnings
+from jaxnest._results import errors
 from jaxnest._results.estimate import Estimate, with_diagnostics
 from jaxnest._results.summary import Summary
 from jaxnest._running import checkpoint as store
@@ -81,7 +82,8 @@ def run(
             way are finished, since dropping slow ones would bias the result.
         max_n: The most replicates to draw.
         level: The confidence level that the tolerance refers to.
-        method: By default the problem's own, tuned if the run is long enough to repay that.
+        method: By default the problem's own, or `READ(points="sobol")`. That is tuned if the run is
+            long enough to repay it.
         devices: The local devices to use. By default, all.
         checkpoint: A file that is saved every few seconds, and resumed from if it exists. The
             tolerance and the budget may change between calls.
@@ -240,5 +242,7 @@ def _history(done: Progress, job: Job) -> Estimate:
     n, mean, spread = map(np.array, zip(*done.history, strict=True))
     stderr = spread / np.sqrt(np.maximum(n - 1, 1))[:, None]
     assert done.summary is not None
+    precision = float(np.finfo(job.program.layout.dtype).eps)
+    stderr = np.maximum(stderr, errors.rounding_error(done.summary, precision))
     cost = n * (done.summary.reports[-1].nodes / done.n)
     return Estimate(job.program.layout.unravel(mean), job.program.layout.unravel(stderr), n, cost)

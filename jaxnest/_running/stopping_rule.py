@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxnest._reasons import Code, Reason, out_of_precision
+from jaxnest._results import errors
 from jaxnest._results.summary import Summary
 from jaxnest._running.goal import MAX_N, RARE_DRAWS, Goal
 
@@ -25,13 +26,29 @@ _NONFINITE = Reason(Code.nonfinite, "The run stopped because some draws were not
 
 
 def draws_for_width(goal: Goal, summary: Summary) -> float:
-    """Returns how many replicates make every interval narrow enough, at the variance so far."""
+    """Returns how many replicates make every interval narrow enough, at the rate so far."""
     if not goal.has_tolerance:
         return math.inf
     with np.errstate(all="ignore"):
-        wanted = goal.wanted_stderr(summary.mean)
-        ratio = np.where(summary.spread == 0, 0, stderr_of(summary) / wanted)
-        return float(summary.n * ratio.max() ** 2)
+        ratio = _normal_stderr(goal, summary) / goal.wanted_stderr(summary.mean)
+        growth = np.where(summary.spread == 0, 0, ratio ** (2 / _rate(summary)))
+        return float(summary.n * growth.max())
+
+
+def _rate(summary: Summary) -> Any:
+    """Returns the power of `n` at which the variance has fallen: 1, and up to 2 for Sobol points."""
+    if not summary.is_scrambled:
+        return 1
+    size = max(summary.n / errors.independent_parts(summary), 2)
+    gain = (summary.spread / errors.effective_spread(summary)) ** 2
+    return 1 + np.clip(np.nan_to_num(np.log(gain) / math.log(size)), 0, 1)
+
+
+def _normal_stderr(goal: Goal, summary: Summary) -> np.ndarray:
+    """Returns the standard error whose normal interval is as wide as the summary's own."""
+    return (
+        errors.sampling_error(summary) * errors.quantile(summary, goal.level) / goal.half_width(1)
+    )
 
 
 def draws_needed(goal: Goal, summary: Summary, seconds_per_replicate: float) -> float:
@@ -51,17 +68,17 @@ def shortfall_of(goal: Goal, summary: Summary, needed: float, speed: float, dtyp
     if not goal.has_tolerance:
         return ""
     if summary.n < needed:
-        return goal.missed(summary.mean, stderr_of(summary), speed and needed / speed, needed)
-    rounding = np.where(summary.spread > 0, np.abs(summary.mean) * np.finfo(dtype).eps, 0)
+        return goal.missed(
+            summary.mean, _normal_stderr(goal, summary), speed and needed / speed, needed
+        )
+    precision = float(np.finfo(dtype).eps)
+    rounding = np.where(summary.spread > 0, np.abs(summary.mean) * precision, 0)
+    floor = errors.quantile(summary, goal.level) * errors.rounding_error(summary, precision)
+    rounding = np.maximum(rounding, floor)
     if (goal.tolerance(summary.mean) >= rounding).all():
         return ""
     why = out_of_precision("The value", dtype)
     return Reason(why.code, f"The tolerance cannot be reached: {why.cause}", why.remedy)
-
-
-def stderr_of(summary: Summary) -> np.ndarray:
-    """Returns the standard error of each component."""
-    return summary.spread / math.sqrt(max(summary.n - 1, 1e-99))
 
 
 class RareEventSearch:
@@ -75,16 +92,24 @@ class RareEventSearch:
     ) -> None:
         """Takes `summarise(n, start)`, which summarises `n` replicates from `start` on."""
         self._size = int(min(RARE_DRAWS, _RARE_SECONDS / seconds_per_replicate))
-        self._summarise, self._spread = summarise, np.zeros(())
-        self._has_searched = False
+        self._summarise = summarise
+        self._found: Summary | None = None
 
     def draws_needed(self, summary: Summary) -> float:
         """Returns how many replicates the run should have before it ends."""
-        if summary.n < self._size and not self._has_searched:
-            # No run reaches these replicates.
-            self._spread, self._has_searched = self._summarise(self._size, MAX_N).spread, True
-        return 0 if (self._spread <= 2 * summary.spread).all() else self._size
+        if summary.n < self._size and self._found is None:
+            self._found = self._summarise(self._size, MAX_N)  # no run reaches these replicates
+        return self._size if self._varies_more(summary, 2) else 0
 
     def diagnostics(self, summary: Summary) -> dict[Reason, bool]:
         """Flags the run if it has still not met what the search did."""
-        return {_MISSED: True} if (self._spread > 4 * summary.spread).any() else {}
+        return {_MISSED: True} if self._varies_more(summary, 4) else {}
+
+    def _varies_more(self, summary: Summary, factor: float) -> bool:
+        if (found := self._found) is None:
+            return False
+        # Sobol points leave so small an error that an event can spoil it, and hardly show in the
+        # spread. Their effective spread falls as `n` grows, at most like its inverse root.
+        fall = math.sqrt(min(found.n / summary.n, 1))
+        wider = fall * errors.effective_spread(found) > factor * errors.effective_spread(summary)
+        return not np.all((found.spread <= factor * summary.spread) & ~wider)

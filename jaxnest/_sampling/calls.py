@@ -36,7 +36,8 @@ def replicate(key: Array, problem: Nested, *, method: Method | None = None) -> P
     Args:
         key: A typed or legacy JAX key.
         problem: The nested expectation.
-        method: By default the problem's own, or `READ()`.
+        method: By default the problem's own, or `READ()`. The draws are pseudo-random unless a
+            method asks for Sobol points, which then serve for the children.
 
     Returns:
         A pytree like the first stage's value.
@@ -52,7 +53,7 @@ def replicate(key: Array, problem: Nested, *, method: Method | None = None) -> P
         >>> print(draws.shape, f"{draws.mean():.1f}")
         (10000,) 0.6
     """
-    job, key, arguments = prepare(key, problem, method, None)
+    job, key, arguments = prepare(key, problem, method, is_averaged=False)
 
     def compute(active: Active, inputs: Sequence[Array]) -> tuple[Array, Array, None]:
         shared = (False,) * len(arguments)
@@ -74,10 +75,11 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
     call from outside all of these uses every core, and a small one compiles only its stages.
 
     Args:
-        key: A JAX random key. Replicate `i` uses `jax.random.split(key, n)[i]`.
+        key: A JAX random key. Replicate `i` has the key `jax.random.split(key, n)[i]`.
         problem: The nested expectation.
-        n: The number of replicates, below 2^31. `run` has no such limit.
-        method: By default the problem's own, or `READ()`.
+        n: The number of replicates, below 2^31. `run` has no such limit. Sobol points do
+            best at a power of two.
+        method: By default the problem's own, or `READ(points="sobol")`.
 
     Returns:
         An `Estimate`, with the mean, its standard error and a verdict on its reliability.
@@ -93,20 +95,32 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
         0.6 True
     """
     n = as_count("n", n, most=MAX_N)
-    job, key, arguments = prepare(key, problem, method, n)
-
-    def compute(active: Active, inputs: Sequence[Array]) -> tuple[Array, Array, PyTree]:
-        own = job.differentiating(active)
-        summary, jacobian = dispatch.summarise(own, inputs[0], inputs[1:], n)
-        return summary.mean, jacobian, summary
-
+    job, key, arguments = prepare(key, problem, method)
     if is_concrete((key, arguments)):
         checks = problem._checks
         meanwhile = functools.partial(checks.examine, _effort(job, n)) if checks else None
         summary, _ = dispatch.summarise(job, key, arguments, n, meanwhile=meanwhile)
         return result_of(job, problem, summary, n)
+    return result_of(job, problem, _differentiable_summary(job, problem, key, arguments, n), n)
+
+
+def mean_without_error_bar(key: Array, problem: Nested, n: int) -> PyTree:
+    """Returns an unbiased mean for a step of an optimiser. It is less noisy than `estimate`'s."""
+    job, key, arguments = prepare(key, problem, None)
+    summary = _differentiable_summary(job.without_error_bar(), problem, key, arguments, n)
+    return job.program.layout.unravel(summary.mean)
+
+
+def _differentiable_summary(
+    job: Job, problem: Nested, key: Array, arguments: list[Array], n: int
+) -> Summary:
+    def compute(active: Active, inputs: Sequence[Array]) -> tuple[Array, Array, PyTree]:
+        own = job.differentiating(active)
+        summary, jacobian = dispatch.summarise(own, inputs[0], inputs[1:], n)
+        return summary.mean, jacobian, summary
+
     mean, summary = _with_derivative(compute, job, problem, key, arguments)
-    return result_of(job, problem, summary._replace(mean=mean), n)
+    return summary._replace(mean=mean)  # type: ignore[no-any-return]
 
 
 def as_draws(n: Any) -> int | None:

@@ -107,7 +107,8 @@ def diagnose(key: Array, problem: Nested, n: int, *, method: Method | None = Non
         key: A JAX random key.
         problem: The nested expectation.
         n: The number of replicates.
-        method: A `READ` or a `NestedMC`. By default the problem's own, or else `READ()`.
+        method: A `READ` or a `NestedMC`. By default the problem's own, or else `READ` with
+            Sobol points.
 
     Returns:
         `Diagnostics`, which print as a table for each depth.
@@ -123,7 +124,7 @@ def diagnose(key: Array, problem: Nested, n: int, *, method: Method | None = Non
         2 [ True]
     """
     n = as_count("n", n, most=MAX_N)
-    job, key, arguments = prepare(key, problem, method, n)
+    job, key, arguments = prepare(key, problem, method)
     job = dataclasses.replace(job, scheme=dataclasses.replace(job.scheme, detailed=True))
     summary = on_host(dispatch.summarise(job, key, arguments, n)[0])
     precision = float(np.finfo(job.program.layout.dtype).eps)

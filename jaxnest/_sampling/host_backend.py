@@ -1,5 +1,6 @@
 """The host backend, for small jobs: only the stages are compiled, and NumPy packs and sums."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -72,6 +73,12 @@ class HostBackend:
         widths = [max(1, n // layer.block) for n, layer in zip(lanes[1:], layers, strict=True)]
         self._expansion = HostExpansion(layers, Last(stages[-1], job.scheme.duals), widths)
         self._roots = lanes[0]
+
+    def without_error_bar(self) -> "HostBackend":
+        """Returns the same stages for `Job.without_error_bar`."""
+        other = copy.copy(self)
+        other._job = self._job.without_error_bar()
+        return other
 
     def summarise(
         self, key: Words, arguments: Sequence[Array], start: int, n: int

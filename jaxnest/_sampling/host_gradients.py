@@ -12,7 +12,6 @@ from jaxnest._estimators.layers import primal
 from jaxnest._problem.nested import Nested
 from jaxnest._problem.program import Layout
 from jaxnest._results.estimate import Estimate
-from jaxnest._results.summary import Summary
 from jaxnest._sampling import dispatch, host_backend
 from jaxnest._sampling.calls import estimate, result_of
 from jaxnest._sampling.gradient import derived
@@ -50,8 +49,9 @@ class HostGradients:
         return HostGradients(job, arguments[len(leaves) :], parameters)
 
     def __call__(self, key: Words, parameters: PyTree, n: int) -> tuple[np.ndarray, PyTree]:
-        """Returns the mean of `n` replicates, and its gradient."""
-        summary, (grad,) = self._summarise(key, parameters, n)
+        """Returns `mean_without_error_bar` of `n` replicates, and its gradient."""
+        stages = self._stages.without_error_bar()
+        summary, (grad,) = stages.summarise(key, self._arguments(parameters), 0, n)
         with np.errstate(over="ignore"):
             grads = Layout.of(self._like).unravel(grad)
             grads = jax.tree.map(lambda x, like: x.astype(like.dtype), grads, self._like)
@@ -64,11 +64,11 @@ class HostGradients:
         wasteful = n > 2 * host_backend.capacity(job, unused_duals)
         if wasteful or not is_concrete(parameters):
             return estimate(key, problem, n)
-        summary, _ = self._summarise(Words.on_host(key), parameters, n)
+        summary, _ = self._stages.summarise(Words.on_host(key), self._arguments(parameters), 0, n)
         values = Layout.of(primal(layout.unravel(np.zeros(layout.size, layout.dtype))))
         program = dataclasses.replace(job.program, layout=values)
         job = Job(program, dataclasses.replace(job.scheme, jumps=()))
         return result_of(job, problem, dispatch.on_device(summary, 0, layout.dtype)[0], n)
 
-    def _summarise(self, key: Words, parameters: PyTree, n: int) -> tuple[Summary, np.ndarray]:
-        return self._stages.summarise(key, [*jax.tree.leaves(parameters), *self._constants], 0, n)
+    def _arguments(self, parameters: PyTree) -> list[Array]:
+        return [*jax.tree.leaves(parameters), *self._constants]

@@ -1,6 +1,7 @@
 """A problem and a method, checked and traced."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -41,7 +42,12 @@ class Job:
         rules = tuple(function.derivative_outline() for function in self.program.functions)
         return dataclasses.replace(self, active=active, rules=rules)
 
-    @property
+    def without_error_bar(self) -> "Job":
+        """Returns the job with all its Sobol points in one scrambling, where they do the most."""
+        scheme = dataclasses.replace(self.scheme, scramblings=min(self.scheme.scramblings, 1))
+        return dataclasses.replace(self, scheme=scheme)
+
+    @functools.cached_property
     def coordinates(self) -> tuple[Coordinates, ...]:
         """What each depth takes from a Sobol point. It is empty for pseudo-random draws."""
         return self.program.coordinates(self.scheme.planned) if self.scheme.scramblings else ()
@@ -93,18 +99,10 @@ class Job:
 
 
 def prepare(
-    key: Array, problem: Nested, method: Method | None, n: float | None
+    key: Array, problem: Nested, method: Method | None, *, is_averaged: bool = True
 ) -> tuple[Job, Array, list[Array]]:
-    """Checks and traces a call. Returns its job, key and arguments.
-
-    `n` is about how many replicates will be averaged, or None if each is returned alone.
-    """
+    """Checks and traces a call. Returns its job, key and arguments."""
     key, method = as_key(key), method_for(problem, method)
     program, key, arguments = stage_out(key, problem)
-    return job_for(program, problem, method, n), key, arguments
-
-
-def job_for(program: Program, problem: Nested, method: Method, n: float | None) -> Job:
-    """Returns the job of a problem that has been traced. See `prepare`."""
-    scheme = method._scheme_for_call(problem, program, n)
-    return Job(program, dataclasses.replace(scheme, jumps=program.jumps))
+    scheme = method._scheme_for_call(problem, program, is_averaged)
+    return Job(program, dataclasses.replace(scheme, jumps=program.jumps)), key, arguments

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxnest._checks import as_count, check_scalar, check_signature
 from jaxnest._settings import fixed_key, ordinary_settings
-from jaxnest._toolkit import READ, IndependentBase, Nested, Stage
+from jaxnest._toolkit import READ, Default, IndependentBase, Nested, Stage
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, as_arrays, as_float, is_concrete
 
@@ -57,7 +57,9 @@ def of_mean(
     check_signature("sample", sample, "key")
     check_signature("fn", fn, "mean")
     outer = Stage(lambda key, _: None, lambda _, mean: fn(mean), average=average, smooth=smooth)
-    return Nested([outer, Stage(lambda key, _: sample(key), lambda x: x)], method=READ(base=_BASE))
+    return Nested(
+        [outer, Stage(lambda key, _: sample(key), lambda x: x)], method=Default(base=_BASE)
+    )
 
 
 def blanchet_glynn(rate: float = 1 - 2**-1.5, *, cap: int | None = None) -> READ:

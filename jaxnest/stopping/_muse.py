@@ -9,7 +9,7 @@ import warnings
 import jax.numpy as jnp
 
 from jaxnest._checks import as_count
-from jaxnest._toolkit import READ, Nested, Stage
+from jaxnest._toolkit import Default, Nested, Stage
 from jaxnest._trees import PyTree
 from jaxnest.stopping._process import Process, Reward, Step
 
@@ -142,4 +142,4 @@ def _from(process: Process, first: int) -> Nested:
             raise ValueError(message)
         warnings.warn(message, stacklevel=3)
     stages = [stage(t) for t in range(first, dates + 1)]
-    return Nested(stages, init, method=READ(base=bases), advice=_ADVICE)
+    return Nested(stages, init, method=Default(base=bases), advice=_ADVICE)

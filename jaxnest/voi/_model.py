@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxnest._checks import as_count, check_scalar, check_signature
 from jaxnest._settings import fixed_key, ordinary_settings
-from jaxnest._toolkit import READ, Nested, Stage
+from jaxnest._toolkit import Default, Nested, Stage
 from jaxnest._tracing.randomness import check_draws_from_key
 from jaxnest._trees import PyTree, as_float
 
@@ -109,7 +109,7 @@ def problem(
     if current is None:
         bases.insert(0, 16)
         stages.insert(0, Stage(lambda key, _: None, lambda _, mean: mean.min(), smooth=False))
-    return Nested(stages, method=READ(base=bases), advice=_ADVICE)
+    return Nested(stages, method=Default(base=bases), advice=_ADVICE)
 
 
 def _by_weighting(

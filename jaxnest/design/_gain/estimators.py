@@ -11,7 +11,7 @@ from jaxnest._checks import check_choice
 from jaxnest._inference.model import as_design, joint, log_likelihood
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import (
-    READ,
+    Default,
     Estimate,
     Goal,
     Method,
@@ -275,7 +275,7 @@ def problem_of(
     former = plan.former
     return Nested(
         Gain(experiment, design, plan).stages(bound),
-        method=method or (NestedMC(1024) if bound else READ(base=plan.base, head=[[0.2]])),
+        method=method or (NestedMC(1024) if bound else Default(base=plan.base, head=[[0.2]])),
         advice=f"{_ADVICE} {plan.remedy}",
         bias=f"This is the {bound} bound on the gain, not the gain." if bound else "",
         _checks=GainChecks(experiment, design, plan, bound),

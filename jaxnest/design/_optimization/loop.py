@@ -19,8 +19,8 @@ from jaxnest._toolkit import (
     Rounds,
     Snapshot,
     Words,
-    estimate,
     iterate,
+    mean_without_error_bar,
     subkeys,
 )
 from jaxnest._tracing.compiled import Compiled
@@ -98,7 +98,9 @@ class Ascent:
 
     def _loss(self, key: Array, index: Array, fitted: PyTree) -> Callable[[PyTree], Array]:
         return lambda x: (
-            -estimate(jax.random.fold_in(key, index), self.problem_at(x, fitted), self.n).mean
+            -mean_without_error_bar(
+                jax.random.fold_in(key, index), self.problem_at(x, fitted), self.n
+            )
         )
 
     def _update(
