@@ -36,7 +36,7 @@ def draws_for_width(goal: Goal, summary: Summary) -> float:
 
 
 def _rate(summary: Summary) -> Any:
-    """Returns the power of `n` at which the variance has fallen: 1, and up to 2 for Sobol points."""
+    """Returns the power of `n` by which the variance has fallen: 1, or up to 2 if scrambled."""
     if not summary.is_scrambled:
         return 1
     size = max(summary.n / errors.independent_parts(summary), 2)

@@ -1,8 +1,10 @@
 """Chooses a method from a pilot run, with levels allocated as in Rhee and Glynn (2015)."""
 
 import dataclasses
+import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,9 +13,11 @@ from jax import Array
 from jaxnest._engine.sizing import MAX_CAP
 from jaxnest._engine.threefry import subkeys
 from jaxnest._estimators.layers import BaseAndCorrection
+from jaxnest._estimators.levels import MAX_BASE, Law
 from jaxnest._estimators.method import READ, Method, method_for
 from jaxnest._problem.nested import Nested
-from jaxnest._results.summary import on_host
+from jaxnest._results import errors
+from jaxnest._results.summary import Summary, on_host
 from jaxnest._running import allocation
 from jaxnest._sampling import dispatch, kernels
 from jaxnest._sampling.job import Job, prepare
@@ -22,10 +26,15 @@ from jaxnest._settings import ordinary_settings
 
 # These values are empirical. `benchmarks/tuning.py` measures their effect.
 _PILOT_SECONDS = 1.5  # modelled
+_TRIAL_SECONDS = 0.4  # modelled, for each choice of laws with Sobol points
 _PILOT_OVERHEAD_FACTOR = 8  # its program is used once
 _TIMING_SECONDS = 0.2  # modelled, for each timing of a tile size
 _WORTHWHILE = 1.5  # a smaller predicted gain may rest on a few nodes at high levels
+_CLEARLY = 2.0  # two variances from 32 scramblings each differ so much by chance once in 30 times
 _PILOT_STREAM = 0x70696C6F
+
+_Laws = tuple[Law, ...]
+_Pilot = Callable[..., tuple[Summary, float]]
 
 
 @ordinary_settings
@@ -33,7 +42,8 @@ def tune(key: Array, problem: Nested, *, tiles: bool = True) -> Method:
     """Finds the method with the least variance x time, from a pilot of a few seconds.
 
     It picks the bases and the chances of the first levels, by `sqrt(second moment / cost)`, and
-    keeps the geometric tails of the problem's own method. These choices depend on the key but on
+    keeps the geometric tails of the problem's own method. With Sobol points it then measures that
+    choice, and larger bases, against the problem's own. These choices depend on the key but on
     no timing. The pilot's draws are not those of any estimate, even one with the same key. A
     value with several components is tuned for the sum of their variances. To tune for a
     gradient, pass `gradient(make_problem, parameters)`.
@@ -74,28 +84,61 @@ def tune_levels(key: Array, problem: Nested) -> Method:
     if not start or job.scheme.planned or job.scheme.layer is not BaseAndCorrection:
         return method
 
-    workload = Workload.of(job)
+    def pilot(seconds: float, **choices: Any) -> tuple[Summary, float]:
+        """Returns the summary of a power of two of replicates, and their modelled time."""
+        own = Job(job.program, dataclasses.replace(job.scheme, **choices))
+        pace = Workload.of(own).seconds(own)
+        n = 2 ** int(np.clip(round(math.log2(seconds / pace)), 0, 22))
+        summary, _ = dispatch.summarise(
+            own, pilot_key(key), arguments, n, overhead_factor=_PILOT_OVERHEAD_FACTOR
+        )
+        return on_host(summary), n * pace
+
+    best = _for_independent_draws(job, pilot)
+    if job.scheme.scramblings:
+        best = _for_sobol_points(start, best, pilot)
+    if best == start:
+        return method
+    rates, bases, heads = zip(*((law.rate, law.base, law.head) for law in best), strict=True)
+    points: Any = "sobol" if job.scheme.scramblings else "random"
+    return READ(rates, method.cap, base=bases, head=heads, points=points)
+
+
+def _for_independent_draws(job: Job, pilot: _Pilot) -> _Laws:
+    """Returns the laws that the moments of the levels predict to be best."""
+    start, workload = job.scheme.laws, Workload.of(job)
     # The pilot climbs the first levels more often than an efficient law would.
     eager = (0.45, 0.45, 0.45) if len(start) == 1 else (0.3,)
     laws = tuple(dataclasses.replace(law, head=eager) for law in start)
-    pilot = Job(job.program, dataclasses.replace(job.scheme, laws=laws, detailed=True))
-    n = int(np.clip(_PILOT_SECONDS / workload.seconds(pilot), 1, 2**22))
-    summary = on_host(
-        dispatch.summarise(
-            pilot, pilot_key(key), arguments, n, overhead_factor=_PILOT_OVERHEAD_FACTOR
-        )[0]
-    )
+    summary, _ = pilot(_PILOT_SECONDS, laws=laws, detailed=True, scramblings=0)
     depths = allocation.measure(summary, laws, job.scheme.smooth)
     if depths is None or not summary.spread.any():
-        return method
+        return start
+    best = tuple(allocation.best_laws(depths, start, workload))
+    before, after = (allocation.predict(depths, x, workload) for x in (start, best))
+    return start if _WORTHWHILE * after > before else best
 
-    best = allocation.best_laws(depths, start, workload)
-    if _WORTHWHILE * allocation.predict(depths, best, workload) > allocation.predict(
-        depths, start, workload
-    ):
-        return method
-    rates, bases, heads = zip(*((law.rate, law.base, law.head) for law in best), strict=True)
-    return READ(rates, method.cap, base=bases, head=heads)
+
+def _for_sobol_points(start: _Laws, suggested: _Laws, pilot: _Pilot) -> _Laws:
+    """Returns the laws that are measured to be best, since no formula predicts a net's variance.
+
+    It tries the suggested ones, and then larger bases for as long as they pay.
+    """
+
+    def inefficiency(laws: _Laws) -> float:
+        summary, seconds = pilot(_TRIAL_SECONDS, laws=laws)
+        return float((errors.sampling_error(summary) ** 2).sum() * seconds)
+
+    best, least = start, inefficiency(start)
+    if suggested != start and _CLEARLY * (found := inefficiency(suggested)) < least:
+        best, least = suggested, found
+    growth = 4 if len(best) == 1 else 2
+    while max(law.base for law in best) * growth <= MAX_BASE:
+        larger = tuple(dataclasses.replace(law, base=law.base * growth) for law in best)
+        if not _WORTHWHILE * (found := inefficiency(larger)) < least:
+            break
+        best, least = larger, found
+    return best
 
 
 def _tune_tiles(key: Array, problem: Nested, method: Method) -> Method:
