@@ -9,7 +9,15 @@ from jaxnest._engine.routes import batched, route_of
 from jaxnest._engine.segments import add_segments
 from jaxnest._engine.threefry import Words, generator, subkeys
 from jaxnest._estimators.levels import MAX_BASE, PRACTICAL_RATE, Law, default_head
-from jaxnest._estimators.method import READ, Default, IndependentBase, Method, NestedMC
+from jaxnest._estimators.method import (
+    READ,
+    Default,
+    DefaultNestedMC,
+    IndependentBase,
+    Method,
+    NestedMC,
+)
+from jaxnest._problem.coordinates import is_all_quasi_random
 from jaxnest._problem.nested import Effort, Nested, Stage
 from jaxnest._results.bracket import Bracket
 from jaxnest._results.estimate import (

@@ -80,7 +80,7 @@ def test_each_stored_format_has_a_file():
         else:
             header = json.loads(path.read_text().partition("\n")[0])
         found.add((path.name.partition("_")[0], header["version"]))
-    assert found == {("checkpoint", 1), ("checkpoint", 2), ("policy", 1), ("proposal", 1)}
+    assert found == {*(("checkpoint", x) for x in (1, 2, 3)), ("policy", 1), ("proposal", 1)}
 
 
 def test_pickles_of_a_release_load():

@@ -7,7 +7,8 @@ each block, one row for each child in it.
 
 Child `i` of a node has the key `(high, low + i)`, where `(high, low)` is a hash of the node's
 key. It depends on nothing else, so tile sizes change speed and rounding, never the draws, and
-the backward pass can replay them. Memory is one tile for each depth.
+the backward pass can replay them. The same holds for its Sobol point, if it has one. Memory is one
+tile for each depth.
 """
 
 import dataclasses
@@ -164,11 +165,10 @@ class Expansion:
         own, rebuild = split_lanes(owners)
         parents, (high, low) = jax.tree.map(lambda x: _repeat(x, layer.block), (own, firsts))
         start, end = (sums.take(x, tile.owner) for x in layout.line)
-        index = tile.position - start
-        parents = split_lanes(
-            sobol.for_children(rebuild(parents), index, end - start, layer.block)
-        )[0]
-        grids = parents, Words(high, low + lax.iota(np.uint32, layer.block)[:, None])
+        moved, index = sobol.for_children(
+            rebuild(parents), tile.position - start, end - start, layer.block
+        )
+        grids = split_lanes(moved)[0], Words(high, low + lax.iota(np.uint32, layer.block)[:, None])
         # Written before they are flattened, or the loop would divide to find each lane's row.
         grids = written(true, grids) if layer.block > 1 else grids
         parents, keys = jax.tree.map(

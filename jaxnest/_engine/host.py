@@ -68,7 +68,7 @@ class HostExpansion:
         own, rebuild = split_lanes(state)
         own = map_lanes(lambda x: np.take(x, owner, -1), own)
         parents = rebuild(map_lanes(lambda x: np.tile(x, layer.block), own))
-        parents = sobol.for_children(parents, index, blocks, layer.block)
+        parents, index = sobol.for_children(parents, index, blocks, layer.block)
         below = dataclasses.replace(self, layers=self.layers[1:], widths=self.widths[1:])
         values, reports = below(keys, parents)
         totals = sums.sum_rows(values, layer.block, None)

@@ -17,7 +17,6 @@ sums and products then carry from coarse digits to fine ones, as Owen's (1995) s
 
 import functools
 import importlib.resources
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -139,7 +138,7 @@ def for_roots(scramblings: Point, first: Words, lanes: int) -> Point:
     return Point(window(xp.tile(seed, rounds)), window(grid.reshape(size, -1)))
 
 
-def for_children(parents: PyTree, index: Any, blocks: Any, rows: int) -> PyTree:
+def for_children(parents: PyTree, index: Any, blocks: Any, rows: int) -> tuple[PyTree, Any]:
     """Applies XOR with each child's Sobol point to its copy of its parent's `Point`, if any.
 
     The engine's two halves of a node are its even and its odd blocks. They take the first and the
@@ -150,20 +149,24 @@ def for_children(parents: PyTree, index: Any, blocks: Any, rows: int) -> PyTree:
         index: For each column of the grid, the number of the block in its node.
         blocks: For each column, the node's number of blocks, which is a power of two.
         rows: The children in a block, also a power of two.
+
+    Returns:
+        The parents, and each block's number in the sequence. With no `Point` that is `index`.
     """
+    if not any(map(_is_point, jax.tree.leaves(parents, is_leaf=_is_point))):
+        return parents, index
+    index = (index >> 1) + (index & 1) * (blocks >> 1)
 
     def moved(point: Point) -> Point:
         digits = point.digits.data
-        first = ((index >> 1) + (index & 1) * (blocks >> 1)).astype(np.uint32) * np.uint32(rows)
-        within = points(len(digits), np.arange(rows, dtype=np.uint32))
-        grid = points(len(digits), first)[:, None] ^ within[..., None]
+        first = points(len(digits), index.astype(np.uint32) * np.uint32(rows))
+        grid = first[:, None] ^ points(len(digits), np.arange(rows, dtype=np.uint32))[..., None]
         return Point(point.seed, PerLane(digits ^ grid.reshape(digits.shape)))
 
-    return _map_points(moved, parents)
+    return jax.tree.map(
+        lambda x: moved(x) if _is_point(x) else x, parents, is_leaf=_is_point
+    ), index
 
 
-def _map_points(fn: Callable[[Point], Point], tree: PyTree) -> PyTree:
-    def is_point(node: Any) -> bool:
-        return isinstance(node, Point)
-
-    return jax.tree.map(lambda x: fn(x) if is_point(x) else x, tree, is_leaf=is_point)
+def _is_point(node: Any) -> bool:
+    return isinstance(node, Point)

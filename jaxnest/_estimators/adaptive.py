@@ -13,7 +13,7 @@ from jax import Array
 from jaxnest._engine import sums
 from jaxnest._engine.lanes import dense, is_per_lane
 from jaxnest._engine.threefry import Words
-from jaxnest._estimators.layers import SingleTerm
+from jaxnest._estimators.layers import SingleTerm, level_bits
 from jaxnest._problem.lowering import MAX_EFFORT, NodeEffort, plan_of
 from jaxnest._trees import PyTree, namespace
 
@@ -32,17 +32,27 @@ class Adaptive(SingleTerm):
     def worst_blocks(self) -> float:
         return MAX_EFFORT * super().mean_blocks
 
-    def plan(self, state: PyTree, like: Any) -> NodeEffort:
+    def plan(self, state: PyTree, like: Any) -> PyTree:
+        """Returns each lane's `NodeEffort`, and the coordinate that draws its level."""
+        return self._asked(state, like), super().plan(state, like)
+
+    def _asked(self, state: PyTree, like: Any) -> NodeEffort:
         """Returns the effort that each lane's node asked for, shaped as `like`."""
         plan = plan_of(state[1])
         assert plan is not None
-        if not isinstance(like, np.ndarray):
-            return dense(plan, like.size)  # type: ignore[no-any-return]
-        return NodeEffort(
-            *(np.broadcast_to(x.data if is_per_lane(x) else x, like.size) for x in plan)
-        )
+        if isinstance(like, np.ndarray):
+            parts = (np.broadcast_to(x.data if is_per_lane(x) else x, like.size) for x in plan)
+            plan = NodeEffort(*parts)
+        else:
+            plan = NodeEffort(*dense(plan, like.size))
+        if state[2].rest is None:
+            return plan
+        # Only a power of two of Sobol points is a net.
+        doublings = (2 * plan.effort >= 3 << k for k in range(MAX_EFFORT.bit_length()))
+        return plan._replace(effort=1 << sum(x.astype(np.int32) for x in doublings))
 
     def branch(self, bits: Words, plan: Any = None) -> tuple[Array, PyTree]:
+        plan, bits = plan[0], level_bits(bits, plan[1])
         xp, usual = namespace(bits), np.float32(self.law.survival[1])
         odds = xp.where(plan.refine > 0, plan.refine / usual, np.float32(1))
         room = sum((plan.effort > 2**k).astype(np.int32) for k in range(MAX_EFFORT.bit_length()))
@@ -51,7 +61,9 @@ class Adaptive(SingleTerm):
         return plan.effort << level, (level, reported, plan.effort, odds)
 
     def collect(self, state: PyTree, total: PyTree, index: Array) -> PyTree:
-        return total, sums.where(index < self.plan(state, index).effort, total, sums.nothing(total))
+        return total, sums.where(
+            index < self._asked(state, index).effort, total, sums.nothing(total)
+        )
 
     def finish(self, state: PyTree, choice: PyTree, halves: PyTree, live: Array) -> PyTree:
         (level, reported, effort, odds), (totals, firsts) = choice, zip(*halves, strict=True)

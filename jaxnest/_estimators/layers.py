@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from jaxnest._engine import sums
 from jaxnest._engine.cpu.fences import lane_sum, stored
-from jaxnest._engine.lanes import along_lanes, per_lane
+from jaxnest._engine.lanes import PerLane, along_lanes, per_lane
 from jaxnest._engine.sharding import true_like, varying
 from jaxnest._engine.threefry import Words
 from jaxnest._estimators.levels import Law
@@ -163,7 +163,7 @@ class SingleTerm(_Parents):
         return state[2].level
 
     def branch(self, bits: Words, plan: Any = None) -> tuple[Array, PyTree]:
-        level = self.law.draw(bits if plan is None else Words(plan.data, bits.low))
+        level = self.law.draw(level_bits(bits, plan))
         return 1 << level, level
 
     def finish(self, state: PyTree, choice: PyTree, halves: PyTree, live: Array) -> PyTree:
@@ -251,6 +251,11 @@ class IndependentBaseTerm(BaseAndCorrection):
 
     def _share_of_base(self, level: Array) -> Array:
         return namespace(level).ones_like(level, np.float32)
+
+
+def level_bits(bits: Words, coordinate: PerLane | None) -> Words:
+    """Returns the 64 bits that draw a level. A node's coordinate is the first 32, if it has one."""
+    return bits if coordinate is None else Words(coordinate.data, bits.low)
 
 
 def _mean(state: PyTree, total: PyTree, count: Array) -> tuple[PyTree, PyTree]:

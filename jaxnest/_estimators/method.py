@@ -31,7 +31,7 @@ class Method(abc.ABC):
     def _scheme_for_call(self, problem: Nested, program: Program, is_averaged: bool) -> Scheme:
         """Returns the scheme for a mean of replicates, or for single ones."""
         scheme = self._scheme(problem)
-        if scheme.scramblings and not program.coordinates(scheme.planned):
+        if scheme.scramblings and not program.coordinates(bool(scheme.laws)):
             return dataclasses.replace(scheme, scramblings=0)
         return scheme
 
@@ -239,6 +239,17 @@ class NestedMC(Method):
     def _scheme(self, problem: Nested) -> Scheme:
         sizes = _per_depth("sizes", self.sizes, [1] * problem.depth)
         return Scheme(None, (), sizes, _smooth(problem), self.cap)
+
+
+class DefaultNestedMC(NestedMC):
+    """A bound's method if its call names none: the replicates are Sobol points, if averaged.
+
+    The inner draws stay independent, so the bound is the same number.
+    """
+
+    def _scheme_for_call(self, problem: Nested, program: Program, is_averaged: bool) -> Scheme:
+        has_points = is_averaged and bool(program.coordinates(has_levels=False))
+        return dataclasses.replace(self._scheme(problem), scramblings=SCRAMBLINGS * has_points)
 
 
 def method_for(problem: Nested, method: Method | None) -> Method:

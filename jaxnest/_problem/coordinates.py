@@ -5,7 +5,7 @@ All those draws then read the same coordinates, as they would have read the same
 draw stays pseudo-random. So the draws of one node keep their joint law.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +18,12 @@ from jaxnest._engine.cpu.fences import fenced, opaque_true
 from jaxnest._engine.lanes import PerLane
 from jaxnest._engine.sobol import Point
 from jaxnest._engine.threefry import Words
-from jaxnest._tracing.draws import Draw, Path, Reading, paths_of, read_draws
-from jaxnest._tracing.traced import Traced
+from jaxnest._settings import fixed_key
+from jaxnest._tracing.draws import Draw, DrawFinder, Path, holds_keys, paths_of
+from jaxnest._tracing.jaxprs import is_sampler
+from jaxnest._tracing.rewriting import Place, with_bits_given
+from jaxnest._tracing.traced import Traced, trace
+from jaxnest._trees import PyTree
 
 MAX_IN_STAGE = 256  # so that a wide stage leaves coordinates for the next
 
@@ -27,7 +31,7 @@ MAX_IN_STAGE = 256  # so that a wide stage leaves coordinates for the next
 class Site(NamedTuple):
     """A draw whose bits come from the point."""
 
-    place: int
+    place: Place
     coordinates: tuple[int, ...]
     shape: tuple[int, ...]
     width: int
@@ -84,15 +88,15 @@ class Coordinates(NamedTuple):
         )
 
 
-def laid_out(draws: Sequence[StageDraws], planned: Collection[int]) -> tuple[Coordinates, ...]:
+def laid_out(draws: Sequence[StageDraws], has_levels: bool) -> tuple[Coordinates, ...]:
     """Returns the coordinates of each depth, down to the last one that has a use for them.
 
-    The children of a node that sets its own effort are no net, so theirs stay pseudo-random.
+    Without levels only the roots have any: a net would change what a fixed inner mean estimates.
     """
-    reached = draws[: min(planned, default=len(draws)) + 1]
+    reached = draws if has_levels else draws[:1]
     depths = max((depth + 1 for depth, x in enumerate(reached) if x.size), default=0)
     return tuple(
-        Coordinates(depth, x, depth + 1 < len(draws) and depth not in planned)
+        Coordinates(depth, x, has_levels and depth + 1 < len(draws))
         for depth, x in enumerate(draws[:depths])
     )
 
@@ -108,15 +112,30 @@ def quasi_random_draws(samples: Functions, values: Functions) -> tuple[StageDraw
     return _assigned(samples, values)
 
 
+def is_all_quasi_random(sample: Callable[[Array], PyTree]) -> bool:
+    """Returns whether every draw of `sample(key)` would get coordinates, as a first stage."""
+    traced, constants = trace(sample, fixed_key())
+    nothing = trace(lambda _: None, traced.result)[0]
+    (draws,) = quasi_random_draws(((traced, len(constants)),), ((nothing, 0),))
+    rest, _ = with_bits_given(traced, [site.place for site in draws.in_sample])
+    return not any(map(is_sampler, rest.primitives))
+
+
 @Cache(64)
 def _assigned(samples: Functions, values: Functions) -> tuple[StageDraws, ...]:
-    found, escaped, state = [], set[Path](), []  # type: ignore[var-annotated]
+    escaped: set[Path] = set()
+
+    def read(traced: Traced, constants: int, arguments: list[Any]) -> tuple[list[Draw], list[Any]]:
+        others = len(traced.jaxpr.invars) - constants - len(arguments)
+        inputs = [*[None] * constants, *arguments, *[None] * others]
+        draws, outputs = DrawFinder(traced.jaxpr, escaped)(inputs)
+        return draws, [x if holds_keys(x) else None for x in outputs]
+
+    found: list[tuple[list[Draw], list[Draw]]] = []
+    state: list[Any] = []
     for depth, (sample, value) in enumerate(zip(samples, values, strict=True)):
-        first = _read(*sample, [paths_of([(depth,)]), *state])
-        state = first.outputs
-        second = _read(*value, state)
-        found.append((first.draws, second.draws))
-        escaped |= first.escaped | second.escaped
+        in_sample, state = read(*sample, [paths_of([(depth,)]), *state])
+        found.append((in_sample, read(*value, state)[0]))
 
     draws = [(depth, draw) for depth, pair in enumerate(found) for part in pair for draw in part]
     # The words of a key are the bits that its parent draws, so those escape with it.
@@ -142,12 +161,6 @@ def _assigned(samples: Functions, values: Functions) -> tuple[StageDraws, ...]:
         room -= size
         stages.append(StageDraws(size, _sites(in_sample, starts), _sites(in_value, starts)))
     return tuple(stages)
-
-
-def _read(traced: Traced, constants: int, arguments: Sequence[Any]) -> Reading:
-    """Reads a function, given the paths of the keys among its first arguments."""
-    others = len(traced.jaxpr.invars) - constants - len(arguments)
-    return read_draws(traced.jaxpr, [*[None] * constants, *arguments, *[None] * others])
 
 
 def _sharing_keys(draws: Iterable[Draw]) -> list[list[Draw]]:

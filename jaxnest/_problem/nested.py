@@ -37,7 +37,8 @@ class Stage:
         counted: If true, `value(state, inner, count)` also gets the number of draws in `inner`.
             The expectation is then the limit as that number grows.
         effort: `effort(state) -> scalar`, by which this node multiplies the base of `READ()`. It is
-            rounded, and kept within 1 to 1,024. For a pilot, draw it in `sample`.
+            rounded, to a power of two for Sobol points, and kept within 1 to 1,024. For a pilot,
+            draw it in `sample`.
         refine: `refine(state) -> scalar`, this node's chance to go beyond level 0, in place of the
             first entry of `head`. It is kept within 2^-16 to 1. Neither changes the mean, and
             the other methods ignore both.
@@ -63,6 +64,12 @@ class Effort(NamedTuple):
     n: int
     children: Sequence[float]  # of a node
     nodes: Sequence[float]  # that are expected
+    is_scrambled: bool = False  # whether the replicates are Sobol points
+
+    @property
+    def independent_n(self) -> float:
+        """About how many independent replicates would be as precise, for a typical problem."""
+        return float(self.n * max(self.n / 32, 1) ** 0.5 if self.is_scrambled else self.n)
 
 
 class ModelChecks(Protocol):

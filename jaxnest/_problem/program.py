@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import itertools
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -82,13 +82,13 @@ class Program:
         """Returns the parent of the first stage."""
         return list(arguments), [arguments[i] for i in self.init], Quasi(points)
 
-    def coordinates(self, planned: Collection[int]) -> tuple[Coordinates, ...]:
-        """Returns what each depth takes from a Sobol point. `planned` ones set their effort."""
+    def coordinates(self, has_levels: bool) -> tuple[Coordinates, ...]:
+        """Returns what each depth can take from a Sobol point. See `laid_out`."""
         samples, values = (
             tuple((traced, len(places)) for traced, places in functions)
             for functions in (self.samples, self.values)
         )
-        return laid_out(quasi_random_draws(samples, values), planned)
+        return laid_out(quasi_random_draws(samples, values), has_levels)
 
     @property
     def functions(self) -> list[Traced]:

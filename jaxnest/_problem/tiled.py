@@ -12,7 +12,7 @@ from jaxnest._engine.lanes import PerLane, dense
 from jaxnest._engine.routes import lanewise, on_lanes, route_of
 from jaxnest._engine.threefry import Words
 from jaxnest._problem.coordinates import Coordinates, Quasi, Site
-from jaxnest._tracing.draws import with_draws_given
+from jaxnest._tracing.rewriting import with_bits_given
 from jaxnest._tracing.traced import Traced
 from jaxnest._trees import PyTree
 
@@ -53,15 +53,15 @@ class TiledStage(NamedTuple):
 
     def sample(self, keys: Words, parents: PyTree) -> PyTree:
         arguments, *parent = parents
-        sampler = Sampler(self.sampler.traced, self.rehashes, self.coordinates)
+        sampler = TileSampler(self.sampler.traced, self.rehashes, self.coordinates)
         return arguments, *sampler(self.sampler.constants(arguments), keys, *parent)
 
     def values(self, states: PyTree, means: Sequence[Mean]) -> list[PyTree]:
-        valuer = Valuer(self.valuer.traced, self.coordinates)
+        valuer = TileValuer(self.valuer.traced, self.coordinates)
         return valuer(self.valuer.constants(states[0]), *states[1:], means)
 
 
-class Sampler(NamedTuple):
+class TileSampler(NamedTuple):
     """A stage's `sample`, for a tile."""
 
     traced: Traced
@@ -81,7 +81,7 @@ class Sampler(NamedTuple):
         return on_lanes(traced, constants, PerLane(keys), state, bits), quasi
 
 
-class Valuer(NamedTuple):
+class TileValuer(NamedTuple):
     """A stage's `value`, for a tile."""
 
     traced: Traced
@@ -109,5 +109,5 @@ def _given(traced: Traced, constants: PyTree, sites: Sequence[Site]) -> tuple[Tr
     """Returns the function that takes the bits of these draws last, and its constants."""
     if not sites:
         return traced, constants
-    traced, more = with_draws_given(traced, [site.place for site in sites])
+    traced, more = with_bits_given(traced, [site.place for site in sites])
     return traced, [*more, *constants]

@@ -142,11 +142,12 @@ def result_of(job: Job, problem: Nested, summary: Summary, n: int, shortfall: st
 
 
 def _effort(job: Job, n: int) -> Effort:
+    is_scrambled = job.scheme.scramblings > 0
     if not job.scheme.laws:
-        return Effort(n, [], [])
+        return Effort(n, [], [], is_scrambled)
     law = job.scheme.laws[0]
     children = [law.base * 2.0**level for level in range(law.top + 1)]
-    return Effort(n, children, list(n * law.probabilities))
+    return Effort(n, children, list(n * law.probabilities), is_scrambled)
 
 
 def _with_derivative(

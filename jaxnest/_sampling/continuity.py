@@ -35,7 +35,7 @@ _HALVINGS = 12  # which leave about 100 float32 values between the ends
 _STEEP = 20.0  # times the change that the slopes at the ends account for
 _SLIGHT = 1e-3  # of an output's standard deviation; a smaller jump may be rounding
 _BATCH, _MAX_DRAWS = 256, 2**15  # draws that are searched: at once, and in all
-_SHARE = 8  # replicates for each draw that is searched, so that the search costs about as much
+_SHARE = 8  # independent replicates for each draw that is searched, which costs about as much
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class JumpCheck:
             return {}
         if CALLBACKS & traced.primitives:  # the user's own code must not get other parameters
             return {}
-        batches = -(-min(effort.n // _SHARE + 1, _MAX_DRAWS) // _BATCH)
+        batches = -(-min(int(effort.independent_n) // _SHARE + 1, _MAX_DRAWS) // _BATCH)
         search = functools.partial(_jumps, functools.partial(traced, constants), batches)
         return {self.message: compiled(search, centre)}
 

@@ -50,7 +50,7 @@ class Job:
     @functools.cached_property
     def coordinates(self) -> tuple[Coordinates, ...]:
         """What each depth takes from a Sobol point. It is empty for pseudo-random draws."""
-        return self.program.coordinates(self.scheme.planned) if self.scheme.scramblings else ()
+        return self.program.coordinates(bool(self.scheme.laws)) if self.scheme.scramblings else ()
 
     def stages(self) -> list[TiledStage]:
         """Returns the stages, with their coordinates."""

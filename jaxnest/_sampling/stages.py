@@ -18,7 +18,7 @@ from jaxnest._engine.lanes import PerLane, is_per_lane, map_lanes, per_lane, spl
 from jaxnest._engine.routes import route_of
 from jaxnest._engine.threefry import Words
 from jaxnest._problem.coordinates import Quasi
-from jaxnest._problem.tiled import Function, Mean, Sampler, TiledStage, Valuer
+from jaxnest._problem.tiled import Function, Mean, TiledStage, TileSampler, TileValuer
 from jaxnest._sampling import threads
 from jaxnest._sampling.job import Job, LaneTrace
 from jaxnest._sampling.workload import time_of
@@ -88,16 +88,16 @@ def _jitted(fn: Callable[..., PyTree]) -> Any:
     return jax.jit(kernel, static_argnums=0, compiler_options=QUICK_OPTIONS)
 
 
-def _sample(sampler: Sampler, constants: PyTree, keys: PerLane, parent: PyTree) -> PyTree:
+def _sample(sampler: TileSampler, constants: PyTree, keys: PerLane, parent: PyTree) -> PyTree:
     return sampler(constants, keys.data, *parent)
 
 
-def _value(valuer: Valuer, constants: PyTree, state: PyTree, mean: Mean) -> PyTree:
+def _value(valuer: TileValuer, constants: PyTree, state: PyTree, mean: Mean) -> PyTree:
     return per_lane(valuer(constants, *state, [mean])[0])
 
 
 def _leaf(
-    functions: tuple[Sampler, Valuer], constants: PyTree, keys: PerLane, parent: PyTree
+    functions: tuple[TileSampler, TileValuer], constants: PyTree, keys: PerLane, parent: PyTree
 ) -> PyTree:
     count = PerLane(jnp.ones(keys.data.low.shape, np.float32))
     state = _sample(functions[0], constants[0], keys, parent)
@@ -123,13 +123,13 @@ class _LiftedFunction(NamedTuple):
 class _LiftedStage(NamedTuple):
     sampler: _LiftedFunction
     valuer: _LiftedFunction
-    functions: tuple[Sampler, Valuer]
+    functions: tuple[TileSampler, TileValuer]
 
     @staticmethod
     def of(stage: TiledStage) -> "_LiftedStage":
         sampler, valuer = _LiftedFunction.of(stage.sampler), _LiftedFunction.of(stage.valuer)
-        sample = Sampler(sampler.traced, stage.rehashes, stage.coordinates)
-        return _LiftedStage(sampler, valuer, (sample, Valuer(valuer.traced, stage.coordinates)))
+        sample = TileSampler(sampler.traced, stage.rehashes, stage.coordinates)
+        return _LiftedStage(sampler, valuer, (sample, TileValuer(valuer.traced, stage.coordinates)))
 
 
 class HostStage(NamedTuple):

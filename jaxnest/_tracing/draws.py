@@ -3,29 +3,32 @@
 `jax.random` hashes a key with a counter. `split(key)[i]`, `fold_in(key, i)` and element `i` of
 `bits(key)` all use the counter `i`. So a key is named by its path: its origin, then the counters
 that led to it. Two draws give the same numbers if their keys have the same path, and independent
-ones if not. A key that reaches any operation but those below has escaped: nothing is known of what
+ones if not. Keys are followed through `jit` and short scans. One that reaches any other
+operation but those of `_RULES` has escaped: nothing is known of what
 is drawn from it, or from a key that is derived from it.
 """
 
+import functools
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
-from jaxnest._tracing.jaxprs import assemble, live_eqns, walk
-from jaxnest._tracing.traced import Traced
+from jaxnest._tracing.jaxprs import scan_carries, walk
+from jaxnest._tracing.rewriting import Place, inlined
 from jaxnest._trees import is_key
 
 Path = tuple[int, ...]
 _MAX_KEYS = 1024  # in an array that is followed
+_MAX_TURNS = 256  # of a scan that is followed, times those of the scans around it
 
 
 class Draw(NamedTuple):
-    """One `random_bits` operation."""
+    """One `random_bits` operation, with all its turns if it is in a scan."""
 
-    place: int  # among the equations of `inlined`
+    place: Place
     keys: tuple[Path, ...]
     size: int  # of what each key draws
     shape: tuple[int, ...]  # of all that they draw
@@ -33,56 +36,89 @@ class Draw(NamedTuple):
     is_uniform: bool  # whether it is read only by dropping low bits, as `uniform` does
 
 
-class Reading(NamedTuple):
-    """What a function does with the keys that it is given."""
-
-    draws: list[Draw]
-    escaped: set[Path]
-    outputs: list[np.ndarray | None]  # the paths of each result that holds such keys
-
-
 def paths_of(paths: Sequence[Path], shape: tuple[int, ...] = ()) -> np.ndarray:
     """Returns an array of paths, which stands for an array of keys."""
     return np.fromiter(paths, object, len(paths)).reshape(shape)
 
 
-def read_draws(jaxpr: Jaxpr, inputs: Sequence[np.ndarray | None]) -> Reading:
-    """Follows the inputs that are arrays of paths, and the integers that are written in."""
-    flat = inlined(jaxpr)[0]
-    places = {id(eqn): place for place, eqn in enumerate(flat.eqns)}
-    read_whole = set(map(id, flat.outvars))
-    for eqn in flat.eqns:
-        read_whole.update(map(id, eqn.invars[eqn.primitive.name == "shift_right_logical" :]))
-    draws: list[Draw] = []
-    escaped: set[Path] = set()
+class DrawFinder:
+    """Follows keys through one function, and adds those that escape to a set.
 
-    def step(eqn: JaxprEqn, values: list[Any]) -> Sequence[Any]:
-        name, shapes = eqn.primitive.name, [getattr(v.aval, "shape", ()) for v in eqn.outvars]
-        if all(x is not None for x in values) and eqn.params.get("num_streams", 1) == 1:
+    A value is an array of paths, an array of integers that the trace fixes, or None.
+    """
+
+    def __init__(self, jaxpr: Jaxpr, escaped: set[Path], turns: int = 1) -> None:
+        self._flat, self._escaped, self._turns = inlined(jaxpr)[0], escaped, turns
+        self._numbers = {id(eqn): number for number, eqn in enumerate(self._flat.eqns)}
+        self._read_whole = set(map(id, self._flat.outvars))
+        for eqn in self._flat.eqns:
+            whole = eqn.invars[eqn.primitive.name == "shift_right_logical" :]
+            self._read_whole.update(map(id, whole))
+
+    def __call__(self, inputs: Sequence[Any]) -> tuple[list[Draw], list[Any]]:
+        """Returns the draws from the keys among the inputs, and the values of the results."""
+        draws: list[Draw] = []
+        constants = [None] * (len(self._flat.invars) - len(inputs))
+        step = functools.partial(self._step, draws)
+        return draws, walk(self._flat, [*constants, *inputs], step, _written)
+
+    def _step(self, draws: list[Draw], eqn: JaxprEqn, values: list[Any]) -> Sequence[Any]:
+        name, params, place = eqn.primitive.name, eqn.params, (self._numbers[id(eqn)],)
+        shapes = [getattr(var.aval, "shape", ()) for var in eqn.outvars]
+        is_short = name == "scan" and 0 < params["length"] * self._turns <= _MAX_TURNS
+        if is_short and any(map(holds_keys, values)) and not eqn.effects:
+            found, results = self._scan(eqn, values)
+            draws.extend(draw._replace(place=place + draw.place) for draw in found)
+            return results
+        if all(x is not None for x in values) and params.get("num_streams", 1) == 1:
             if name == "random_bits":
                 size, is_uniform = (
-                    math.prod(eqn.params["shape"]),
-                    id(*eqn.outvars) not in read_whole,
+                    math.prod(params["shape"]),
+                    id(*eqn.outvars) not in self._read_whole,
                 )
-                keys, width = tuple(values[0].flat), eqn.params["bit_width"]
-                draws.append(Draw(places[id(eqn)], keys, size, shapes[0], width, is_uniform))
+                keys = tuple(values[0].flat)
+                draws.append(Draw(place, keys, size, shapes[0], params["bit_width"], is_uniform))
                 return [None]
             is_small = sum(map(math.prod, shapes)) <= _MAX_KEYS
             if name in _RULES and is_small and all(_is_followed(v.aval) for v in eqn.outvars):
-                return _RULES[name](values, shapes[0], eqn.params)
-        escaped.update(path for x in values if _holds_keys(x) for path in x.flat)
+                return _RULES[name](values, shapes[0], params)
+        self._lose(values)
         return [None] * len(shapes)
 
-    def written(atom: Any) -> np.ndarray | None:
-        is_number = isinstance(atom, Literal) and _is_followed(atom.aval) and not is_key(atom.aval)
-        return np.asarray(atom.val) if is_number else None
+    def _scan(self, eqn: JaxprEqn, values: list[Any]) -> tuple[list[Draw], list[Any]]:
+        length, (start, size) = eqn.params["length"], scan_carries(eqn)
+        body = DrawFinder(eqn.params["jaxpr"].jaxpr, self._escaped, self._turns * length)
+        carry, turns, results = values[start : start + size], {}, {}
+        for turn in range(length)[:: -1 if eqn.params["reverse"] else 1]:
+            rows = [None if x is None else x[turn, ...] for x in values[start + size :]]
+            turns[turn], outputs = body([*values[:start], *carry, *rows])
+            carry, results[turn] = outputs[:size], outputs[size:]
 
-    padded = [*[None] * (len(flat.invars) - len(inputs)), *inputs]
-    outputs = walk(flat, padded, step, written)
-    return Reading(draws, escaped, [x if _holds_keys(x) else None for x in outputs])
+        by_place: dict[Place, list[Draw]] = {}
+        for turn in range(length):
+            for draw in turns[turn]:
+                by_place.setdefault(draw.place, []).append(draw)
+        draws = []
+        for each in by_place.values():
+            keys = tuple(key for draw in each for key in draw.keys)
+            if len(each) == length:
+                draws.append(each[0]._replace(keys=keys, shape=(length, *each[0].shape)))
+            else:  # in some turns its key is unknown
+                self._escaped.update(keys)
+        self._lose([x for outputs in results.values() for x in outputs])
+        return draws, [*carry, *[None] * len(results[0])]
+
+    def _lose(self, values: Sequence[Any]) -> None:
+        self._escaped.update(path for x in values if holds_keys(x) for path in x.flat)
 
 
-def _holds_keys(value: np.ndarray | None) -> bool:
+def _written(atom: Any) -> np.ndarray | None:
+    is_number = isinstance(atom, Literal) and _is_followed(atom.aval) and not is_key(atom.aval)
+    return np.asarray(atom.val, atom.aval.dtype) if is_number else None
+
+
+def holds_keys(value: np.ndarray | None) -> bool:
+    """Returns whether a value is an array of paths."""
     return value is not None and value.dtype == object
 
 
@@ -121,6 +157,7 @@ _RULES: dict[str, Callable[[list[np.ndarray], Any, dict[str, Any]], Sequence[np.
     "random_split": _split,
     "random_fold_in": lambda x, to, _: _derived(x[0], x[1], to),
     **dict.fromkeys(("random_clone", "copy", "pvary", "stop_gradient"), lambda x, *_: x),
+    "add": lambda x, *_: [np.asarray(np.add(*x))],
     "convert_element_type": lambda x, _, p: [x[0].astype(p["new_dtype"])],
     "iota": lambda _, to, p: [_broadcast(np.arange(to[p["dimension"]]), to, [p["dimension"]])],
     "broadcast_in_dim": lambda x, to, p: [_broadcast(x[0], to, p["broadcast_dimensions"])],
@@ -135,42 +172,3 @@ _RULES: dict[str, Callable[[list[np.ndarray], Any, dict[str, Any]], Sequence[np.
         part.reshape(to) for part in np.split(x[0], x[0].shape[p["axis"]], p["axis"])
     ],
 }
-
-
-def inlined(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
-    """Puts the equations of each `jit` that is given a key in its place.
-
-    Returns:
-        The jaxpr, and the constants of those calls, which it takes before its own inputs.
-    """
-    eqns: list[JaxprEqn] = []
-    constants: dict[Var, Any] = {}
-
-    def step(eqn: JaxprEqn, atoms: list[Any]) -> list[Any]:
-        takes_key = eqn.primitive.name == "jit" and not eqn.effects
-        if takes_key and any(is_key(atom.aval) for atom in atoms):
-            body = eqn.params["jaxpr"]
-            own = [Var(var.aval) for var in body.jaxpr.constvars]
-            constants.update(zip(own, body.consts, strict=True))
-            return walk(body.jaxpr, atoms, step, lambda x: x, consts=own)
-        # One body may be called twice, so its variables are made anew.
-        eqns.append(eqn.replace(invars=atoms, outvars=[Var(var.aval) for var in eqn.outvars]))
-        return list(eqns[-1].outvars)
-
-    outputs = walk(jaxpr, jaxpr.invars, step, lambda x: x)
-    inputs = [*constants, *jaxpr.invars]
-    whole = assemble(jaxpr, inputs, outputs, eqns).jaxpr
-    return assemble(jaxpr, inputs, outputs, live_eqns(whole)).jaxpr, list(constants.values())
-
-
-def with_draws_given(traced: Traced, places: Collection[int]) -> tuple[Traced, list[Any]]:
-    """Makes the bits of the draws at some places the last arguments of a function.
-
-    Returns:
-        The function, and the constants that it takes before its own.
-    """
-    flat, constants = inlined(traced.jaxpr)
-    given = [flat.eqns[place].outvars[0] for place in places]
-    others = [eqn for place, eqn in enumerate(flat.eqns) if place not in places]
-    closed = assemble(flat, [*flat.invars, *given], flat.outvars, others)
-    return Traced(closed, traced.result), constants

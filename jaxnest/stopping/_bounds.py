@@ -156,7 +156,7 @@ def _bounds(
     # The paths that the gap must meet: those that make the value, and any rare ones on which the
     # policy loses much in hindsight. For a rare event, this ratio is its share of the mean.
     hindsight = estimate(hindsight_key, dual.hindsight(process, policy), RARE_DRAWS)
-    loses_much = hindsight.stderr * math.sqrt(hindsight.n / max(_kurtosis(hindsight), 1)) > atol
+    loses_much = _spread(hindsight) / math.sqrt(max(_kurtosis(hindsight), 1)) > atol
     kurtosis = max(_kurtosis(lower), _kurtosis(hindsight) if loses_much else 0)
     own = goal.part(atol=atol) if atol > 0 else goal.part(max_n=1024)
     gap = run_to(gap_key, problem, own, method=problem.method, seeks_rare_events=loses_much)
@@ -179,6 +179,10 @@ def _bounds(
         shortfall=gap.shortfall or lower.shortfall,
     )
     yield Snapshot(ValueBracket(lower, upper, gap, policy))
+
+
+def _spread(result: Estimate) -> float:
+    return float(result._replicates("A spread")[0].spread[0])
 
 
 def _kurtosis(result: Estimate) -> float:

@@ -107,7 +107,7 @@ def test_mutable_references():
     assert_close(jax.jit(mean)(1.0), expected)
     assert_close(jax.jit(jax.grad(mean))(1.0), jax.grad(mean)(1.0))
     draws = jax.jit(jax.vmap(lambda key: jn.replicate(key, with_noise(noise))))(keys(500))
-    assert_close(draws.mean(), expected)
+    assert_close(draws.mean(), jn.estimate(KEY, square(), 500, method=jn.READ()).mean)
 
     def counts(key):
         table[1] += 1

@@ -4,6 +4,7 @@ Stages are composed at random from `operations`, and compared draw by draw with 
 `JAXNEST_PROGRAMS=200` makes it a long run.
 """
 
+import contextlib
 import inspect
 import os
 
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import KEY, SEED, assert_close, keys
+from helpers import KEY, SEED, assert_close, float64, keys
 from jax.extend.random import threefry_2x32
 from operations import FORWARD_ONLY, REVERSE_ONLY, SAMPLERS, STEPS
 
@@ -20,6 +21,7 @@ import jaxnest as jn
 PROGRAMS = int(os.environ.get("JAXNEST_PROGRAMS", "2"))
 DRAWS, CHILDREN, LEVELS = 24, 2, 4
 ALL = STEPS | SAMPLERS
+USE_KEYS = "keys", "gather", "cond", "while", "half", "checkpoint", "scan"
 WEIGHTS = np.array([-0.7, -0.2, 0.4, 0.9], np.float32)
 # Levels above `LEVELS` have a chance of 10^-8.
 METHOD = jn.READ(0.99, cap=16, base=CHILDREN, head=[[0.6, 0.5, 0.4, 0.5, 1e-7]])
@@ -102,6 +104,31 @@ def test_a_random_program_is_the_recursion_draw_by_draw(program):
         return jn.estimate(KEY, problem(program, w), DRAWS, method=METHOD).mean
 
     assert_close(jax.value_and_grad(mean)(WEIGHTS), (expected[1].mean(), expected[0].mean(0)), 5e-3)
+
+
+@pytest.mark.parametrize("index", range(PROGRAMS))
+@pytest.mark.long
+def test_a_random_program_keeps_its_law_with_sobol_points(index):
+    """Two steps share one key and a third has its own. Their joint moments are those of `vmap`."""
+    is_64 = index % 2
+    pool = sorted(SAMPLERS | {name: STEPS[name] for name in USE_KEYS} if is_64 else ALL)
+    names = np.random.default_rng([SEED, index]).permutation(pool)[:3].tolist()
+
+    def moments(key, _):
+        first, second, third = jax.random.split(key, 3)
+        x, w = jax.random.normal(first, (4,)), WEIGHTS.astype(jnp.result_type(float))
+        steps = zip(names, (second, second, third), strict=True)
+        y = jnp.tanh(
+            jnp.concatenate([jnp.ones(1), x[:2], *(ALL[n](k, x, w)[:2] for n, k in steps)])
+        )
+        return jnp.outer(y, y)
+
+    nothing = jn.Stage(lambda key, _: None, lambda _, mean: mean)
+    with float64() if is_64 else contextlib.nullcontext():
+        draws = np.asarray(jax.jit(jax.vmap(moments, (0, None)))(keys(4096), None))
+        found = jn.estimate(KEY, jn.Nested([nothing, jn.Stage(moments, lambda x: x)]), 512)
+        error = np.hypot(found.stderr, draws.std(0) / 64) + 1e-5
+        assert np.all(abs(np.asarray(found.mean) - draws.mean(0)) < 5 * error), names
 
 
 def test_every_sampler_is_among_the_operations():

@@ -109,12 +109,13 @@ def test_sums_of_a_billion_draws_keep_their_accuracy():
 
 
 def test_very_small_and_very_large_values():
-    scales = np.float32([1e-30, 1e30])
-    result = jn.estimate(
-        KEY, jn.Nested([jn.Stage(lambda k, _: normal(k), lambda x: x[None] * scales)]), 10_000
-    )
-    np.testing.assert_allclose(result.stderr / scales, 0.01, rtol=0.05)
-    assert result.reliable
+    scales = np.float32([1e-30, 1, 1e30])
+    problem = jn.Nested([jn.Stage(lambda k, _: normal(k), lambda x: x[None] * scales)])
+    independent, sobol = (jn.estimate(KEY, problem, 10_000, method=m) for m in (jn.READ(), None))
+    np.testing.assert_allclose(independent.stderr / scales, 0.01, rtol=0.05)
+    np.testing.assert_allclose(sobol.stderr / scales, sobol.stderr[1], rtol=1e-3)
+    assert independent.reliable
+    assert sobol.reliable
 
 
 def test_float64():

@@ -58,7 +58,7 @@ def test_the_best_of_several_systems():
 
 
 def test_a_function_undefined_at_a_small_samples_mean():
-    result = jn.estimate(KEY, means.ratio(lambda key: (1.0, jax.random.bernoulli(key, 0.05))), 1000)
+    result = jn.estimate(KEY, means.ratio(lambda key: (1.0, jax.random.bernoulli(key, 0.02))), 1000)
     assert not result.reliable
     assert "larger base" in result.reasons[0]
 

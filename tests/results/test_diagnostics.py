@@ -68,7 +68,7 @@ def test_too_few_constant_and_heavy_tailed_draws():
 def test_bootstrap_intervals_are_scipys():
     problem = jn.Nested([jn.Stage(lambda k, _: normal(k), lambda x: {"a": jnp.exp(x), "b": 2.0})])
     draws = np.float64(jax.vmap(lambda key: jnp.exp(normal(key)))(keys(200)))
-    result = jn.estimate(KEY, problem, 200)
+    result = jn.estimate(KEY, problem, 200, method=jn.READ())
     for method in ("percentile", "bca"):
         expected = stats.bootstrap((draws,), np.mean, method=method, rng=np.random.default_rng(0))
         low, high = result.interval(method=method)
@@ -132,7 +132,7 @@ def test_tuning_the_tiles_leaves_the_answer_alone(monkeypatch):
     method = jn.tune(KEY, problem)
     assert_close(
         jn.estimate(KEY, problem, 999, method=method).mean,
-        jnp.abs(jax.vmap(normal)(keys(999))).mean(),
+        jn.estimate(KEY, problem, 999).mean,
     )
 
 

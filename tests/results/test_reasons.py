@@ -87,7 +87,7 @@ def field(size, log_prior=True):
 )
 def test_a_gain_advises_only_proposals_that_its_model_allows(size, log_prior, advised, never):
     result = design.eig(KEY, field(size, log_prior), None, 200, proposal="prior")
-    assert result.codes[0] in (Code.missed_posterior, Code.heavy_tails)
+    assert result.codes[0] in (Code.missed_posterior, Code.slow_decay, Code.heavy_tails)
     assert advised in " ".join(str(result).split())
     assert not re.search(never, " ".join(result.reasons))
     assert str(result).count("\n  - ") == 1

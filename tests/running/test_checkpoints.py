@@ -93,7 +93,7 @@ def test_refusals_leave_the_file_untouched(tmp_path):
 
     good = path.read_text()
     header, body = good.splitlines()
-    newer = json.dumps(json.loads(header) | {"version": 3})
+    newer = json.dumps(json.loads(header) | {"version": checkpoint.VERSION + 1})
     for text, message in [
         (good[: len(good) // 2], "damaged"),
         (good.replace("30001", "30002"), "damaged"),

@@ -18,11 +18,11 @@ from jaxnest._reasons import INTERRUPTED, Code, Reason, filled, log_warnings
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import (
     Bracket,
+    DefaultNestedMC,
     Effort,
     Estimate,
     Goal,
     Nested,
-    NestedMC,
     Rounds,
     Snapshot,
     assembled,
@@ -237,7 +237,7 @@ class BracketSearch:
         is_trial = draws < wanted or goal.rtol is not None
         while not goal.clock.is_interrupted:
             began = goal.clock.spent
-            problem = Nested(gain.stages_of_bounds(), method=NestedMC(draws))
+            problem = Nested(gain.stages_of_bounds(), method=DefaultNestedMC(draws))
             tries.append(last := _Try(self._run(draws, problem, is_trial), draws))
             is_closed = self._is_closed(last)
             yield Snapshot(last if is_closed else min(tries[::-1], key=lambda x: x.width))

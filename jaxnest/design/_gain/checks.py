@@ -88,7 +88,8 @@ class GainChecks:
         if isinstance(prior := self.experiment.prior, FittedPrior):
             found |= prior.diagnostics(0.0 if self.for_gradient else mean, effort.n)
         if self.for_gradient:  # its bias is judged by that of the gain, whose draws vary by about 1
-            return found | {why: x > _TOLERATED / effort.n**0.5 for why, x in self._biases(effort)}
+            stderr = effort.independent_n**-0.5
+            return found | {why: x > _TOLERATED * stderr for why, x in self._biases(effort)}
         found |= {why: bias > _TOLERATED * stderr for why, bias in self._biases(effort)}
         if not (self.bound == "lower" and (self.plan.mixtures or self.plan.integrals[1:])):
             found[_NEGATIVE] = mean + 5 * stderr < -1e-5

@@ -11,7 +11,9 @@ from jaxnest._checks import check_choice
 from jaxnest._inference.model import as_design, joint, log_likelihood
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import (
+    READ,
     Default,
+    DefaultNestedMC,
     Estimate,
     Goal,
     Method,
@@ -227,7 +229,9 @@ def refuse_impossible_outcomes(key: Array, experiment: Experiment, design: PyTre
         theta, y = joint(experiment, key, design)
         return log_likelihood(experiment, y, theta, design) == -jnp.inf
 
-    share = estimate(key, Nested([Stage(impossible, lambda flag: flag)]), n).mean
+    problem = Nested([Stage(impossible, lambda flag: flag)])
+    # Either kind of points may have made the estimate.
+    share = estimate(key, problem, n).mean or estimate(key, problem, n, method=READ()).mean
     if share > 0:
         raise ValueError(
             f"log_likelihood is -inf for {float(share):.2%} of the outcomes at the very theta that "
@@ -275,7 +279,8 @@ def problem_of(
     former = plan.former
     return Nested(
         Gain(experiment, design, plan).stages(bound),
-        method=method or (NestedMC(1024) if bound else Default(base=plan.base, head=[[0.2]])),
+        method=method
+        or (DefaultNestedMC(1024) if bound else Default(base=plan.base, head=[[0.2]])),
         advice=f"{_ADVICE} {plan.remedy}",
         bias=f"This is the {bound} bound on the gain, not the gain." if bound else "",
         _checks=GainChecks(experiment, design, plan, bound),

@@ -20,7 +20,7 @@ from jaxnest._inference.batching import drawn
 from jaxnest._inference.importance.defensive import Density
 from jaxnest._inference.model import held, joint, parameters
 from jaxnest._settings import fixed_key
-from jaxnest._toolkit import Nested, NestedMC, Stage
+from jaxnest._toolkit import DefaultNestedMC, Nested, Stage
 from jaxnest._tracing.compiled import compiled
 from jaxnest._tracing.randomness import check_draws_from_key
 from jaxnest._tracing.tangents import tangent_only
@@ -67,7 +67,7 @@ class VariationalBound:
         if self.density is not None:
             return Nested([Stage(outer, lambda state: state[1])], bias=BIAS)
         stages = [Stage(outer, info_nce, average="log"), Stage(inner, lambda score: score)]
-        return Nested(stages, method=NestedMC(draws), bias=BIAS)
+        return Nested(stages, method=DefaultNestedMC(draws), bias=BIAS)
 
     def draws_for(self, design: PyTree, nats: float, most: int) -> tuple[int, float]:
         """Gives the fewest draws, up to `most`, that should lose this little and what they lose."""

@@ -21,14 +21,17 @@ from jaxnest._checks import (
     check_scalar,
     check_signature,
 )
+from jaxnest._inference.model import as_design, joint
 from jaxnest._reasons import Reason, log_warnings
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import (
+    READ,
     Estimate,
     HostGradients,
     Method,
     Nested,
     estimate,
+    is_all_quasi_random,
     subkeys,
     with_diagnostics,
 )
@@ -102,7 +105,7 @@ def optimize(
     constraints: Rule | Sequence[Rule] = (),
     cost: Callable[[PyTree], Array] | None = None,
     starts: Sequence[PyTree] = (),
-    n: int = 1024,
+    n: int | None = None,
     final_n: int | None = None,
     average: float = 0.25,
     proposal: ProposalChoice = None,
@@ -128,9 +131,11 @@ def optimize(
         constraints: Any of `Ordered`, `Budget` and `Whole`. They hold together with `bounds`.
         cost: `cost(design)`, in nats and differentiable. The gain less this is maximised.
         starts: More starting designs. All run under `vmap`, and the best is returned.
-        n: The replicates for each gradient.
+        n: The replicates for each gradient. The default is 128 if all the draws of `prior` and
+            `simulate` are Sobol points, which make a gradient far less noisy. Otherwise, and
+            while a proposal is learned, it is 1,024.
         final_n: The replicates for the final estimate, and for comparing each start. The default is
-            131,072, or 16,384 with a learned proposal.
+            16,384 with such Sobol points or a learned proposal, and otherwise 131,072.
         average: The share of the steps, at the end, whose designs are averaged. 0 keeps the last.
         proposal: Where the inner draws of theta come from: `"prior"`, `"laplace"`, `"learned"` or a
             `Proposal`. The default is the Laplace approximation if the experiment has a
@@ -161,8 +166,11 @@ def optimize(
     check_experiment(experiment)
     check_proposal(proposal, experiment)
     learns = proposal == "learned" or experiment.log_likelihood is None
+    is_quasi = not learns and _has_only_sobol_draws(experiment, design, method)
+    if n is None:
+        n = 128 if is_quasi else 1024
     if final_n is None:
-        final_n = 2**14 if learns or isinstance(proposal, LearnedProposal) else 2**17
+        final_n = 2**14 if is_quasi or learns or isinstance(proposal, LearnedProposal) else 2**17
     ascent_key, choice_key, final_key, training_key = subkeys(as_key(key), range(4))
     steps, n, final_n = as_count("steps", steps), as_count("n", n), as_count("final_n", final_n)
     if not 0 <= average <= 1:
@@ -256,6 +264,14 @@ def optimize(
     history = history._replace(design=restore(history.design))
     final_cost = cost and price(design)
     return Optimum(restore(design), result, history, failed_step, restore(candidates), final_cost)
+
+
+def _has_only_sobol_draws(experiment: Experiment, design: PyTree, method: Method | None) -> bool:
+    if method is not None and not (isinstance(method, READ) and method.points == "sobol"):
+        return False
+    numbers, restore = array_parts(design)
+    start = as_design(restore(jax.tree.map(as_float, numbers)))
+    return is_all_quasi_random(lambda key: joint(experiment, key, start))
 
 
 def _rounded(

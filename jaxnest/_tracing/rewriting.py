@@ -1,0 +1,109 @@
+"""Rewrites a jaxpr so that its random draws are in sight, and so that their bits can be given."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
+
+from jaxnest._tracing.jaxprs import assemble, live_eqns, scan_carries, walk
+from jaxnest._tracing.traced import Traced
+from jaxnest._trees import is_key
+
+Place = tuple[int, ...]  # among the equations of `inlined`, and then in each scan's body
+
+
+class _Writer:
+    """Collects the equations and the constants of a new jaxpr."""
+
+    def __init__(self) -> None:
+        self._eqns: list[JaxprEqn] = []
+        self._constants: dict[Var, Any] = {}
+
+    def copy(self, eqn: JaxprEqn, atoms: list[Any]) -> list[Any]:
+        """Adds an equation with other operands. A body may be called twice, so results are new."""
+        self._eqns.append(eqn.replace(invars=atoms, outvars=[Var(x.aval) for x in eqn.outvars]))
+        return list(self._eqns[-1].outvars)
+
+    def call(self, closed: ClosedJaxpr, atoms: Sequence[Any], step: Any) -> list[Any]:
+        """Applies `step` to the equations of a function of these operands."""
+        own = [Var(var.aval) for var in closed.jaxpr.constvars]
+        self._constants.update(zip(own, closed.consts, strict=True))
+        return walk(closed.jaxpr, atoms, step, lambda literal: literal, consts=own)
+
+    def finish(self, like: Jaxpr, inputs: Sequence[Any], outputs: Any) -> tuple[Jaxpr, list[Any]]:
+        """Returns the jaxpr, and the constants that it takes before `inputs`."""
+        inputs = [*self._constants, *inputs]
+        live = live_eqns(assemble(like, inputs, outputs, self._eqns).jaxpr)
+        return assemble(like, inputs, outputs, live).jaxpr, list(self._constants.values())
+
+
+def inlined(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
+    """Puts the equations of each `jit` that is given a key in its place.
+
+    Returns:
+        The jaxpr, and the constants of those calls, which it takes before its own inputs.
+    """
+    writer = _Writer()
+
+    def step(eqn: JaxprEqn, atoms: list[Any]) -> list[Any]:
+        if eqn.primitive.name == "jit" and not eqn.effects and any(is_key(x.aval) for x in atoms):
+            return writer.call(eqn.params["jaxpr"], atoms, step)
+        return writer.copy(eqn, atoms)
+
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    outputs = walk(jaxpr, jaxpr.invars, step, lambda literal: literal, consts=jaxpr.constvars)
+    return writer.finish(jaxpr, inputs, outputs)
+
+
+def with_bits_given(traced: Traced, places: Sequence[Place]) -> tuple[Traced, list[Any]]:
+    """Makes the bits of the draws at some places the last arguments of a function.
+
+    Returns:
+        The function, and the constants that it takes before its own.
+    """
+    jaxpr, constants = _with_bits_given(traced.jaxpr, places)
+    return Traced(ClosedJaxpr(jaxpr, ()), traced.result), constants
+
+
+def _with_bits_given(jaxpr: Jaxpr, places: Sequence[Place]) -> tuple[Jaxpr, list[Any]]:
+    (flat, constants), writer = inlined(jaxpr), _Writer()
+    numbers, bits = {id(eqn): number for number, eqn in enumerate(flat.eqns)}, {}
+
+    def step(eqn: JaxprEqn, atoms: list[Any]) -> list[Any]:
+        if not (own := [place for place in places if place[0] == numbers[id(eqn)]]):
+            return writer.copy(eqn, atoms)
+        if eqn.primitive.name == "random_bits":
+            bits[own[0]] = eqn.outvars[0]
+            return list(eqn.outvars)
+        scan = _scan_over_bits(eqn, [place[1:] for place in own])
+        stacked = scan.jaxpr.invars[len(atoms) :]
+        bits.update(zip(own, stacked, strict=True))
+        return writer.call(scan, [*atoms, *stacked], writer.copy)
+
+    outputs = walk(flat, flat.invars, step, lambda literal: literal)
+    jaxpr, more = writer.finish(flat, [*flat.invars, *(bits[x] for x in places)], outputs)
+    return jaxpr, [*more, *constants]
+
+
+def _scan_over_bits(eqn: JaxprEqn, places: Sequence[Place]) -> ClosedJaxpr:
+    """Returns a scan that also takes the bits of some draws, with a row for each turn."""
+    closed, (start, size) = eqn.params["jaxpr"], scan_carries(eqn)
+    body, constants = _with_bits_given(closed.jaxpr, places)
+    options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
+
+    def scan(*args: Any) -> list[Any]:
+        def turn(carry: list[Any], rows: Any) -> tuple[list[Any], list[Any]]:
+            inputs = *constants, *closed.consts, *args[:start], *carry, *rows
+            outputs = jaxpr_as_fun(ClosedJaxpr(body, ()))(*inputs)
+            return outputs[:size], outputs[size:]
+
+        carry, stacked = lax.scan(
+            turn, list(args[start : start + size]), args[start + size :], **options
+        )
+        return [*carry, *stacked]
+
+    stack = jax.make_jaxpr(lambda *rows: [lax.broadcast(x, (options["length"],)) for x in rows])
+    bits = stack(*(var.aval for var in body.invars[-len(places) :])).out_avals
+    return jax.make_jaxpr(scan)(*(atom.aval for atom in eqn.invars), *bits)
