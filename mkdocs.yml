@@ -23,6 +23,7 @@ nav:
       - High dimensions and long chains: truncation.md
   - How it works:
       - READ: how/read.md
+      - Sobol points: how/sobol.md
       - Information gain: how/gain.md
       - Adaptive studies: how/adaptive.md
       - Stopping values: how/stopping.md

@@ -17,6 +17,8 @@ from jaxnest._sampling.threads import cores
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 NAMES = [
     "first_answer",
+    "sobol",
+    "ascent",
     "speed",
     "transformations",
     "memory",

@@ -1,4 +1,4 @@
-"""Whether the intervals cover, and whether the ones that do not are flagged, over 200 keys."""
+"""Whether the intervals cover, and whether the ones that do not are flagged, over 1,000 keys."""
 
 import warnings
 
@@ -10,7 +10,7 @@ from scipy import stats
 import jaxnest as jn
 from benchmarks.common import basket, size
 
-KEYS = 200
+KEYS = 1000
 
 
 def of_noisy_mean(value):
@@ -20,6 +20,10 @@ def of_noisy_mean(value):
     return jn.Nested(
         [jn.Stage(noisy, lambda _, mean: value(mean)), jn.Stage(noisy, lambda x: x)], 0.0
     )
+
+
+def plain(sample):
+    return jn.Nested([jn.Stage(lambda key, _: sample(key), lambda x: x)])
 
 
 def cases():
@@ -35,6 +39,29 @@ def cases():
     yield "two log-normals", True, jn.design.problem(gain, gain.start), None, 4000, gain.truth
     yield "log of a mean", True, jn.of_mean(jax.random.exponential, jnp.log), None, 4000, 0.0
 
+    study = models.two_normals(1)
+    yield (
+        "EVPPI of two normals",
+        True,
+        study.problem(current=0),
+        None,
+        4096,
+        stats.norm.pdf(1) - stats.norm.sf(1),
+    )
+    yield "sine, few draws", True, models.sine(), None, 100, models.sine().truth
+    yield (
+        "a chance of 0.3",
+        True,
+        plain(lambda key: jax.random.bernoulli(key, 0.3)),
+        None,
+        4096,
+        0.3,
+    )
+
+    rare = plain(lambda key: (z := jax.random.normal(key, (2,)))[0] + 300 * (z[1] > 3))
+    yield "a rare, large loss", False, rare, None, 4096, 300 * stats.norm.sf(3)
+    wild = plain(lambda key: jax.random.lognormal(key, 2.5))
+    yield "a log-normal of width 2.5", False, wild, None, 4096, np.exp(2.5**2 / 2)
     sine = models.sine()
     yield "sine at rates (0.9, 0.8)", False, sine, jn.READ.published((0.9, 0.8)), 20_000, sine.truth
     yield (

@@ -32,7 +32,7 @@ def pyro_nmc(outer, inner):
 
 
 def against_pyro():
-    n = 6500  # the variance of a draw is about 2.5
+    n = 2048  # which gives about that error
     ours = jax.jit(lambda key: jn.design.eig(key, MODEL, TIMES, n).mean)
     first = fresh(ROOT, "`eig`")[0]  # the same call without jit, in a new process
     seconds, results = race({"ours": ours}, 60)
@@ -47,7 +47,7 @@ def against_pyro():
     # cheapest sizes are then those that make inner x variance / (target^2 - bias^2) least.
     # The unbiased estimate has the same outer draws, so their noise cancels.
     plans, key, n = [], jax.random.key(1), size(6000)
-    unbiased = jn.design.eig(key, MODEL, TIMES, n, method=jn.READ(base=64))
+    unbiased = jn.design.eig(key, MODEL, TIMES, n, method=jn.READ(base=64))  # with no Sobol points
     for inner in (8192, 16384):
         bound = jn.design.eig(key, MODEL, TIMES, n, proposal="prior", method=jn.NestedMC(inner))
         plans.append((inner, float(bound.stderr**2 * n), float(bound.mean - unbiased.mean)))
@@ -82,7 +82,7 @@ def by_proposal():
     rows = [
         [
             "gradient's proposal",
-            "variance of a draw, summed",
+            "variance x n, summed",
             "microseconds a draw",
             "variance x time",
             "flagged",

@@ -5,7 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import jaxnest as jn
-from benchmarks.common import save, size
+from benchmarks.common import save, settings, size
 
 KEY = jax.random.key(0)
 
@@ -13,6 +13,15 @@ KEY = jax.random.key(0)
 def draws(problem, method, n):
     one = jax.vmap(lambda key: jn.replicate(key, problem, method=method))
     return np.asarray(one(jax.random.split(KEY, n)), float)
+
+
+def with_sobol_points(problem):
+    points = []
+    for n in 2 ** np.arange(5, 12 if settings["quick"] else 20, 2):
+        found = [jn.estimate(key, problem, n) for key in jax.random.split(KEY, 24)]
+        cost, errors = np.array([(x.cost, x.mean - problem.truth) for x in found], float).T
+        points.append((cost.mean(), np.mean(errors**2)))
+    return points
 
 
 def error_against_cost():
@@ -25,6 +34,7 @@ def error_against_cost():
             for n in batches
         ]
     }
+    curves["Sobol"] = with_sobol_points(problem)
     curves |= {"NMC1": [], "NMC2": []}
     for inner in (4, 10, 24, 56):
         errors = draws(problem, jn.NestedMC(inner), size(2e7 / inner**1.5)) - problem.truth
@@ -34,7 +44,8 @@ def error_against_cost():
     figure, ax = plt.subplots(figsize=(6.4, 4), layout="constrained")
     slopes = {name: np.polyfit(*np.log(points).T, 1)[0] for name, points in curves.items()}
     labels = {
-        "READ": "READ",
+        "READ": "READ, independent draws",
+        "Sobol": "READ, Sobol points (the default)",
         "NMC1": "nested MC, equal sizes",
         "NMC2": "nested MC, outer size squared",
     }
@@ -47,8 +58,8 @@ def error_against_cost():
     return [
         ["slope of squared error against cost", *slopes],
         ["measured", *(f"{slope:.2f}" for slope in slopes.values())],
-        ["the paper", -0.97, -0.35, -0.47],
-        ["theory", -1, -0.33, -0.5],
+        ["the paper", -0.97, "", -0.35, -0.47],
+        ["theory", -1, "", -0.33, -0.5],
     ]
 
 

@@ -93,7 +93,7 @@ def brackets():
     return rows
 
 
-def quantlib_basket(samples, seed):
+def quantlib_basket(samples, seed, points="pseudorandom"):
     import QuantLib as ql
 
     today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
@@ -111,18 +111,19 @@ def quantlib_basket(samples, seed):
     option.setPricingEngine(
         ql.MCAmericanBasketEngine(
             process,
-            "pseudorandom",
+            points,
             timeSteps=3,
             requiredSamples=samples,
             seed=seed,
-            antitheticVariate=True,
+            antitheticVariate=points == "pseudorandom",
         )
     )
-    return jn.Estimate(option.NPV(), option.errorEstimate(), samples, samples)
+    error = option.errorEstimate() if points == "pseudorandom" else np.nan
+    return jn.Estimate(option.NPV(), error, samples, samples)
 
 
 def against_quantlib():
-    problem, n = basket(), size(5e5)
+    problem, n = basket(), size(2**19)
 
     def run(n):
         return lambda key: jn.run(key, problem, max_n=n, method=problem.method, progress=False)
@@ -160,8 +161,27 @@ def against_quantlib():
     return rows
 
 
+def against_low_discrepancy():
+    """QuantLib's Sobol points are not scrambled, so its error is known only from the true value."""
+    truth = jn.run(KEY, basket(), max_n=size(2**26), method=basket().method)
+    rows = [[f"5-asset basket put, {shown(truth)}", "value", "its error", "seconds"]]
+    contenders = {
+        "`estimate`, 2^20 replicates": lambda key: jn.estimate(key, basket(), size(2**20))
+    }
+    for power in (16, 19) if installed("QuantLib") else ():
+        contenders[f"QuantLib, 2^{power} low-discrepancy paths"] = lambda _, power=power: (
+            quantlib_basket(size(2**power), 1, "lowdiscrepancy")
+        )
+    seconds, results = race(contenders, 3)
+    for name, found in results.items():
+        error = np.mean([(x.mean - truth.mean) ** 2 for x in found]) ** 0.5
+        rows.append([name, f"{found[0].mean:.4f}", f"{error:.4f}", f"{seconds[name]:.2f}"])
+    return rows
+
+
 def tables():
     yield against_quantlib()
+    yield against_low_discrepancy()
     yield independent_normals()
     yield baskets()
     yield brackets()

@@ -1,9 +1,11 @@
 """The tuned method against the default."""
 
 import jax
+import numpy as np
 
 import jaxnest as jn
 from benchmarks.common import basket, estimator, variance_times_time
+from jaxnest._estimators.method import method_for
 
 
 def noisy_inner():
@@ -25,13 +27,16 @@ def tables():
     }
     rows = [["problem", "tuned bases", "variance x time, tuned over default"]]
     for name, problem in problems.items():
-        default = problem.method or jn.READ()
+        default = method_for(problem, None)
         tuned = jn.tune(jax.random.key(0), problem, tiles=name.startswith("square"))
         if tuned == default:
             rows.append([name, "keeps the default", "1"])
             continue
         cost = variance_times_time(
-            {m: estimator(problem, 5e6 / m.expected_cost(problem), m) for m in (tuned, default)}
+            {
+                m: estimator(problem, 2 ** int(np.log2(1e8 / m.expected_cost(problem))), m)
+                for m in (tuned, default)
+            }
         )
         rows.append([name, tuned.base, f"{cost[tuned] / cost[default]:.2f}"])
     yield rows

@@ -36,23 +36,29 @@ def flat(call, count, width=1):
     return lambda key: jax.lax.map(batch, jax.random.split(key, batches)).sum()
 
 
-def _calls(problem):
+def _calls(problem, method=None):
     """The mean number of nodes of a replicate."""
-    scheme = (problem.method or jn.READ())._scheme(problem)
+    scheme = prepare(jax.random.key(0), problem, method)[0].scheme
     return np.cumprod([1, *scheme.mean_children]).sum()
 
 
-def _flat_of(problem, n):
+def _flat_of(problem, n, method=None):
     last, init = problem.stages[-1], jnp.asarray(problem.init)
-    return flat(lambda key: last.value(last.sample(key, init)), n * _calls(problem), init.size)
+    calls = n * _calls(problem, method)
+    return flat(lambda key: last.value(last.sample(key, init)), calls, init.size)
 
 
-def _estimate(problem, n):
-    return Case(lambda key: jn.estimate(key, problem, size(n)), _flat_of(problem, size(n)))
+def _estimate(problem, n, method=None):
+    floor = _flat_of(problem, size(n), method)
+    return Case(lambda key: jn.estimate(key, problem, size(n), method=method), floor)
 
 
 def sine(scale=1):
     return _estimate(jn.models.sine(), 1e8 * scale)
+
+
+def sine_in_large_blocks():
+    return _estimate(jn.models.sine(), 1e7, jn.READ(base=16, points="sobol"))
 
 
 def lanes_of_sine():
@@ -69,7 +75,7 @@ def replicates():
     def fn(key):
         return jax.vmap(lambda key: jn.replicate(key, problem))(jax.random.split(key, n))
 
-    return Case(fn, _flat_of(problem, n))
+    return Case(fn, _flat_of(problem, n, jn.READ()))
 
 
 def sine_gradient():
@@ -127,7 +133,7 @@ def drug_gradient():
 def optimize():
     model = jn.models.pharmacokinetics()
     times, options = jnp.asarray(model.start), {"steps": 50, "bounds": (0, 24)}
-    floor = _flat_gain(model, times, jn.design.problem(model, times), 1024, True)
+    floor = _flat_gain(model, times, jn.design.problem(model, times), 128, True)
     return Case(
         lambda key: jn.design.optimize(key, model, times, **options).design, floor, steps=50
     )
@@ -137,7 +143,8 @@ def learned():
     model, n = jn.models.source_location(), size(1e6)
     sensors = jnp.asarray(np.random.default_rng(0).normal(size=(30, 2)))
     proposal = jn.design.fit_proposal(jax.random.key(0), model, sensors, steps=1)
-    problem = jn.design.problem(model, sensors, proposal=proposal, method=jn.READ(base=256))
+    method = jn.READ(base=256, points="sobol")
+    problem = jn.design.problem(model, sensors, proposal=proposal, method=method)
     problem = dataclasses.replace(problem, _checks=None)  # which runs on the host
     return Case(
         lambda key: jn.estimate(key, problem, n).mean, _flat_gain(model, sensors, problem, n, False)
@@ -151,6 +158,7 @@ def sparse_grid():
 
 CASES = {
     "`estimate`, sine, 10^8": sine,
+    "the same at `base=16`, 10^7": sine_in_large_blocks,
     "`vmap(replicate)`, sine, 10^7": replicates,
     "gradient, sine, 10^8": sine_gradient,
     "basket put, 10^8": basket_put,
@@ -158,7 +166,7 @@ CASES = {
     "its 1,000 deltas": wide_gradient,
     "`eig`, pharmacokinetics, 10^7": drug,
     "its gradient": drug_gradient,
-    "a step of `optimize`, 1,024": optimize,
+    "a step of `optimize`, 128": optimize,
     "`eig`, learned, source location, 10^6": learned,
     "sparse grid, 2^20 rows": sparse_grid,
 }

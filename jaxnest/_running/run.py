@@ -150,7 +150,9 @@ def run_to(
         return pilot.summarise(max(largest // _TRIAL_SHARE, min(largest, 1024)))
 
     if path and saved:
-        job = _resumed(path, saved, words, requested, job)
+        # A release before Sobol points stored a problem's own method as `replicate` still has it.
+        former = method and method._scheme_for_call(problem, job.program, False).record()
+        job = _resumed(path, saved, words, (requested, former), job)
     elif method is None and job.scheme.laws and _is_long(goal, workload.seconds(job), trial):
         job, _, _ = prepare(key, problem, tune_levels(key, problem))
     pace = workload.seconds(job)
@@ -197,14 +199,14 @@ def run_to(
 
 
 def _resumed(
-    path: pathlib.Path, saved: Checkpoint, words: np.ndarray, requested: Any, job: Job
+    path: pathlib.Path, saved: Checkpoint, words: np.ndarray, requested: Sequence[Any], job: Job
 ) -> Job:
     """Gives the job the checkpoint's method, which a later release's defaults cannot change."""
     if saved.key != words.tolist():
         raise refusal(path, "was made with another key")
     if saved.problem["depth"] != len(job.program.samples) - 1:
         raise refusal(path, "is of another problem")
-    if requested not in (saved.requested, saved.method):
+    if saved.requested not in requested and saved.method not in requested:
         raise refusal(path, f"was made with another method, {saved.method}")
     return Job(job.program, Scheme.from_record(saved.method, job.scheme))
 

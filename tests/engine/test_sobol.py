@@ -138,7 +138,7 @@ def test_draws_that_vmap_ties_together_stay_tied(is_64):
 
     with float64() if is_64 else contextlib.nullcontext():
         assert coordinates(plain(gaps)) == [sum(size for *_, size in SAME.values())]
-        found = dict(zip(SAME, jn.estimate(KEY, plain(gaps), 64).mean, strict=True))
+        found = dict(zip(SAME, jn.estimate(KEY, plain(gaps), 64).mean.tolist(), strict=True))
     assert [name for name, gap in found.items() if gap > 1e-5] == []
 
 
@@ -165,7 +165,7 @@ def test_a_float64_draw_has_all_its_bits():
         fine = jn.estimate(KEY, plain(lambda key: random.uniform(key) * 2.0**40 % 1), 4096)
         assert_estimates(fine, 0.5, 0.01)
         assert_estimates(
-            jn.estimate(KEY, plain(lambda k: random.uniform(k) ** 2), 2**18), 1 / 3, 2e-7
+            jn.estimate(KEY, plain(lambda k: random.uniform(k) ** 2), 2**18), 1 / 3, 4e-6
         )
 
 

@@ -154,7 +154,7 @@ def reads_words():
 
 def test_format_1_opens_for_a_stage_that_reads_its_key_and_says_what_it_holds(tmp_path):
     path = shutil.copy(HERE / "data" / "checkpoint_v1.json", tmp_path)
-    for _ in range(2):  # the second time, it is in format 2
+    for _ in range(2):  # the second time, it is in today's format
         resumed = jn.run(jax.random.key(1), reads_words(), checkpoint=path, **OPTIONS)
         assert_estimates(resumed, 1.0, 0.03)
         assert "first 5,000 replicates" in resumed.reasons[0]
@@ -165,6 +165,7 @@ def test_format_1_opens_for_a_stage_that_reads_its_key_and_says_what_it_holds(tm
     [
         ("checkpoint_v1_gain.json", lambda: jn.design.problem(jn.models.log_normals(), 1.5)),
         ("checkpoint_v2.json", square),
+        ("checkpoint_v3.json", jn.models.sine),
     ],
 )
 def test_other_stored_checkpoints_open(name, problem, tmp_path):
@@ -175,6 +176,13 @@ def test_other_stored_checkpoints_open(name, problem, tmp_path):
     )
     assert (stored.n, resumed.n) == (2000, 2001)
     assert abs(resumed.mean - stored.mean[0]) < 0.02
+
+
+def test_a_checkpoint_of_independent_draws_resumes_with_the_problems_own_method(tmp_path):
+    path, problem = tmp_path / "run.json", jn.stopping.problem(*jn.models.independent_normals(3))
+    jn.run(KEY, problem, max_n=1000, method=jn.READ(base=3), checkpoint=path)
+    resumed = jn.run(KEY, problem, max_n=3000, method=problem.method, checkpoint=path)
+    assert_close(resumed.mean, jn.estimate(KEY, problem, 3000, method=jn.READ(base=3)).mean)
 
 
 def test_saving_keeps_a_files_mode_and_follows_a_link(tmp_path):
