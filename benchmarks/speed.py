@@ -26,7 +26,7 @@ def measure(problem, numpy_model, rates, n):
             "estimate": lambda key: jn.estimate(key, problem, n, method=published),
             "jit": jax.jit(lambda key: jn.estimate(key, problem, n, method=published)),
             "run": lambda key: jn.run(key, problem, max_n=4 * n, method=published, progress=False),
-            "default": lambda key: jn.estimate(key, problem, n),
+            "default": lambda key: jn.estimate(key, problem, n, method=jn.READ()),
         }
     )
     speed = {name: draws[name] / seconds[name] for name in draws}

@@ -25,7 +25,7 @@ def measure(make_problem, n):
     n, one, many = size(n), jnp.ones(1), jnp.ones(1000)
 
     def mean(parameters, key):
-        return jn.estimate(key, make_problem(parameters), n).mean
+        return jn.estimate(key, make_problem(parameters), n, method=jn.READ()).mean
 
     @jax.jit
     def mapped(key):

@@ -17,6 +17,7 @@ sums and products then carry from coarse digits to fine ones, as Owen's (1995) s
 
 import functools
 import importlib.resources
+import operator
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ import numpy as np
 from jax import lax
 
 from jaxnest._engine import threefry
-from jaxnest._engine.cpu.fences import fenced, opaque_true, stored
+from jaxnest._engine.cpu.fences import stored
 from jaxnest._engine.lanes import PerLane
 from jaxnest._engine.threefry import Words
 from jaxnest._trees import PyTree, namespace
@@ -32,6 +33,7 @@ from jaxnest._trees import PyTree, namespace
 MAX_COORDINATES = 512  # the rows of sobol.txt
 # No sampler counts this high. `expand` has the counter above them.
 _SHIFT_COUNTER, _LOW_WORD_COUNTER = np.uint32(0xFFFFFFFE), np.uint32(0xFFFFFFFD)
+_BYTES = np.arange(256, dtype=np.uint32)
 _ODD = np.array([0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35], np.uint32)  # multipliers that mix well
 
 
@@ -65,16 +67,20 @@ def points(size: int, index: Any) -> Any:
     """Returns the digits `(size, lanes)` of the unscrambled points with these numbers."""
     directions = np.stack([_directions(coordinate) for coordinate in range(size)], 1)[..., None]
     if not isinstance(index, np.ndarray):
-        return fenced(opaque_true(index), _combined, directions, index)
-    return _sum_of_digits(directions[: max(int(index.max()).bit_length(), 1)], index)
+        return fenced(opaque_true(index), _compiled_sum, directions, index)
+    # NumPy makes a pass over memory for each operation, so it looks up a byte's worth at a time.
+    starts = range(0, max(int(index.max()).bit_length(), 1), 8)
+    tables = {k: _sum_of_digits(directions[k : k + 8], _BYTES) for k in starts}
+    return functools.reduce(operator.xor, (x.take(index >> k & 255, 1) for k, x in tables.items()))
 
 
 def _sum_of_digits(directions: Any, index: Any) -> Any:
+    """Returns the XOR of the directions that the bits of each number choose."""
     terms = (x * (index[None] >> np.uint32(k) & np.uint32(1)) for k, x in enumerate(directions))
-    return functools.reduce(namespace(index).bitwise_xor, terms)
+    return functools.reduce(operator.xor, terms)
 
 
-_combined = jax.jit(_sum_of_digits)
+_compiled_sum = jax.jit(_sum_of_digits)
 
 
 def reversed_bits(x: Any) -> Any:

@@ -72,10 +72,9 @@ class Workload(NamedTuple):
     def host_seconds(self, job: Job) -> float:
         """Returns how much longer a replicate takes if the host does the packing and the sums."""
         time, nodes, numbers = 0.0, 1.0, 0
-        for (sampler, valuer, *_), children in zip(
-            job.program.stages(), [*job.scheme.mean_children, 0], strict=True
-        ):
-            numbers += size_of(valuer.traced.result)
+        stages = zip(job.program.stages(), [*job.scheme.mean_children, 0], strict=True)
+        for depth, ((sampler, valuer, *_), children) in enumerate(stages):
+            numbers += size_of(valuer.traced.result) + sum(x.size for x in job.coordinates[depth:])
             time += nodes * ((_HOST_NODE if children else _HOST_LEAF) + _HOST_NUMBER * numbers)
             nodes *= children
             numbers = size_of(sampler.traced.result)

@@ -24,7 +24,8 @@ def better_proposal(
     fits_laplace = size <= MAX_SIZE and all(map(is_float, jax.tree.leaves(theta)))
     fits_network = size <= MAX_PARAMETERS and size_of(y) <= MAX_OUTCOMES
     if choice not in (None, "prior", "laplace"):
-        first = f"Improve the proposal{'' if bound else ', or use method=READ(base=4096)'}."
+        larger_base = ', or use method=READ(base=4096, points="sobol")'
+        first = f"Improve the proposal{'' if bound else larger_base}."
     elif experiment.log_prior is None and (fits_laplace or fits_network):
         first = "Give the Experiment a log_prior, so that a proposal can be fitted."
     elif experiment.log_prior is None:
