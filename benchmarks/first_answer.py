@@ -13,7 +13,7 @@ from benchmarks import first_call
 from benchmarks.common import settings
 
 ROOT = pathlib.Path(__file__).parents[1]
-EARLIER = "49793c8"  # which compiled the whole tiled loop for every call
+EARLIER = "400c729"  # release 0.2, whose draws are all independent
 
 
 def fresh(library, name, *plain):
@@ -25,7 +25,7 @@ def fresh(library, name, *plain):
 
 def tables():
     rows = [["seconds", "first call", "second", EARLIER, "its second", "`vmap`"]]
-    rows[0] += ["sooner (at least 3x)", "over `vmap` (aim 1.5x)"]
+    rows[0] += [f"over {EARLIER}", "over `vmap` (aim 1.5x)"]
     with tempfile.TemporaryDirectory() as earlier:
         archive = subprocess.check_output(["git", "archive", EARLIER, "jaxnest"], cwd=ROOT)
         subprocess.run(["tar", "-x", "-C", earlier], input=archive, check=True)
@@ -39,6 +39,6 @@ def tables():
                 for _ in range(1 if settings["quick"] else 2)
             ]
             times = now, _, before, _, plain = np.mean(runs, 0)
-            cells = [*(f"{x:.2f}" for x in times), f"{before / now:.1f}x", f"{now / plain:.1f}x"]
+            cells = [*(f"{x:.2f}" for x in times), f"{now / before:.2f}x", f"{now / plain:.1f}x"]
             rows.append([name, *("" if "nan" in cell else cell for cell in cells)])
     yield rows

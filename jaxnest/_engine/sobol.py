@@ -25,7 +25,7 @@ import numpy as np
 from jax import lax
 
 from jaxnest._engine import threefry
-from jaxnest._engine.cpu.fences import stored
+from jaxnest._engine.cpu.fences import fenced, opaque_true, stored
 from jaxnest._engine.lanes import PerLane
 from jaxnest._engine.threefry import Words
 from jaxnest._trees import PyTree, namespace
