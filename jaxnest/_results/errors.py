@@ -16,7 +16,7 @@ ROUNDINGS = 32  # a difference this close to the precision of its terms is noise
 # A float32 normal has 23 random bits, which shift its mean by 2.6 times the precision.
 _UNIFORM_ROUNDINGS = 4
 # These values are empirical. `benchmarks/calibration.py` measures their effect.
-_TIED = 0.03  # of a jump: most scramblings' sums are this close if the values are discrete
+_TIED = 0.03  # of a jump: many scramblings' sums are this close if the values are discrete
 _UNSEEN_JUMPS = 2.0  # so that an interval covers four jumps that no scrambling happened to make
 
 
@@ -43,15 +43,17 @@ def least_error(summary: Summary, precision: float) -> Any:
 
 
 def _error_if_tied(summary: Summary) -> Any:
-    """Returns the error of a few draws more or less, if most scramblings have the same sum.
+    """Returns the error of a few draws more or less, if many scramblings have the same sum.
 
     The points fall so evenly that every scrambling may count the same number of draws beyond a
     step, although that number is not exact. The step's height is about `spread * sqrt(kurtosis)`.
     """
     xp, n = namespace(summary), _as_float(summary.n, summary)
-    size, jump = n / summary.group_sizes.shape[-1], xp.sqrt(summary.kurtosis)
-    is_tied = bulk_spread(summary) / _unit(summary) * xp.sqrt(size) < _TIED * jump
-    return xp.where(is_tied & (size >= 2), summary.spread * (_UNSEEN_JUMPS * jump / n), 0)
+    jump, totals = xp.sqrt(summary.kurtosis), summary.group_sums / _unit(summary)[..., None]
+    # If the sums take two values, at least half of all pairs are equal.
+    pairs = xp.abs(totals[..., 1:] - totals[..., :-1]) < _TIED * jump[..., None]
+    is_tied = (pairs.sum(-1) > pairs.shape[-1] // 3) & (n >= 2 * totals.shape[-1])
+    return xp.where(is_tied, summary.spread * (_UNSEEN_JUMPS * jump / n), 0)
 
 
 def _unit(summary: Summary) -> Any:
@@ -89,18 +91,6 @@ def quantile(summary: Summary | None, level: float) -> float:
     if summary is None or not summary.is_scrambled:
         return float(special.ndtri((1 + level) / 2))
     return float(special.stdtrit(summary.group_sizes.shape[-1] - 1, (1 + level) / 2))
-
-
-def bulk_spread(summary: Summary) -> Any:
-    """Returns the standard deviation of a replicate that the middle half of the groups implies.
-
-    It is 0 while most groups are empty.
-    """
-    xp, groups = namespace(summary), summary.group_sizes.shape[-1]
-    sizes = xp.maximum(summary.group_sizes, 1)[..., None, :]
-    ordered = xp.sort(summary.group_sums / sizes, -1)
-    quartile_gap = ordered[..., 3 * groups // 4] - ordered[..., groups // 4]
-    return quartile_gap / 1.349 * xp.sqrt(sizes.mean(-1))
 
 
 def _as_float(count: Any, summary: Summary) -> Any:

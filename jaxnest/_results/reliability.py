@@ -13,7 +13,7 @@ from jaxnest._estimators.layers import MAX_COLUMNS
 from jaxnest._estimators.levels import Law, variance_limit
 from jaxnest._estimators.scheme import Scheme
 from jaxnest._reasons import Code, Reason, out_of_precision
-from jaxnest._results.errors import ROUNDINGS, bulk_spread, is_within_rounding
+from jaxnest._results.errors import ROUNDINGS, is_within_rounding
 from jaxnest._results.summary import Summary
 from jaxnest._trees import namespace
 
@@ -134,7 +134,7 @@ def faults(summary: Summary, scheme: Scheme, precision: float, is_random: bool) 
     # One outlier among many ordinary draws only widens an interval. It is a tail that dwarfs the
     # ordinary draws whose unseen part matters.
     effective = summary.n[..., None] / xp.maximum(summary.kurtosis, 1)
-    is_wide = summary.spread > _MAX_TAIL * bulk_spread(summary)
+    is_wide = summary.spread > _MAX_TAIL * _bulk_spread(summary)
     heavy = (effective < _MIN_EFFECTIVE_DRAWS) & is_wide
     remedy = f"Use more draws, or {_LARGER_BASE}." if scheme.laws else "Use more draws."
     yield Fault(sound & heavy.any(-1), Reason(Code.heavy_tails, _HEAVY, remedy), effective.min(-1))
@@ -143,6 +143,19 @@ def faults(summary: Summary, scheme: Scheme, precision: float, is_random: bool) 
         table = summary.reports[depth].levels
         if table is not None:
             yield from _level_faults(table, depth, law, scheme, precision)
+
+
+def _bulk_spread(summary: Summary) -> Any:
+    """Returns the standard deviation of a replicate that the middle half of the groups implies.
+
+    It is 0 while most groups are empty, so that for few draws the kurtosis alone decides. Sobol
+    points make it small, and rightly so: a few large draws are then all of the error.
+    """
+    xp, groups = namespace(summary), summary.group_sizes.shape[-1]
+    sizes = xp.maximum(summary.group_sizes, 1)[..., None, :]
+    ordered = xp.sort(summary.group_sums / sizes, -1)
+    quartile_gap = ordered[..., 3 * groups // 4] - ordered[..., groups // 4]
+    return quartile_gap / 1.349 * xp.sqrt(sizes.mean(-1))
 
 
 def _level_faults(
