@@ -14,11 +14,12 @@ from jaxnest._estimators.levels import Law, variance_limit
 from jaxnest._estimators.scheme import Scheme
 from jaxnest._reasons import Code, Reason, out_of_precision
 from jaxnest._results.errors import ROUNDINGS, is_within_rounding
-from jaxnest._results.summary import Summary
+from jaxnest._results.summary import GROUPS, Summary
 from jaxnest._trees import namespace
 
 _MIN_DRAWS = 30  # the usual least for the central limit theorem
 _MIN_EFFECTIVE_DRAWS = 8.0  # n / kurtosis: about how many draws carry the variance
+_LONG_TAIL, _MIN_EFFECTIVE_IN_A_TAIL = 100.0, 32.0  # for Sobol points: a kurtosis, and that least
 _MAX_TAIL = 2.5  # the standard deviation over that of the bulk
 _FITTED_LEVELS = 6  # the highest ones, since the decay is asymptotic
 _MIN_EFFECTIVE_NODES = 4.0  # that carry a level's second moment
@@ -131,11 +132,16 @@ def faults(summary: Summary, scheme: Scheme, precision: float, is_random: bool) 
         sound & (is_finer & ~is_within_rounding(summary.spread, summary.mean, precision)).any(-1),
         out_of_precision("The mean", np.float32 if precision > 1e-10 else np.float64),
     )
-    # One outlier among many ordinary draws only widens an interval. It is a tail that dwarfs the
-    # ordinary draws whose unseen part matters.
     effective = summary.n[..., None] / xp.maximum(summary.kurtosis, 1)
-    is_wide = summary.spread > _MAX_TAIL * _bulk_spread(summary)
-    heavy = (effective < _MIN_EFFECTIVE_DRAWS) & is_wide
+    if summary.is_scrambled:
+        # The points take away the error of the ordinary draws, and leave that of the tail.
+        is_long = (summary.kurtosis > _LONG_TAIL) & (effective < _MIN_EFFECTIVE_IN_A_TAIL)
+        heavy = is_long | (effective < _MIN_EFFECTIVE_DRAWS)
+    else:
+        # One outlier among many ordinary draws only widens an interval. It is a tail that dwarfs
+        # the ordinary draws whose unseen part matters.
+        is_wide = summary.spread > _MAX_TAIL * _bulk_spread(summary)
+        heavy = (effective < _MIN_EFFECTIVE_DRAWS) & is_wide
     remedy = f"Use more draws, or {_LARGER_BASE}." if scheme.laws else "Use more draws."
     yield Fault(sound & heavy.any(-1), Reason(Code.heavy_tails, _HEAVY, remedy), effective.min(-1))
 
@@ -146,15 +152,14 @@ def faults(summary: Summary, scheme: Scheme, precision: float, is_random: bool) 
 
 
 def _bulk_spread(summary: Summary) -> Any:
-    """Returns the standard deviation of a replicate that the middle half of the groups implies.
+    """Returns the standard deviation that the middle half of the groups' means implies.
 
-    It is 0 while most groups are empty, so that for few draws the kurtosis alone decides. Sobol
-    points make it small, and rightly so: a few large draws are then all of the error.
+    It is 0 while most groups are empty, so that for few draws the kurtosis alone decides.
     """
-    xp, groups = namespace(summary), summary.group_sizes.shape[-1]
+    xp = namespace(summary)
     sizes = xp.maximum(summary.group_sizes, 1)[..., None, :]
     ordered = xp.sort(summary.group_sums / sizes, -1)
-    quartile_gap = ordered[..., 3 * groups // 4] - ordered[..., groups // 4]
+    quartile_gap = ordered[..., 3 * GROUPS // 4] - ordered[..., GROUPS // 4]
     return quartile_gap / 1.349 * xp.sqrt(sizes.mean(-1))
 
 

@@ -13,7 +13,8 @@ from jaxnest._running.goal import MAX_N, RARE_DRAWS, Goal
 
 # These values are empirical. `benchmarks/calibration.py` measures their effect.
 _MIN_DRAWS = 1000  # at which a normal law's standard error is known to 2%
-_MIN_EFFECTIVE_DRAWS = 20  # n / kurtosis; with fewer, a small standard error may be luck
+# n / kurtosis; with fewer, a small standard error may be luck. Sobol points need twice as many.
+_MIN_EFFECTIVE_DRAWS = 20
 _MAX_GUARD_FACTOR = 16  # how many times more draws that guard may ask for
 _RARE_SECONDS = 1.0  # of modelled work, spent looking for a rare event
 _QUIET_SECONDS = 3.0  # of modelled work, spent looking for a draw that differs
@@ -57,7 +58,7 @@ def draws_needed(goal: Goal, summary: Summary, seconds_per_replicate: float) -> 
     if not summary.spread.any():
         return max(needed, _QUIET_SECONDS / seconds_per_replicate)
     # An event seen once or twice gives a small variance, and a kurtosis near n.
-    convincing = _MIN_EFFECTIVE_DRAWS * float(summary.kurtosis.max())
+    convincing = _MIN_EFFECTIVE_DRAWS * (1 + summary.is_scrambled) * float(summary.kurtosis.max())
     return max(needed, min(convincing, max(_MAX_GUARD_FACTOR * needed, 1 / seconds_per_replicate)))
 
 

@@ -1,6 +1,7 @@
 """Counts in what XLA compiles for a T4. `make test-gpu` runs this, and needs no GPU.
 
-Each limit is a little above today's count, which docs/benchmarks.md has.
+Each limit is a little above today's count, which docs/benchmarks.md has. The counts are of whole
+calls, so they grow with the draws that a replicate makes.
 """
 
 import jax
@@ -14,14 +15,14 @@ from benchmarks.gpu import cards, cases, program
 @pytest.mark.parametrize(
     ("case", "launches", "gigabytes", "waits"),
     [
-        (cases.optimize, 195, 0.036, 2.11),
-        (cases.sine, 24_600, 265, 610),
+        (cases.optimize, 190, 0.0064, 2.11),
+        (cases.sine, 45_300, 435, 1090),
         (cases.replicates, 1850, 22.3, 64),
-        (cases.sine_gradient, 27_000, 400, 610),
-        (cases.basket_put, 32_000, 365, 760),
+        (cases.sine_gradient, 49_200, 615, 1090),
+        (cases.basket_put, 59_200, 660, 1400),
         (cases.wide_gradient, 88_000, 1070, 3700),
-        (cases.drug, 18_000, 220, 170),
-        (cases.learned, 205_000, 300, 2150),
+        (cases.drug, 18_300, 203, 170),
+        (cases.learned, 220_000, 280, 2150),
         (cases.sparse_grid, 1340, 9.3, 20),
     ],
     ids=lambda x: getattr(x, "__name__", ""),

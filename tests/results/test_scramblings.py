@@ -67,6 +67,13 @@ def test_a_rare_event_is_flagged():
     assert results.reliable.mean() < 0.2
 
 
+def test_a_long_tail_is_flagged():
+    results = batch(plain(lambda key: jax.random.lognormal(key, 2.5)), 4096, 200)
+    low, high = results.interval()
+    truth = np.exp(2.5**2 / 2)
+    assert (results.reliable & ~((low <= truth) & (truth <= high))).mean() < 0.05
+
+
 def test_a_run_meets_an_event_that_spoils_its_error_and_hardly_its_spread():
     problem = plain(lambda key: normal(key) + 100 * (uniform(fold_in(key, 1)) < 1e-4))
     result = jn.run(KEY, problem, atol=0.006)
