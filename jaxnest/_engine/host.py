@@ -55,7 +55,7 @@ class HostExpansion:
         return value, [report, *(reports or [])]
 
     def _tile(
-        self, state: PyTree, seeds: Words, owner: np.ndarray, index: np.ndarray, blocks: np.ndarray
+        self, state: PyTree, seeds: Words, owner: np.ndarray, index: np.ndarray, blocks: Any
     ) -> tuple[PyTree, list[PyTree]]:
         """Returns what block `index` of each owner's `blocks` adds to it.
 

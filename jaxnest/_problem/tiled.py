@@ -57,8 +57,9 @@ class TiledStage(NamedTuple):
         return arguments, *sampler(self.sampler.constants(arguments), keys, *parent)
 
     def values(self, states: PyTree, means: Sequence[Mean]) -> list[PyTree]:
+        arguments, state, quasi = states
         valuer = TileValuer(self.valuer.traced, self.coordinates)
-        return valuer(self.valuer.constants(states[0]), *states[1:], means)
+        return valuer(self.valuer.constants(arguments), state, quasi, means)
 
 
 class TileSampler(NamedTuple):

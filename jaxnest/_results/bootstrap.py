@@ -42,5 +42,5 @@ def bootstrap_interval(
             ).confidence_interval
     if summary.is_scrambled:  # which may all agree, on a value that is not exact
         least = reach * errors.least_error(summary, precision)
-        ends = np.minimum(ends[0], summary.mean - least), np.maximum(ends[1], summary.mean + least)
+        return np.minimum(ends[0], summary.mean - least), np.maximum(ends[1], summary.mean + least)
     return ends[0], ends[1]

@@ -133,15 +133,19 @@ def faults(summary: Summary, scheme: Scheme, precision: float, is_random: bool) 
         out_of_precision("The mean", np.float32 if precision > 1e-10 else np.float64),
     )
     effective = summary.n[..., None] / xp.maximum(summary.kurtosis, 1)
+    heavy = effective < _MIN_EFFECTIVE_DRAWS
     if summary.is_scrambled:
-        # The points take away the error of the ordinary draws, and leave that of the tail.
+        # Sobol points take away the error of the ordinary draws, and leave that of the tail. But
+        # large corrections are judged by their levels, unless they dwarf the ordinary draws. To
+        # make up the kurtosis, they need at least a share `1 / sqrt(effective)` of the variance.
+        share = _share_of_corrections(summary, scheme)
         is_long = (summary.kurtosis > _LONG_TAIL) & (effective < _MIN_EFFECTIVE_IN_A_TAIL)
-        heavy = is_long | (effective < _MIN_EFFECTIVE_DRAWS)
+        is_wide = (share > 1 - _MAX_TAIL**-2) | (summary.n[..., None] < GROUPS / 2)
+        heavy = xp.where(2 * share * xp.sqrt(effective) > 1, heavy & is_wide, heavy | is_long)
     else:
         # One outlier among many ordinary draws only widens an interval. It is a tail that dwarfs
         # the ordinary draws whose unseen part matters.
-        is_wide = summary.spread > _MAX_TAIL * _bulk_spread(summary)
-        heavy = (effective < _MIN_EFFECTIVE_DRAWS) & is_wide
+        heavy &= summary.spread > _MAX_TAIL * _bulk_spread(summary)
     remedy = f"Use more draws, or {_LARGER_BASE}." if scheme.laws else "Use more draws."
     yield Fault(sound & heavy.any(-1), Reason(Code.heavy_tails, _HEAVY, remedy), effective.min(-1))
 
@@ -149,6 +153,19 @@ def faults(summary: Summary, scheme: Scheme, precision: float, is_random: bool) 
         table = summary.reports[depth].levels
         if table is not None:
             yield from _level_faults(table, depth, law, scheme, precision)
+
+
+def _share_of_corrections(summary: Summary, scheme: Scheme) -> Any:
+    """Returns the share of each component's variance that the first stage's corrections make."""
+    xp, table, variance = namespace(summary), summary.reports[0].levels, summary.spread**2
+    if table is None or not scheme.laws:
+        return xp.zeros_like(variance)
+    square = level_columns(table, scheme.detailed)[1][1][..., 1:, :]
+    weights = np.maximum(scheme.laws[0].probabilities[1:], 1e-15) ** -2
+    total = (square * weights.reshape((1,) * (square.ndim - 2) + (-1, 1))).sum(-2)
+    if total.shape != variance.shape:  # many components share a column
+        total, variance = (x.sum(-1, keepdims=True) for x in (total, variance))
+    return total / (summary.n[..., None] * xp.where(variance > 0, variance, 1))
 
 
 def _bulk_spread(summary: Summary) -> Any:

@@ -93,7 +93,7 @@ def _sample(sampler: TileSampler, constants: PyTree, keys: PerLane, parent: PyTr
 
 
 def _value(valuer: TileValuer, constants: PyTree, state: PyTree, mean: Mean) -> PyTree:
-    return per_lane(valuer(constants, *state, [mean])[0])
+    return per_lane(valuer(constants, state[0], state[1], [mean])[0])
 
 
 def _leaf(

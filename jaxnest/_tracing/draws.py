@@ -145,7 +145,8 @@ def _broadcast(x: np.ndarray, shape: tuple[int, ...], axes: Sequence[int]) -> np
 
 def _slice(x: list[np.ndarray], _: Any, params: dict[str, Any]) -> list[np.ndarray]:
     ends = params["start_indices"], params["limit_indices"], params["strides"] or [1] * x[0].ndim
-    return [x[0][(*map(slice, *ends), ...)]]
+    index: Any = *map(slice, *ends), ...
+    return [x[0][index]]
 
 
 def _reshape(x: list[np.ndarray], to: tuple[int, ...], params: dict[str, Any]) -> list[np.ndarray]:
