@@ -210,12 +210,16 @@ def _level_faults(
     decay = fit_decay(table, law, scheme.detailed, precision)
     margin = 1 + 0.4 * np.log(decay.rate.shape[-1] * len(scheme.laws))
     slow = decay.fitted & (decay.rate + margin * decay.stderr < 1)
+    is_continuous, needed = _is_continuous(table, scheme.detailed, precision), 1.0
+    if scheme.scramblings:  # under which a step's corrections fall at about 1, not at 1/2
+        needed = -np.log2(1 - law.rate)
+        slow |= decay.fitted & ~is_continuous & (decay.rate < needed)
     yield Fault(
         slow.any(-1),
         Reason(
             Code.slow_decay,
             f"The corrections of stage {depth} fall too slowly, like 2^({{:.2f}} level) in mean "
-            "square, where a finite variance needs an exponent below -1.",
+            f"square, where a finite variance needs an exponent below -{needed:.3g}.",
             "If its value jumps in the inner mean (a step, or the derivative of a max), smooth it. "
             f"Otherwise use fewer stages, or {_LARGER_BASE}.",
         ),
@@ -223,7 +227,7 @@ def _level_faults(
     )
     if scheme.jumps[depth : depth + 1] == (True,):
         yield Fault(
-            ~_is_continuous(table, scheme.detailed, precision).all(-1) & ~slow.any(-1),
+            ~is_continuous.all(-1) & ~slow.any(-1),
             Reason(
                 Code.infinite_variance,
                 f"The value of stage {depth} compares or rounds its inner mean, and the draws do "

@@ -74,6 +74,13 @@ def test_a_long_tail_is_flagged():
     assert (results.reliable & ~((low <= truth) & (truth <= high))).mean() < 0.05
 
 
+@pytest.mark.optimised
+def test_a_step_that_the_trace_does_not_show_is_flagged():
+    outer = jn.Stage(lambda key, _: normal(key), lambda _, mean: jnp.tanh(1e9 * mean))
+    problem = jn.Nested([outer, jn.Stage(lambda key, y: y + normal(key), lambda x: x)])
+    assert batch(problem, 2**16, 40).reliable.mean() < 0.5
+
+
 def test_a_run_meets_an_event_that_spoils_its_error_and_hardly_its_spread():
     problem = plain(lambda key: normal(key) + 100 * (uniform(fold_in(key, 1)) < 1e-4))
     result = jn.run(KEY, problem, atol=0.006)
