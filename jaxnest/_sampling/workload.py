@@ -33,6 +33,7 @@ _COSTLY = {
 _WHILE_TURNS = 20  # a guess: the slowest lane of a tile sets the pace
 _LEAF, _BLOCK, _NODE = 2.0, 15.0, 35.0  # the engine's own work
 _HOST_LEAF, _HOST_NODE, _HOST_NUMBER = 40.0, 450.0, 3.0  # and what NumPy adds to that
+_HOST_COORDINATE = 10.0  # of a node's Sobol point
 _HOST_SHARE = 0.2  # of a stage's own time, lost to padding and to lighter optimisation
 
 
@@ -74,7 +75,8 @@ class Workload(NamedTuple):
         time, nodes, numbers = 0.0, 1.0, 0
         stages = zip(job.program.stages(), [*job.scheme.mean_children, 0], strict=True)
         for depth, ((sampler, valuer, *_), children) in enumerate(stages):
-            numbers += size_of(valuer.traced.result) + sum(x.size for x in job.coordinates[depth:])
+            numbers += size_of(valuer.traced.result)
+            time += nodes * _HOST_COORDINATE * sum(x.size for x in job.coordinates[depth:])
             time += nodes * ((_HOST_NODE if children else _HOST_LEAF) + _HOST_NUMBER * numbers)
             nodes *= children
             numbers = size_of(sampler.traced.result)
