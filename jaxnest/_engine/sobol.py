@@ -34,7 +34,9 @@ MAX_COORDINATES = 512  # the rows of sobol.txt
 # No sampler counts this high. `expand` has the counter above them.
 _SHIFT_COUNTER, _LOW_WORD_COUNTER = np.uint32(0xFFFFFFFE), np.uint32(0xFFFFFFFD)
 _BYTES = np.arange(256, dtype=np.uint32)
-_ODD = np.array([0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35], np.uint32)  # multipliers that mix well
+_ODD = np.array(
+    [0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35], np.uint32
+)  # the golden ratio, and MurmurHash3's
 
 
 class Point(NamedTuple):
