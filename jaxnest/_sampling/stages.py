@@ -179,7 +179,7 @@ def host_stages(job: Job, arguments: Sequence[Array], submit: threads.Submit) ->
     for depth, (stage, pair) in enumerate(zip(tiled, traces, strict=True)):
         last = depth == len(tiled) - 1
         static = stage.functions if last else stage.functions[0]
-        inputs = (
+        inputs: Any = (
             _constants(stage, arguments, last),
             keys,
             (states[-1][0], Quasi(states[-1][1].rest)),
