@@ -116,7 +116,7 @@ def test_a_random_program_keeps_its_law_with_sobol_points(index):
 
     def moments(key, _):
         first, second, third = jax.random.split(key, 3)
-        x, w = jax.random.normal(first, (4,)), WEIGHTS.astype(jnp.result_type(float))
+        x, w = jax.random.normal(first, (4,)), jnp.asarray(WEIGHTS, float)
         steps = zip(names, (second, second, third), strict=True)
         y = jnp.tanh(
             jnp.concatenate([jnp.ones(1), x[:2], *(ALL[n](k, x, w)[:2] for n, k in steps)])
