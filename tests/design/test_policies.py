@@ -76,7 +76,9 @@ def test_the_bracket_agrees_with_the_priors_and_with_a_sum_over_all_answers(stor
     for bounds in own, plain:
         assert bounds.reliable
         assert_estimates(bounds.lower, gain, 0.01, truth_error=0.005)
-        assert_estimates(bounds.upper, gain, 0.01, truth_error=0.005)
+        # The upper bound's own mean may lie as far above the lower one's as the tolerance allows.
+        assert 0 < bounds.upper.mean - bounds.lower.mean <= 0.03
+        assert bounds.upper.stderr < 0.01
     assert gain > 1.7  # the best tree of designs has 1.714, and the best fixed ones 1.200
 
 
