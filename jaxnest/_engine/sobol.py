@@ -34,9 +34,8 @@ MAX_COORDINATES = 512  # the rows of sobol.txt
 # No sampler counts this high. `expand` has the counter above them.
 _SHIFT_COUNTER, _LOW_WORD_COUNTER = np.uint32(0xFFFFFFFE), np.uint32(0xFFFFFFFD)
 _BYTES = np.arange(256, dtype=np.uint32)
-_ODD = np.array(
-    [0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35], np.uint32
-)  # the golden ratio, and MurmurHash3's
+# Multipliers that mix bits well: the golden ratio, and the two of MurmurHash3's last step.
+_ODD = np.array([0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35], np.uint32)
 
 
 class Point(NamedTuple):
@@ -97,9 +96,9 @@ def reversed_bits(x: Any) -> Any:
 def scrambled(digits: Any, seed: Any, depth: int, first: int) -> Any:
     """Applies a nested scramble to each coordinate of a depth, from number `first` on.
 
-    A random odd factor and a random term give every pair of points the law that they have under
-    Owen's scramble, and so give its variance. The steps between them break the linear patterns
-    that would make an estimate's error heavy-tailed.
+    A random odd factor and a random term would give every pair of points the law that they have
+    under Owen's scramble, and so its variance. Here both come from a hash of the seed. The steps
+    between them break the linear patterns that would make an estimate's error heavy-tailed.
     """
     names = np.arange(len(digits), dtype=np.uint32) + np.uint32(first + depth * MAX_COORDINATES)
     word = seed[None] ^ (names * _ODD[0])[:, None]
@@ -171,9 +170,8 @@ def for_children(parents: PyTree, index: Any, blocks: Any, rows: int) -> tuple[P
         grid = first[:, None] ^ points(len(digits), np.arange(rows, dtype=np.uint32))[..., None]
         return Point(point.seed, PerLane(digits ^ grid.reshape(digits.shape)))
 
-    return jax.tree.map(
-        lambda x: moved(x) if _is_point(x) else x, parents, is_leaf=_is_point
-    ), index
+    parents = jax.tree.map(lambda x: moved(x) if _is_point(x) else x, parents, is_leaf=_is_point)
+    return parents, index
 
 
 def _is_point(node: Any) -> bool:

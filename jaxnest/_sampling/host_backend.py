@@ -102,9 +102,8 @@ class HostBackend:
                 part = summary_of(np.concatenate(rows, dtype=np.float64), first, reports)
             whole = part if whole is None else pool(whole, part)
         assert whole is not None
-        return by_scrambling(whole) if self._job.scheme.scramblings else whole, np.asarray(
-            grads
-        ) / n
+        summary = by_scrambling(whole) if self._job.scheme.scramblings else whole
+        return summary, np.asarray(grads) / n
 
 
 def _jacobian(tree: PyTree, inputs: int) -> np.ndarray:
