@@ -25,6 +25,7 @@ class Format(NamedTuple):
 
     noun: str
     version: int
+    remedy: str  # for a file that cannot be read
 
     def to_bytes(self, header: dict[str, Any], groups: Groups) -> bytes:
         """Returns the bytes of an archive with this header and these groups of arrays."""
@@ -35,7 +36,7 @@ class Format(NamedTuple):
         if (size := sum(np.asarray(x).nbytes for x in arrays.values())) > 0.99 * _MAX_BYTES:
             raise ValueError(
                 f"A saved {self.noun} may take {_MAX_BYTES >> 20} MiB, but this one needs "
-                f"{size >> 20}. Use a smaller network."
+                f"{size >> 20}. Make it smaller."
             )
         np.savez(buffer := io.BytesIO(), header=json.dumps(header), **arrays)
         return buffer.getvalue()
@@ -60,8 +61,7 @@ class Format(NamedTuple):
                     return build(header, groups)
         except (*_FAULTS, RuntimeError):
             raise ValueError(
-                f"{source} is damaged, or is not a saved jaxnest {self.noun}. Fit one with "
-                f"fit_{self.noun}."
+                f"{source} is damaged, or is not a saved jaxnest {self.noun}. {self.remedy}"
             ) from None
         raise ValueError(
             f"{source} has format version {header['version']}, which needs a newer jaxnest."

@@ -18,12 +18,13 @@ from jaxnest._estimators.method import (
     NestedMC,
 )
 from jaxnest._problem.coordinates import is_all_quasi_random
-from jaxnest._problem.nested import Effort, Nested, Stage
+from jaxnest._problem.nested import Effort, ModelChecks, Nested, Resamples, Stage
 from jaxnest._results.bracket import Bracket
 from jaxnest._results.estimate import (
     Estimate,
     assembled,
     with_diagnostics,
+    with_input_error,
     with_remedies,
     with_shortfall,
 )
@@ -37,5 +38,6 @@ from jaxnest._sampling.diagnostics import Diagnostics, format_decay
 from jaxnest._sampling.gradient import gradient
 from jaxnest._sampling.host_gradients import HostGradients
 from jaxnest._sampling.ragged import Ragged
+from jaxnest._sampling.resampling import input_error, with_resampled
 from jaxnest._sampling.threads import on_all_cores
 from jaxnest._sampling.workload import time_of

@@ -134,3 +134,14 @@ def inserted(flat: Array, mask: np.ndarray, values: Array) -> Array:
 def size_of(tree: PyTree) -> int:
     """Returns how many numbers a tree of arrays or of shapes holds."""
     return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def number_names(tree: PyTree, root: str) -> list[str]:
+    """Returns a name for each number of the flattened tree. A dictionary's keys replace `root`."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        is_named = path and not isinstance(path[0], jax.tree_util.SequenceKey)
+        stem = jax.tree_util.keystr(path, simple=True, separator=".")
+        stem = stem if is_named else root + jax.tree_util.keystr(path)
+        names += [f"{stem}{list(index) or ''}" for index in np.ndindex(leaf.shape)]
+    return names

@@ -10,4 +10,5 @@
 | `training` | the training loop and the optimisers of every network |
 | `amortised` | neural posterior estimation |
 | `smc` | sequential Monte Carlo |
+| `draws` | a prior that is known only from draws, and the density that is fitted to them |
 """

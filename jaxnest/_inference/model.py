@@ -12,6 +12,7 @@ from jax import Array
 from jaxnest._checks import check_like, check_scalar
 from jaxnest._reasons import Reason
 from jaxnest._settings import fixed_key
+from jaxnest._toolkit import Resamples
 from jaxnest._trees import PyTree, array_parts, as_arrays, as_float
 
 
@@ -45,7 +46,7 @@ class PlainPrior(NamedTuple):
 class FittedPrior(abc.ABC):
     """A `prior` that the library has made, and that knows what others must be tested for."""
 
-    first: Model  # the model that it came from
+    first: Prior  # the prior that it came from, before any data
     draws: PyTree  # along axis 0
 
     @abc.abstractmethod
@@ -69,6 +70,16 @@ class FittedPrior(abc.ABC):
     def constant(self) -> tuple[float, float] | None:
         """What to subtract from its `log_prior` and the error of that, if it has one."""
         return None
+
+    @property
+    def resamples(self) -> Resamples | None:
+        """What it reads that was estimated from a user's draws, if anything."""
+        return None
+
+
+def resamples_of(model: Prior) -> Resamples | None:
+    """Returns what a model's prior reads that was estimated from a user's draws, if anything."""
+    return model.prior.resamples if isinstance(model.prior, FittedPrior) else None
 
 
 def as_design(design: PyTree) -> PyTree:

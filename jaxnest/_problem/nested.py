@@ -1,8 +1,9 @@
 """How a nested expectation is stated."""
 
+import abc
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple
 
 import jax
 from jax import Array
@@ -72,20 +73,38 @@ class Effort(NamedTuple):
         return float(self.n * max(self.n / 32, 1) ** 0.5 if self.is_scrambled else self.n)
 
 
-class ModelChecks(Protocol):
+class Resamples(NamedTuple):
+    """An array that a problem reads and that was estimated from data, with resamples of it."""
+
+    array: Any
+    others: Any  # along axis 0; each is as far from `array` as that is from the truth
+    n: int  # the replicates at which the effect of each can be told from noise
+    remark: str
+    slack: float = 0.0  # a further error, which the resamples do not show
+
+
+class ModelChecks(abc.ABC):
     """An application's checks on its user's model, which the estimates of a problem report."""
 
-    def examine(self, effort: Effort) -> None:
+    def examine(self, effort: Effort) -> None:  # noqa: B027
         """Does now what `diagnostics` can do before it has an estimate."""
 
+    @abc.abstractmethod
     def diagnostics(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[Reason, Any]:
         """Returns reasons not to believe an estimate, each with a flag that may be traced."""
 
     def guard(self, mean: Array) -> Array:
         """Returns `mean`, whose derivative is refused, or NaN, if it would be biased."""
+        return mean
 
     def of_gradient(self) -> "ModelChecks":
         """Returns the checks for the problem's gradient."""
+        return self
+
+    @property
+    def resamples(self) -> Resamples | None:
+        """The input whose own error counts in the standard error, if there is one."""
+        return None
 
 
 @jax.tree_util.register_pytree_node_class

@@ -70,4 +70,6 @@ class Bracket:
         for name, x in ("lower", self.lower), ("upper", self.upper):
             figures = x and format_with_error(float(x.mean), float(x.stderr))
             lines.append(f"  {name} bound: {figures}")
-        return "\n".join([*lines, *remarks(self.reasons, self.shortfall)])
+        return "\n".join(
+            [*lines, *remarks(self.reasons, self.shortfall, self.lower._origin.inputs)]
+        )

@@ -35,6 +35,7 @@ class Origin:
     diagnostics: tuple[Reason, ...] = ()  # one for each entry of `Estimate._flags`
     is_random: bool = False  # whether the trace lets replicates differ
     remedies: tuple[tuple[Code, str], ...] = ()  # which replace those of the reasons with a code
+    inputs: str = ""  # which input was itself estimated, if one was
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"diagnostics": state.pop("doubts", ())} | state)  # its name in 0.2
@@ -64,6 +65,7 @@ class Estimate:
     _summary: Summary | None = None
     _flags: tuple[Any, ...] = ()  # faults found by other means than the summary
     _origin: Origin = dataclasses.field(default=Origin(), metadata={"static": True})
+    _input_error: PyTree = None  # the part of `stderr` that no more replicates would reduce
 
     @property
     def reliable(self) -> Any:
@@ -113,7 +115,7 @@ class Estimate:
     @property
     def unbiased(self) -> bool:
         """Whether the estimator has no bias. `stderr` says which biases the error includes."""
-        return not self._origin.bias
+        return not (self._origin.bias or self._origin.inputs)
 
     @property
     def converged(self) -> bool:
@@ -149,6 +151,11 @@ class Estimate:
             )
             return low, high
         summary, layout = self._replicates("A bootstrap interval")
+        if self._input_error is not None:
+            raise ValueError(
+                "A bootstrap of the replicates would leave out the error of the prior's draws. Use "
+                'method="normal".'
+            )
         precision = float(np.finfo(layout.dtype).eps)
         low, high = map(layout.unravel, bootstrap_interval(summary, level, method, precision))
         return low, high
@@ -196,7 +203,8 @@ class Estimate:
                     lambda x: _Bare(np.asarray(x)), (self.mean, self.stderr)
                 )
                 lines = [f"Estimate({size})", f"  mean:   {mean}", f"  stderr: {stderr}"]
-        return "\n".join([*lines, *remarks(self.reasons, self.shortfall, self._origin.bias)])
+        notes = self.shortfall, self._origin.bias, self._origin.inputs
+        return "\n".join([*lines, *remarks(self.reasons, *notes)])
 
 
 class _Bare:
@@ -239,6 +247,18 @@ def with_diagnostics(estimate: Estimate, diagnostics: Mapping[Reason, Any]) -> E
         flags[message] = flags[message] | flag if message in flags else flag
     origin = dataclasses.replace(estimate._origin, diagnostics=tuple(flags))
     return dataclasses.replace(estimate, _flags=tuple(flags.values()), _origin=origin)
+
+
+def with_input_error(estimate: Estimate, error: PyTree, remark: str) -> Estimate:
+    """Returns the estimate with an independent error added to its own, and a remark on that."""
+
+    def added(own: Any, other: Any) -> Any:
+        total = (np if is_concrete((own, other)) else jnp).hypot(own, other).astype(own.dtype)
+        return jax.device_put(total) if isinstance(own, Array) else total
+
+    origin = dataclasses.replace(estimate._origin, inputs=remark)
+    stderr = jax.tree.map(added, estimate.stderr, error)
+    return dataclasses.replace(estimate, stderr=stderr, _origin=origin, _input_error=error)
 
 
 def with_shortfall(estimate: Estimate, why: str | None) -> Estimate:
@@ -332,4 +352,6 @@ def merge(*estimates: Estimate) -> Estimate:
         )
     origin = dataclasses.replace(origins[0], shortfall="", diagnostics=())
     merged = from_summary(functools.reduce(pool_apart, summaries), origin)
+    if (error := estimates[0]._input_error) is not None:  # which all of them share
+        merged = with_input_error(merged, error, origin.inputs)
     return functools.reduce(with_diagnostics, diagnostics, merged)

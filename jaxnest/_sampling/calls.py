@@ -17,6 +17,7 @@ from jaxnest._results.estimate import Estimate, Origin, from_summary, with_diagn
 from jaxnest._results.summary import Summary
 from jaxnest._sampling import dispatch, kernels
 from jaxnest._sampling.job import Job, prepare
+from jaxnest._sampling.resampling import with_resampled
 from jaxnest._settings import ordinary_settings
 from jaxnest._trees import PyTree, is_concrete
 
@@ -138,7 +139,7 @@ def result_of(job: Job, problem: Nested, summary: Summary, n: int, shortfall: st
     if problem._checks is None:
         return result
     found = problem._checks.diagnostics(result.mean, result.stderr, _effort(job, n))
-    return with_diagnostics(result, found)
+    return with_resampled(with_diagnostics(result, found), problem, problem._checks.resamples, n)
 
 
 def _effort(job: Job, n: int) -> Effort:

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._problem.nested import Effort
+from jaxnest._problem.nested import Effort, ModelChecks
 from jaxnest._reasons import Reason
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import compiled
@@ -39,15 +39,12 @@ _SHARE = 8  # independent replicates for each draw that is searched, which costs
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class JumpCheck:
+class JumpCheck(ModelChecks):
     """The `ModelChecks` of a pathwise gradient of the mean of `draw(key, parameters)`."""
 
     draw: Callable[[Array, PyTree], PyTree]
     parameters: PyTree
     message: Reason
-
-    def examine(self, effort: Effort) -> None:
-        pass
 
     def diagnostics(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[Reason, Any]:
         numbers, restore = array_parts(self.parameters)
@@ -64,12 +61,6 @@ class JumpCheck:
         batches = -(-min(int(effort.independent_n) // _SHARE + 1, _MAX_DRAWS) // _BATCH)
         search = functools.partial(_jumps, functools.partial(traced, constants), batches)
         return {self.message: compiled(search, centre)}
-
-    def guard(self, mean: Array) -> Array:
-        return mean
-
-    def of_gradient(self) -> "JumpCheck":
-        return self
 
 
 def _jumps(outputs: Callable[[Array, Array], Array], batches: int, centre: Array) -> Array:

@@ -1,11 +1,17 @@
-"""Bayesian experimental design: unbiased expected information gain, and its optimisation."""
+"""Bayesian experimental design: what a design is worth, without bias, and how to find the best."""
 
 from jaxnest.design._choosing.choice import Choice, choose
 from jaxnest.design._gain.bounds import GainBracket as Bracket
 from jaxnest.design._gain.bounds import bracket
-from jaxnest.design._gain.comparison import Comparison, compare
-from jaxnest.design._gain.estimators import eig, eig_gradient, problem
+from jaxnest.design._gain.comparison import Comparison
+from jaxnest.design._gain.estimators import eig, eig_gradient
 from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._objectives.comparison import compare
+from jaxnest.design._objectives.estimators import problem, utility, utility_gradient
+from jaxnest.design._objectives.information import Information, Prediction
+from jaxnest.design._objectives.objective import Objective
+from jaxnest.design._objectives.posterior_mean import Decision, PosteriorMean, Variance
+from jaxnest.design._objectives.precision import Precision, precision
 from jaxnest.design._optimization.ascent import Optimum, optimize
 from jaxnest.design._optimization.rules import Budget, Ordered, Whole
 from jaxnest.design._policies.fitting import fit_policy
@@ -20,14 +26,21 @@ __all__ = [
     "Budget",
     "Choice",
     "Comparison",
+    "Decision",
     "Experiment",
+    "Information",
     "LearnedProposal",
+    "Objective",
     "Optimum",
     "Ordered",
     "Policy",
+    "PosteriorMean",
+    "Precision",
+    "Prediction",
     "Proposal",
     "Rollout",
     "Updated",
+    "Variance",
     "Whole",
     "bracket",
     "choose",
@@ -37,6 +50,9 @@ __all__ = [
     "fit_policy",
     "fit_proposal",
     "optimize",
+    "precision",
     "problem",
     "update",
+    "utility",
+    "utility_gradient",
 ]

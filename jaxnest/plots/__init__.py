@@ -1,6 +1,6 @@
 """Figures. They need matplotlib, the `plot` extra. Each function returns its figure."""
 
-from jaxnest.plots._designs import design_history, gain_map, rollout, training
+from jaxnest.plots._designs import design_history, gain_map, precision, rollout, training
 from jaxnest.plots._estimates import levels, running_estimate
 from jaxnest.plots._values import acceptability, ranking, study_size, value_curve
 
@@ -9,6 +9,7 @@ __all__ = [
     "design_history",
     "gain_map",
     "levels",
+    "precision",
     "ranking",
     "rollout",
     "running_estimate",

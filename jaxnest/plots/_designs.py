@@ -9,10 +9,11 @@ import numpy as np
 from jaxnest._checks import optional_import
 from jaxnest._toolkit import Estimate
 from jaxnest._trees import array_parts
-from jaxnest.design import Comparison, Optimum, Policy, Rollout
+from jaxnest.design import Comparison, Optimum, Policy, Precision, Rollout
 from jaxnest.plots._canvas import MAX_LINES, Figure, as_table, band, flag, panels
 
 _MAX_PANELS = 6
+_VALUE = "expected utility (a gain is in nats)"
 
 
 def design_history(optimum: Optimum) -> Figure:
@@ -27,7 +28,7 @@ def design_history(optimum: Optimum) -> Figure:
     final = float(optimum.estimate.mean)
     left.axhline(final, color="black", linestyle="--", linewidth=1, label="final design")
     left.axhspan(*map(float, optimum.estimate.interval()), color="black", alpha=0.15, linewidth=0)
-    left.set(xlabel="step", ylabel="expected information gain (nats)")
+    left.set(xlabel="step", ylabel=_VALUE)
     left.legend()
     right.plot(as_table(optimum.history.design)[:, :MAX_LINES], linewidth=1)
     right.set(xlabel="step", ylabel="design")
@@ -53,19 +54,18 @@ def gain_map(
             f"They vary in {len(x)}, and there are {mean.size} gains for {len(table)}."
         )
     names = labels or ["design", "second number of the design"]
-    title = "expected information gain (nats)"
     if len(x) == 1:
         figure, ((ax,),) = panels(1, 1, (6.4, 3.6))
         order = np.argsort(x[0])
         band(ax, x[0][order], mean[order], *(np.asarray(end)[order] for end in gain.interval()))
-        ax.set(xlabel=names[0], ylabel=f"{title}, with its 95% interval")
+        ax.set(xlabel=names[0], ylabel=f"{_VALUE},\nwith its 95% interval")
     else:
         figure, (axes,) = panels(1, 2, (10, 3.8))
         # Scaled, or the triangles of a long thin space would be slivers.
         triangulation = optional_import("matplotlib.tri", extra="plot").Triangulation
         mesh = triangulation(*x / np.ptp(x, 1)[:, None])
         for ax, values, name in zip(
-            axes, (mean, stderr), (title, "its standard error"), strict=True
+            axes, (mean, stderr), (_VALUE, "its standard error"), strict=True
         ):
             image = ax.tripcolor(*x, values, triangles=mesh.triangles, shading="gouraud")
             figure.colorbar(image, ax=ax, label=name)
@@ -114,3 +114,44 @@ def training(policies: Policy | Mapping[str, Policy]) -> Figure:
     ylabel = "gain by the network's posterior (nats)"
     ax.set(xlabel="minutes of training", ylabel=ylabel, ylim=(0, None))
     return figure
+
+
+def precision(reports: Precision | Mapping[str, Precision]) -> Figure:
+    """Plots how much of each number's uncertainty a design is expected to leave.
+
+    Args:
+        reports: The result of `jaxnest.design.precision`, or several by the name of their design.
+
+    Returns:
+        A matplotlib figure. A bar is the expected posterior deviation, as a share of the prior's.
+
+    Raises:
+        ValueError: If the reports are not of the same numbers, or there are over 32 of those.
+        ImportError: If matplotlib is not installed.
+
+    Examples:
+        >>> import jax, jaxnest as jn
+        >>> key, model = jax.random.key(0), jn.models.linear_gaussian(2)
+        >>> figure = jn.plots.precision(jn.design.precision(key, model, model.start))
+    """
+    named = dict(reports) if isinstance(reports, Mapping) else {"expected after": reports}
+    if len(names := {x.names for x in named.values()}) != 1 or len(max(names)) > MAX_LINES:
+        raise ValueError(
+            f"reports must all be of the same numbers, and of at most {MAX_LINES}. Pick those with "
+            "the target of jaxnest.design.precision."
+        )
+    first, height = next(iter(named.values())), 0.8 / len(named)
+    rows = np.arange(len(first.names))
+    figure, ((ax,),) = panels(1, 1, (7, 1.3 + len(rows) * (0.25 + 0.2 * len(named))))
+    ax.barh(rows, 100, 0.8, color="0.88", label="now")
+    for index, (name, report) in enumerate(named.items()):
+        percent = 100 / np.where(report.before > 0, report.before, np.inf)
+        places, errors = rows - 0.4 + (index + 0.5) * height, 2 * percent * report.after_stderr
+        bars = ax.barh(places, percent * report.after, height, xerr=errors, label=name)
+        ax.bar_label(bars, [f"{x:.3g}" for x in report.after], padding=4)
+    labels = [f"{name}\nnow {x:.3g}" for name, x in zip(first.names, first.before, strict=True)]
+    ax.set_yticks(rows, labels)
+    ax.set(xlabel="uncertainty that is left (% of today's standard deviation)", xlim=(0, 115))
+    ax.invert_yaxis()
+    figure.legend(loc="outside lower center", ncols=min(len(named) + 1, 4), frameon=False)
+    return flag(figure, *(x.estimate for x in named.values()))

@@ -64,6 +64,10 @@ class Integral:
             return self.model.prior(key)
         return redrawn(self.model, key, theta)
 
+    def companion(self, key: Array, theta: PyTree) -> PyTree:
+        """Returns the `unfitted` draw that `draw` makes from this key, if it makes one."""
+        return self.unfitted(key if self.mixture is None else jax.random.split(key, 3)[1], theta)
+
     def draw(self, key: Array, theta: PyTree, fit: FittedProposal | None, design: PyTree) -> PyTree:
         """Returns an inner draw and its log weight.
 

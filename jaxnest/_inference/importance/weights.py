@@ -60,6 +60,11 @@ class WeightHistogram(NamedTuple):
         loss = xp.minimum(math.log(2) * (unseen[:, None] * missed).sum(0), _MAX_LOSS)
         return (self.shares * loss).sum() - _MAX_LOSS / self.outcomes
 
+    @property
+    def gain(self) -> Any:
+        """The mean of `log r`. With the prior as the proposal, it is roughly the gain."""
+        return (self.shares * np.log(RATIOS / RATIOS[0])).sum()
+
     def gap(self, draws: float) -> float:
         """Gives roughly the gap between the two contrastive bounds, with this many inner draws."""
         return float(self.shares @ np.minimum(np.log1p((RATIOS - 1) / draws), _MAX_LOSS))

@@ -41,16 +41,34 @@ class GaussianMixture(NamedTuple):
         chosen = rng.permutation(points.shape[1])[: max(_POINTS, 200 * size)]
         x = points[:, chosen].astype(np.float64)
         floor = floor + 1e-13 * (1 + x.mean(1) ** 2)
-        member = _seeded(rng, x / np.sqrt(x.var(1) + floor)[:, None], count)
+        member = seeded(rng, x / np.sqrt(x.var(1) + floor)[:, None], count)
         for _ in range(_ITERATIONS):
-            gmm = _moments(x, member, floor)
-            centred = x[None] - gmm.mean[..., None]
-            offsets = np.linalg.inv(root := np.linalg.cholesky(gmm.covariance)) @ centred
-            log_scale = np.log(gmm.weight) - np.log(np.diagonal(root, 0, 1, 2)).sum(1)
-            each = log_scale[:, None] - np.einsum("kin,kin->kn", offsets, offsets) / 2
-            member = np.exp(np.maximum(each - each.max(0), -60))
-            member /= member.sum(0)
-        return _moments(x, member, floor)
+            member = memberships(GaussianMixture.maximised(x, member, floor).log_terms(x))
+        return GaussianMixture.maximised(x, member, floor)
+
+    @staticmethod
+    def maximised(x: np.ndarray, member: np.ndarray, floor: np.ndarray) -> "GaussianMixture":
+        """Does the maximisation step, given how much of each point each component has.
+
+        A component with few points is shrunk towards the mean covariance.
+        """
+        size, counts = len(x), member.sum(1)
+        mean = member @ x.T / counts[:, None]
+        offsets = x[None] - mean[..., None]
+        scatter = (offsets * member[:, None]) @ np.swapaxes(offsets, 1, 2)
+        pooled = scatter.sum(0) / counts.sum()
+        lent = (size + 2) * np.exp(-counts / (5 * (size + 2)))[:, None, None]
+        covariance = (scatter + lent * pooled[None]) / (counts[:, None, None] + lent)
+        ridge = floor[None] + 1e-11 * np.diagonal(covariance, 0, 1, 2)
+        covariance += np.eye(size)[None] * ridge[:, None]
+        return GaussianMixture((counts + 0.1) / (counts + 0.1).sum(), mean, covariance)
+
+    def log_terms(self, x: np.ndarray) -> np.ndarray:
+        """Returns the log of each component's weighted density at each point, less a constant."""
+        centred = x[None] - self.mean[..., None]
+        offsets = np.linalg.inv(root := np.linalg.cholesky(self.covariance)) @ centred
+        log_scale = np.log(self.weight) - np.log(np.diagonal(root, 0, 1, 2)).sum(1)
+        return log_scale[:, None] - np.einsum("kin,kin->kn", offsets, offsets) / 2
 
     def components(self, dtype: np.dtype) -> HeavyTailedMixture:
         """Returns the mixture with heavy tails added, in the form that compiled code takes."""
@@ -84,7 +102,7 @@ class GaussianMixture(NamedTuple):
         return law._replace(log_weight=jax.nn.log_softmax(each), mean=law.mean + shift)
 
 
-def _seeded(rng: np.random.Generator, x: np.ndarray, count: int) -> np.ndarray:
+def seeded(rng: np.random.Generator, x: np.ndarray, count: int) -> np.ndarray:
     """Returns each point's nearest of some centres, which are drawn far apart, as in k-means++."""
     distances, chances = [], np.ones(x.shape[1])
     for _ in range(count):
@@ -94,18 +112,7 @@ def _seeded(rng: np.random.Generator, x: np.ndarray, count: int) -> np.ndarray:
     return 1.0 * (np.argmin(distances, 0)[None] == np.arange(count)[:, None]) + 1e-30
 
 
-def _moments(x: np.ndarray, member: np.ndarray, floor: np.ndarray) -> GaussianMixture:
-    """Does the maximisation step.
-
-    A component with few points is shrunk towards the mean covariance.
-    """
-    size, counts = len(x), member.sum(1)
-    mean = member @ x.T / counts[:, None]
-    offsets = x[None] - mean[..., None]
-    scatter = (offsets * member[:, None]) @ np.swapaxes(offsets, 1, 2)
-    pooled = scatter.sum(0) / counts.sum()
-    lent = (size + 2) * np.exp(-counts / (5 * (size + 2)))[:, None, None]
-    covariance = (scatter + lent * pooled[None]) / (counts[:, None, None] + lent)
-    ridge = floor[None] + 1e-11 * np.diagonal(covariance, 0, 1, 2)
-    covariance += np.eye(size)[None] * ridge[:, None]
-    return GaussianMixture((counts + 0.1) / (counts + 0.1).sum(), mean, covariance)
+def memberships(log_terms: np.ndarray) -> np.ndarray:
+    """Does the expectation step: how much of each point each component has."""
+    member = np.exp(np.maximum(log_terms - log_terms.max(0), -60))
+    return member / member.sum(0)

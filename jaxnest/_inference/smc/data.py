@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import reprlib
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._tracing.frozen import Frozen
-from jaxnest._trees import PyTree, is_float
+from jaxnest._trees import PyTree, is_float, taken
 
 _ROOM = 128  # rounds; it grows fourfold when they are used
 
@@ -24,6 +25,20 @@ class RoundTable(NamedTuple):
     outcome: list[np.ndarray]
     design: list[np.ndarray]
 
+    @property
+    def used(self) -> "RoundTable":
+        """The table without its spare rows."""
+        return taken(self, self.number >= 0)
+
+    def padded(self) -> "RoundTable":
+        """Returns a table that has no spare rows with as many as fill its room."""
+        room = _ROOM
+        while room < len(self.number):
+            room *= 4
+        spare = room - len(self.number)
+        grown = jax.tree.map(lambda x: np.concatenate([x, np.repeat(x[:1], spare, 0)]), self)
+        return grown._replace(number=np.pad(self.number, (0, spare), constant_values=-1))
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Data:
@@ -33,18 +48,24 @@ class Data:
     likelihoods: tuple[Frozen, ...] = ()  # of a row's constants, outcome, theta and design
     tables: tuple[RoundTable, ...] = ()
 
-    def extended(self, log_likelihood: Frozen, design: PyTree, y: PyTree) -> "Data":
-        """Returns the data with one more round. `design` holds only the design's numbers."""
+    def extended(self, log_likelihood: Frozen, designs: PyTree, ys: PyTree) -> "Data":
+        """Returns the data with more rounds, which are stacked. `designs` holds only numbers."""
         likelihood, constants = log_likelihood.parametrised()
-        number = np.array(self.rounds, np.int32)
-        row = RoundTable(number, constants, *map(jax.tree.leaves, (y, design)))
-        if likelihood not in self.likelihoods:
-            table = _grown(jax.tree.map(lambda x: x[None], row), _ROOM)
-            return Data(self.rounds + 1, (*self.likelihoods, likelihood), (*self.tables, table))
-        tables = list(self.tables)
-        index = self.likelihoods.index(likelihood)
-        tables[index] = _added(tables[index], row)
-        return Data(self.rounds + 1, self.likelihoods, tuple(tables))
+        count = len(jax.tree.leaves(ys)[0])
+        rows = RoundTable(
+            np.arange(self.rounds, self.rounds + count, dtype=np.int32),
+            [np.repeat(x[None], count, 0) for x in constants],
+            *map(jax.tree.leaves, (ys, designs)),
+        )
+        likelihoods, tables = list(self.likelihoods), list(self.tables)
+        if likelihood in likelihoods:
+            index = likelihoods.index(likelihood)
+            rows = jax.tree.map(lambda *x: np.concatenate(x), tables[index].used, rows)
+            tables[index] = rows.padded()
+        else:
+            likelihoods.append(likelihood)
+            tables.append(rows.padded())
+        return Data(self.rounds + count, tuple(likelihoods), tuple(tables))
 
     @property
     def layout(self) -> Hashable:
@@ -72,7 +93,7 @@ class Data:
 
 
 def conformed(y: PyTree, like: PyTree) -> PyTree:
-    """Returns `y` with the types of a simulated outcome."""
+    """Returns `y` with the types of a simulated outcome, or of several that are stacked."""
 
     def convert(like: jax.ShapeDtypeStruct, given: PyTree) -> np.ndarray:
         given = np.asarray(given)
@@ -93,23 +114,10 @@ def conformed(y: PyTree, like: PyTree) -> PyTree:
     except (TypeError, ValueError):
         wanted = jax.tree.map(lambda x: x.shape, like)
         raise ValueError(
-            f"y must be numbers shaped like simulate's result at this design, {wanted}, got {y!r}."
+            f"y must be numbers shaped like simulate's result at this design, {wanted}, got "
+            f"{reprlib.repr(y)}."
         ) from None
 
 
 class _WrongType(Exception):
     pass
-
-
-def _grown(table: RoundTable, size: int) -> RoundTable:
-    spare = size - len(table.number)
-    grown = jax.tree.map(lambda x: np.concatenate([x, np.repeat(x[:1], spare, 0)]), table)
-    return grown._replace(number=np.pad(table.number, (0, spare), constant_values=-1))
-
-
-def _added(table: RoundTable, row: RoundTable) -> RoundTable:
-    used = int((table.number >= 0).sum())
-    table = _grown(table, len(table.number) * (4 if used == len(table.number) else 1))
-    for column, entry in zip(*map(jax.tree.leaves, (table, row)), strict=True):
-        column[used] = entry
-    return table

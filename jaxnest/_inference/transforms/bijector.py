@@ -20,6 +20,7 @@ from jaxnest._inference.laplace.newton import times
 _MAX_ATOMS = 256  # distinct values that are not whole numbers
 MAX_WHOLE = 2**24  # which float32 holds exactly
 _TIE = 1e-5  # a residual, over the number's own spread
+_NEAR = 4.0  # standard deviations, from the outermost draw
 _PREFERENCE = 0.01  # in mean log density, for a simpler map
 
 
@@ -49,16 +50,19 @@ class Bijector:
     ties: np.ndarray  # (size, size + 1); the last column is the constant
 
     @staticmethod
-    def of(draws: np.ndarray, order: np.ndarray) -> "Bijector":
+    def of(draws: np.ndarray, order: np.ndarray, *, is_confined: bool = False) -> "Bijector":
         """Fits a bijector to draws `(n, size)`.
 
-        Of numbers that are tied, the last in `order` is left out.
+        Of numbers that are tied, the last in `order` is left out. If it `is_confined`, a number
+        that comes near 0 or 1 and never crosses it cannot do so in any coordinate.
         """
         size, dtype = draws.shape[1], draws.dtype
         draws = draws.astype(np.float64)
         ties, tied = _ties(draws, order)
         rows = [
-            (Kind.TIED, 0, 1, 0, 1, x[:1]) if is_tied else _best_map(x, np.finfo(dtype).eps)
+            (Kind.TIED, 0, 1, 0, 1, x[:1])
+            if is_tied
+            else _best_map(x, np.finfo(dtype).eps, None, is_confined)
             for x, is_tied in zip(draws.T, tied, strict=True)
         ]
         kind, *numbers, listed = zip(*rows, strict=True)
@@ -189,7 +193,12 @@ def _rounded(x: np.ndarray, scale: np.ndarray) -> np.ndarray:
     return np.where(np.abs(x - np.round(x)) < 10 * _TIE * scale, np.round(x), x)
 
 
-def _best_map(x: np.ndarray, precision: float, reach: tuple[float, float] | None = None) -> tuple:
+def _best_map(
+    x: np.ndarray,
+    precision: float,
+    reach: tuple[float, float] | None = None,
+    is_confined: bool = False,
+) -> tuple:
     """Returns the best map for one number. It covers `reach`, or by default the draws."""
     values = np.unique(x)
     least, most = reach or values[[0, -1]]
@@ -233,8 +242,17 @@ def _best_map(x: np.ndarray, precision: float, reach: tuple[float, float] | None
         fit = np.log(slope).mean() - np.log(w.std()) - _PREFERENCE * cost
         return fit, (kind, low, high, w.mean(), w.std(), x[:1])
 
+    near, cap = _NEAR * x.std(), float(most > 0)
+    is_positive = 0 <= least < near
+    is_capped = cap - near < most <= cap and (most <= 0 or least >= 0)
+
     def covers(kind: Kind, low: float, high: float) -> bool:
         has_low, has_high = (kind in (side, Kind.BETWEEN) for side in (Kind.ABOVE, Kind.BELOW))
+        if is_confined and (
+            (is_positive and not (has_low and low >= 0))
+            or (is_capped and not (has_high and high <= cap))
+        ):
+            return False
         return not ((has_low and low > least) or (has_high and high < most))
 
     scores = (scored(*option) for option in options if covers(*option))

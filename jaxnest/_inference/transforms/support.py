@@ -35,10 +35,8 @@ def bijector_of(
     A proposal may miss a sliver of the support, since it is mixed with the prior. A bijector
     that `is_exact` may not. It has no ends but 0 and 1, and leaves the rest to `log_prior`.
     """
-    spread, size = draws.std(0, np.float64), np.abs(draws).max(0)
-    if ((spread > 0) & (spread < _LEAST_FLOATS * np.spacing(size))).any():
-        raise ValueError(out_of_precision("The prior", draws.dtype))
-    bijector = Bijector.of(draws, order)
+    check_resolved(draws, draws.dtype)
+    bijector, size = Bijector.of(draws, order), np.abs(draws).max(0)
     if model.log_prior is None:
         return bijector
     is_whole_constant = bijector.constant & (draws[0] == np.round(draws[0])) & (size <= MAX_WHOLE)
@@ -69,6 +67,13 @@ def bijector_of(
         ends[0] = np.where(is_whole, low, np.select([low >= 1, low >= 0], [1, 0], -np.inf))
         ends[1] = np.where(is_whole, high, np.select([high <= 0, high <= 1], [0, 1], np.inf))
     return bijector.covering(draws, ends[0], ends[1], is_whole)
+
+
+def check_resolved(draws: np.ndarray, dtype: np.dtype) -> None:
+    """Refuses flat draws of a prior if a number of theirs varies by only a few floats."""
+    spread, size = draws.std(0, np.float64) * np.ptp(draws, 0).astype(bool), np.abs(draws).max(0)
+    if ((spread > 0) & (spread < _LEAST_FLOATS * np.spacing(size.astype(dtype)))).any():
+        raise ValueError(out_of_precision("The prior", dtype))
 
 
 def _points(

@@ -10,16 +10,18 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxnest._checks import as_count, as_key, as_positive
-from jaxnest._reasons import INTERRUPTED, Code
+from jaxnest._checks import as_count, as_key
+from jaxnest._reasons import INTERRUPTED
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import (
     Estimate,
     Goal,
+    Nested,
     Rounds,
     Snapshot,
     iterate,
@@ -36,17 +38,20 @@ from jaxnest.design._choosing.estimators import (
     Set,
 )
 from jaxnest.design._choosing.halving import successive_halving
+from jaxnest.design._choosing.rules import NEEDS_BOTH, SetRules
+from jaxnest.design._gain.advice import REMEDIES_WITHOUT_OPTIONS
 from jaxnest.design._gain.comparison import count_of
-from jaxnest.design._gain.plans import check_proposal
+from jaxnest.design._gain.plans import Plan, check_proposal
 from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._objectives.estimators import (
+    check_likelihood,
+    evidence_plan,
+    with_default_tolerance,
+)
+from jaxnest.design._objectives.objective import Objective, Use, Utility, utility_of
 
 _ATOL, _RTOL = 0.005, 0.01  # the defaults
-# `choose` takes no proposal and no method, so it cannot give the remedies of `eig`.
-_REMEDIES = dict.fromkeys(
-    (Code.missed_posterior, Code.slow_decay, Code.heavy_tails, Code.level_limit),
-    "The choice is as doubtful. Compare the likeliest candidates with jaxnest.design.bracket.",
-) | {Code.nonfinite: "Check log_likelihood."}
-_MAX_CANDIDATES, _MAX_SIZE = 2**14, 64
+_MAX_CANDIDATES = 2**14
 _LEAST_N = 256
 _MAX_SETS = 256  # up to which all of them are compared
 
@@ -58,7 +63,8 @@ class Choice:
     Attributes:
         indices: The places of the chosen candidates.
         designs: The chosen candidates, stacked.
-        estimate: Their gain together, from draws that played no part in choosing them.
+        estimate: Their gain together, or their value under the objective, from draws that played no
+            part in choosing them. It leaves out the cost.
         tied: The indices of other candidates that could not be told apart from a chosen one.
         cost: The total of the chosen ones, if there were costs.
     """
@@ -87,6 +93,8 @@ def choose(
     experiment: Experiment,
     candidates: PyTree,
     *,
+    objective: Objective | None = None,
+    exclude: ArrayLike | None = None,
     size: int | None = None,
     cost: ArrayLike | Callable[[PyTree], ArrayLike] | None = None,
     budget: float | None = None,
@@ -97,22 +105,27 @@ def choose(
     n: int = 8192,
     progress: bool | None = None,
 ) -> Choice:
-    """Picks the candidate, or the set of them, with the most gain. It runs on the host.
+    """Picks the candidate, or the set of them, with the most gain or the best objective.
 
     If there are at most 256 sets to pick from, it compares them all by successive halving.
-    Otherwise it builds a set greedily.
+    Otherwise it builds a set greedily. It runs on the host.
 
     Args:
         key: A JAX random key.
         experiment: The model of one candidate's outcome. Given theta, outcomes are independent.
         candidates: Up to 16,384 designs, stacked along axis 0 of each array.
+        objective: What a set is judged by. The default is `Information()`.
+        exclude: The candidates that are used up: their indices, or a boolean for each. Changing it
+            compiles nothing, and the result's indices are still those of all the candidates.
         size: How many to pick, up to 64. By default 1, or with a budget as many as it pays for.
         cost: A positive number for each candidate, or a function of one design that gives it.
+            With an `objective` and no `budget`, the objective less the cost is maximised.
         budget: The most that the chosen ones may cost together.
         repeats: Whether a candidate may be picked more than once.
-        atol: The half-width that the 95% interval of a difference of gains may have, in nats,
-            unless that difference is significant.
-        rtol: The same, relative to the best gain. With neither given, the two are 0.005 and 0.01.
+        atol: The half-width that the 95% interval of a difference may have, unless that difference
+            is significant. It is in the objective's units, which are nats for the gain.
+        rtol: The same, relative to the best value. With neither given, it is 0.01, and `atol` is
+            five times that of `utility`: 0.005 nats for the gain.
         max_seconds: The most time to spend on comparing, which leaves out compilation and the final
             estimate. Every pick gets one round of draws.
         n: The number of simulated experiments for the final estimate.
@@ -123,7 +136,7 @@ def choose(
         greedy set may be smaller than was asked for.
 
     Raises:
-        ValueError: If the candidates are not stacked, the budget pays for none, or a candidate's
+        ValueError: If the candidates are not stacked, none is left or affordable, or a candidate's
             likelihood is NaN.
         TypeError: If it is called under `jit`, `vmap` or `grad`, since it loops on the host.
 
@@ -134,28 +147,33 @@ def choose(
         1.0
     """
     check_experiment(experiment)
-    check_proposal("prior", experiment)
+    check_proposal("prior", experiment) if objective is None else check_likelihood(experiment)
+    if objective is None and cost is not None and budget is None:
+        raise ValueError(f"{NEEDS_BOTH} Or give an objective, in the units of the cost.")
     key = as_key(key)
     n = as_count("n", n, least=_LEAST_N)
     numbers, restore = array_parts(candidates)
-    goal = Goal(atol, rtol, max_seconds, progress).with_tolerance(atol=_ATOL, rtol=_RTOL)
+    goal = Goal(atol, rtol, max_seconds, progress)
     count = count_of(numbers)
-    if not is_concrete((key, numbers, cost, budget)):
+    if not is_concrete((key, numbers, cost, budget, exclude)):
         raise TypeError("choose loops on the host, so it cannot be traced.")
     as_count("The number of candidates", count, most=_MAX_CANDIDATES)
     with jax.core.eval_context():
         if callable(cost):
             cost = jax.vmap(lambda x, price=cost: price(restore(x)))(numbers)
-        rules = _Rules.of(count, size, cost, budget, repeats)
+        rules = SetRules.of(count, size, cost, budget, repeats, exclude)
         selection_key, final_key = subkeys(key, range(2))
         choices = Candidates(experiment, numbers, restore, rules.size)
-        selector = _Selector(selection_key, choices, goal)
+        utility = utility_of(objective, choices.together())
+        goal = with_default_tolerance(goal, utility, _ATOL, _RTOL)
+        price = rules.spent if cost is not None and budget is None else None
+        selector = _Selector(selection_key, choices, goal, utility, price)
 
         def final(members: Set, n: int) -> Estimate:
             return selector.estimator_for([members]).estimate(final_key, members, n)
 
         def rounds() -> Rounds[tuple[Set, set[int], Estimate | None]]:
-            for members, tied in _best(selector, rules):
+            for members, tied in _refined(selector, rules):
                 yield Snapshot((members, tied, None))
                 if goal.clock.is_interrupted:
                     return
@@ -164,74 +182,29 @@ def choose(
         members, tied, estimate = iterate(goal, rounds())
         estimate = estimate or final(members, _LEAST_N)
     shortfall = INTERRUPTED if goal.clock.is_interrupted else selector.shortfall
-    estimate = logged(with_shortfall(with_remedies(estimate, _REMEDIES), shortfall))
+    estimate = logged(with_shortfall(with_remedies(estimate, REMEDIES_WITHOUT_OPTIONS), shortfall))
     indices, others = np.array(members), np.array(sorted(tied - set(members)), int)
     designs = restore(jax.tree.map(lambda x: np.asarray(x)[indices], numbers))
     spent = None if cost is None else rules.spent(members)
     return Choice(indices, designs, estimate, others, spent)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Rules:
-    """Which sets may be picked."""
-
-    costs: np.ndarray
-    budget: float
-    size: int
-    repeats: bool
-
-    @staticmethod
-    def of(
-        count: int, size: int | None, cost: PyTree, budget: float | None, repeats: bool
-    ) -> "_Rules":
-        if (cost is None) != (budget is None):
-            raise ValueError(
-                "Give cost and budget together: the most gain is found within the budget."
-            )
-        if size is not None:
-            size = as_count("size", size, most=_MAX_SIZE if repeats else min(count, _MAX_SIZE))
-        if cost is None:
-            return _Rules(np.ones(count), np.inf, size or 1, repeats)
-        costs, budget = np.asarray(cost, float), as_positive("budget", budget)
-        if costs.shape not in ((), (count,)) or not ((costs > 0) & (costs < np.inf)).all():
-            raise ValueError(f"cost must be a positive number for each of the {count} candidates.")
-        costs, budget = np.broadcast_to(costs, count), budget * (1 + 1e-6)  # for float32's rounding
-        most = int(budget / costs.min() if repeats else (np.sort(costs).cumsum() <= budget).sum())
-        if most == 0:
-            raise ValueError(f"budget pays for no candidate: the cheapest costs {costs.min():g}.")
-        if size is None and most > _MAX_SIZE:
-            raise ValueError(
-                f"budget pays for up to {most:,} candidates, but at most {_MAX_SIZE} can be "
-                "chosen. Give size, or make each candidate a batch."
-            )
-        return _Rules(costs, budget, min(size or most, most), repeats)
-
-    def spent(self, members: Set) -> float:
-        return float(self.costs[list(members)].sum())
-
-    def additions(self, members: Set) -> np.ndarray:
-        """Returns the candidates that may join a set."""
-        allowed = (self.costs <= self.budget - self.spent(members)) & (len(members) < self.size)
-        allowed[list(members)] &= self.repeats
-        return np.flatnonzero(allowed)
-
-    def full_sets(self, members: Set = ()) -> Iterator[Set | None]:
-        """Yields the sets that nothing may join, and a None for each dead end."""
-        options = self.additions(members)
-        later = options[options >= max(members, default=0)]
-        if not later.size:
-            yield None if options.size else members
-        for index in later:
-            yield from self.full_sets((*members, int(index)))
-
-
 class _Selector:
     """Selects among sets, and makes each gain estimator when it is first needed."""
 
-    def __init__(self, key: Array, choices: Candidates, goal: Goal) -> None:
+    def __init__(
+        self,
+        key: Array,
+        choices: Candidates,
+        goal: Goal,
+        utility: Utility | None,
+        price: Callable[[Set], float] | None,
+    ) -> None:
+        self._utility, self._price = utility, price
+        self._ready: Utility | None = None  # the utility, once it has been near a set
         self._key, self._candidates, self._goal = key, choices, goal
         self.shortfall = ""  # the first of any selection
-        self._pool_serves = choices.experiment.nuisance is None
+        self._pool_serves = utility is None and choices.experiment.nuisance is None
 
     @functools.cached_property
     def _pooled(self) -> PooledEstimator:
@@ -239,7 +212,30 @@ class _Selector:
 
     @functools.cached_property
     def _fitted(self) -> ImportanceEstimator:
-        return ImportanceEstimator(self._key, self._candidates)
+        if (ready := self._ready) is None:
+            return ImportanceEstimator.of_gain(self._key, self._candidates)
+        plan = self._plan
+
+        def problem_at(row: Array, use: Use) -> Nested:
+            return ready.problem(row, plan, None, use)
+
+        return ImportanceEstimator(self._key, self._candidates, problem_at, bool(plan.mixtures))
+
+    @functools.cached_property
+    def _plan(self) -> Plan:
+        assert self._utility is not None
+        return evidence_plan(self._utility.experiment, self._candidates.row((0,)), None, quiet=True)
+
+    def refine(self, members: Set) -> bool:
+        """Sets the utility up near a set, and says whether that made it a tighter bound."""
+        if self._utility is None or (self._ready and not self._ready.resolution):
+            return False
+        ready = self._utility.near(jnp.asarray(self._candidates.row(members)), None, self._plan)
+        if self._ready and ready.resolution >= self._ready.resolution:
+            return False
+        self._ready = ready
+        vars(self).pop("_fitted", None)
+        return True
 
     def estimator_for(self, sets: Sequence[Set]) -> PooledEstimator | ImportanceEstimator:
         """Returns the pooled estimator while it serves, and then the one with a proposal."""
@@ -259,14 +255,27 @@ class _Selector:
         estimator = self.estimator_for(sets)
         if isinstance(estimator, ImportanceEstimator):
             estimator.compile()
-        winner, tied, shortfall = successive_halving(
-            estimator.values, sets, self._goal, base, costs
-        )
+
+        def values(sets: Sequence[Set], tiles: Sequence[int]) -> np.ndarray:
+            prices = np.array([self._price(x) if self._price else 0 for x in sets])
+            return estimator.values(sets, tiles) - prices[:, None]
+
+        winner, tied, shortfall = successive_halving(values, sets, self._goal, base, costs)
         self.shortfall = self.shortfall or shortfall
         return sets[winner], {member for index in tied for member in sets[index]}
 
 
-def _best(selector: _Selector, rules: _Rules) -> Iterator[tuple[Set, set[int]]]:
+def _refined(selector: _Selector, rules: SetRules) -> Iterator[tuple[Set, set[int]]]:
+    """Does as `_best`, and again for as long as the best set needs a tighter bound."""
+    selector.refine((int(rules.additions(())[0]),))
+    while True:
+        for found in _best(selector, rules):
+            yield found
+        if not selector.refine(found[0]):
+            return
+
+
+def _best(selector: _Selector, rules: SetRules) -> Iterator[tuple[Set, set[int]]]:
     """Yields the set as it grows, with the candidates that tie, and last of all the best one."""
     walked = list(itertools.islice(rules.full_sets(), 16 * _MAX_SETS))
     if len(walked) < 16 * _MAX_SETS and len(sets := [x for x in walked if x]) <= _MAX_SETS:
@@ -274,7 +283,7 @@ def _best(selector: _Selector, rules: _Rules) -> Iterator[tuple[Set, set[int]]]:
         return
     found: dict[Set, set[int]] = {}
     # Either order alone can do arbitrarily badly under a budget (Leskovec et al. 2007).
-    for per_cost in (False, True)[: 1 + bool(np.ptp(rules.costs) and rules.size > 1)]:
+    for per_cost in (False, True)[: 1 + rules.has_uneven_costs]:
         members: Set = ()
         tied: set[int] = set()
         while (options := rules.additions(members)).size:

@@ -1,4 +1,4 @@
-"""Two estimators of the gain of a set of candidates. All sets get the same thetas and noise."""
+"""Estimators of the worth of a set of candidates. All sets get the same thetas and noise."""
 
 import dataclasses
 import functools
@@ -13,15 +13,15 @@ from jax import Array, lax
 
 from jaxnest._inference.batching import drawn
 from jaxnest._inference.model import FittedPrior, log_likelihood, outcome, parameters
-from jaxnest._toolkit import Estimate, generator, on_all_cores, replicate, subkeys
+from jaxnest._toolkit import Estimate, Nested, estimate, generator, on_all_cores, replicate, subkeys
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._trees import PyTree, taken
 from jaxnest.design._gain.checks import model_diagnostics
 from jaxnest.design._gain.comparison import count_of
 from jaxnest.design._gain.contrastive import middle_estimate, middle_of_bounds, pool_bounds
-from jaxnest.design._gain.estimators import eig, problem_of
-from jaxnest.design._gain.plans import plan_for
-from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._gain.estimators import planned, problem_of, with_error_of_draws
+from jaxnest.design._model.experiment import Composite, Experiment
+from jaxnest.design._objectives.objective import Use
 
 # These values are empirical. `benchmarks/adaptive.py` measures their effect.
 TILE = 256  # outcomes, and thetas of a pool, in one call
@@ -53,6 +53,10 @@ class Candidates:
             row[: len(members)] = members
         return table
 
+    def row(self, members: Set) -> np.ndarray:
+        """Returns one set as a design of `together`."""
+        return self.padded([members], 1)[0]
+
     def together(self) -> Experiment:
         """Returns the experiment whose design is a row of `padded`.
 
@@ -75,7 +79,9 @@ class Candidates:
             each = jax.vmap(lambda y, x: log_likelihood(one, y, theta, self.restore(x)))(y, chosen)
             return jnp.where(row < 0, 0, each).sum()
 
-        return Experiment(one.prior, simulate, total, one.log_prior, nuisance=one.nuisance)
+        return Composite(
+            one.prior, simulate, total, one.log_prior, nuisance=one.nuisance, single=one
+        )
 
 
 class PooledEstimator:
@@ -144,7 +150,9 @@ class PooledEstimator:
         (middle,), (gap,), diagnostics = middle_of_bounds(lower, upper)
         model, design = self._candidates.experiment, self._candidates.design(members[0])
         diagnostics |= model_diagnostics(model, design, middle.mean(), middle.size)
-        return middle_estimate(middle, gap / 2, middle.size * self._pool * TILE, diagnostics)
+        result = middle_estimate(middle, gap / 2, middle.size * self._pool * TILE, diagnostics)
+        together, row = self._candidates.together(), self._candidates.row(members)
+        return with_error_of_draws([result], together, row)[0]
 
     def _start(self, key: Array, only_ranks: bool) -> None:
         theta_key, self._noise_key = subkeys(key, range(2))
@@ -178,21 +186,36 @@ class PooledEstimator:
 
 
 class ImportanceEstimator:
-    """The replicates of `eig`, with its default proposal."""
+    """The replicates of `eig` or of `utility`, with the default proposal."""
 
-    def __init__(self, key: Array, candidates: Candidates) -> None:
-        self._key, self._candidates, self._experiment = key, candidates, candidates.together()
-        plan = plan_for(self._experiment, None, blind=(False, False), quiet=True)
+    def __init__(
+        self,
+        key: Array,
+        candidates: Candidates,
+        problem_at: Callable[[Array, Use], Nested],
+        is_fitted: bool,
+    ) -> None:
+        self._key, self._candidates, self._problem_at = key, candidates, problem_at
+        self.is_fitted = is_fitted
 
         def tile(key: Array, index: Array, row: Array) -> Array:
-            problem = problem_of(self._experiment, row, plan, None, None)
-            problem = dataclasses.replace(problem, _checks=None)
+            problem = dataclasses.replace(problem_at(row, "ranking"), _checks=None)
             keys = jax.random.split(jax.random.fold_in(key, index), TILE)
             return jax.vmap(lambda key: replicate(key, problem))(keys)
 
-        self.is_fitted = bool(plan.mixtures)
-        self._like = key, np.uint32(0), candidates.padded([(0,)], 1)[0]
+        self._like = key, np.uint32(0), candidates.row((0,))
         self._tile = Compiled.of(tile, *self._like)
+
+    @staticmethod
+    def of_gain(key: Array, candidates: Candidates) -> "ImportanceEstimator":
+        """Returns the estimator of the information gain."""
+        experiment = candidates.together()
+        plan = planned(experiment, candidates.row((0,)), None, None, quiet=True)
+
+        def problem_at(row: Array, _: Use) -> Nested:
+            return problem_of(experiment, row, plan, None, None)
+
+        return ImportanceEstimator(key, candidates, problem_at, bool(plan.mixtures))
 
     def compile(self) -> None:
         """Compiles the estimator, so that no clock counts that."""
@@ -211,8 +234,10 @@ class ImportanceEstimator:
         return values
 
     def estimate(self, key: Array, members: Set, n: int) -> Estimate:
-        """Estimates a set's gain from new draws."""
-        return eig(key, self._experiment, self._candidates.padded([members], 1)[0], n)
+        """Estimates a set's worth from new draws."""
+        return estimate(
+            key, self._problem_at(jnp.asarray(self._candidates.row(members)), "value"), n
+        )
 
 
 def _tiles(key: Array, experiment: Experiment, only_ranks: bool) -> Iterator[PyTree]:
@@ -237,5 +262,6 @@ def _check_defined(sets: Sequence[Set], defined: np.ndarray) -> None:
     if not defined.all():
         raise ValueError(
             f"With the candidates {list(sets[int(defined.all(1).argmin())])}, log_likelihood gave "
-            "NaN or called a simulated outcome impossible. Check it, or leave those out."
+            "NaN or called a simulated outcome impossible. Check it and any objective, or exclude "
+            "those."
         )

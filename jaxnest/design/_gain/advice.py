@@ -13,6 +13,12 @@ from jaxnest.design._gain.plans import BRACKET, Bound, Plan, ProposalChoice
 from jaxnest.design._model.experiment import Experiment
 
 _MISSED = "The proposal misses a part of the posterior that this run is too short to find."
+# For a call that takes no proposal and no method, and so cannot give the remedies of `eig`.
+REMEDIES_WITHOUT_OPTIONS = dict.fromkeys(
+    (Code.missed_posterior, Code.slow_decay, Code.heavy_tails, Code.level_limit),
+    "The ranking is as doubtful. Compare the likeliest candidates with jaxnest.design.utility and "
+    "another of its proposals, or for the gain with jaxnest.design.bracket.",
+) | {Code.nonfinite: "Check log_likelihood, and the objective's function."}
 
 
 def better_proposal(

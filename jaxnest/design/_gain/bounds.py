@@ -36,7 +36,7 @@ from jaxnest._toolkit import (
 )
 from jaxnest._trees import PyTree, is_concrete
 from jaxnest.design._gain.checks import GainChecks, constant_diagnostics
-from jaxnest.design._gain.estimators import refuse_impossible_outcomes
+from jaxnest.design._gain.estimators import refuse_impossible_outcomes, with_error_of_draws
 from jaxnest.design._gain.plans import Plan, ProposalChoice, check_proposal, plan_for
 from jaxnest.design._gain.stages import Gain
 from jaxnest.design._gain.variational import VariationalBound
@@ -66,7 +66,8 @@ class GainBracket(Bracket):
 
     Attributes:
         lower: The contrastive bound (PCE or ACE) or, without a likelihood, the Barber-Agakov or
-            InfoNCE bound of a learned posterior.
+            InfoNCE bound of a learned posterior. Beyond InfoNCE's ceiling of about 10 nats it is an
+            estimate of the former, and says so.
         upper: Nested Monte Carlo on the same draws, or None without a likelihood.
         draws: The inner draws for each outcome.
         proposal: The learned proposal, if one was used. It can be saved and reused.
@@ -183,8 +184,11 @@ class BracketSearch:
 
     def from_network(self, bound: VariationalBound) -> GainBracket:
         """Returns the lower bound alone, for a model without a likelihood."""
-        draws, loss = bound.draws_for(self.design, self._first_tolerance / 2, _MAX_INFONCE_DRAWS)
-        result = self._run(1, bound.problem(self.design, draws), is_trial=False)
+        bound, draws, loss = _uncapped(
+            bound, self.design, self._first_tolerance / 2, _MAX_INFONCE_DRAWS
+        )
+        problem = bound.problem(self.design, draws)
+        result = bound.with_errors(self._run(1, problem, is_trial=False), problem)
         if result.converged and loss > self.goal.tolerance(result.mean):
             result = with_shortfall(result, filled(_CAPPED, draws, loss))
         found = constant_diagnostics([bound.density] if bound.density else [], result.stderr)
@@ -220,6 +224,7 @@ class BracketSearch:
             )
             for name, mean, stderr in zip(("lower", "upper"), means, result.stderr, strict=False)
         )
+        lower, upper = with_error_of_draws([lower, upper], self.experiment, self.design)
         return logged(GainBracket(lower, upper, best.draws))
 
     @property
@@ -298,10 +303,22 @@ def variational_estimate(
     with jax.core.eval_context():
         training = TrainingRun(training_key, experiment, design, start=start)
         training.until_useful(Goal(progress=progress, max_n=MAX_STEPS))
-    variational = _variational(experiment, training.proposal)
-    draws, loss = variational.draws_for(design, 0.02, _UNTRAINED)
-    result = estimate(key, variational.problem(design, draws), n)
+    bound, draws, loss = _uncapped(
+        _variational(experiment, training.proposal), design, 0.02, _UNTRAINED
+    )
+    problem = bound.problem(design, draws)
+    result = bound.with_errors(estimate(key, problem, n), problem)
     return with_shortfall(result, filled(_CAPPED, draws, loss) if loss > 0.1 else "")
+
+
+def _uncapped(
+    bound: VariationalBound, design: PyTree, nats: float, most: int
+) -> tuple[VariationalBound, int, float]:
+    """Does as `draws_for`, with a fitted prior if `most` draws would lose over twice `nats`."""
+    draws, loss = bound.draws_for(design, nats, most)
+    if loss > 2 * nats and (fitted := bound.with_fitted_prior()) is not None:
+        return fitted, 0, 0.0
+    return bound, draws, loss
 
 
 def _variational(experiment: Experiment, proposal: LearnedProposal) -> VariationalBound:

@@ -18,11 +18,19 @@ from jax import Array, lax
 from jaxnest._cache import Cache
 from jaxnest._inference.batching import THRESHOLD, each
 from jaxnest._inference.importance.defensive import DefensiveMixture, Density
-from jaxnest._inference.importance.weights import sizes_for, weight_histogram
-from jaxnest._inference.model import FittedPrior, held, joint, log_likelihood, outcome, parameters
+from jaxnest._inference.importance.weights import WeightHistogram, sizes_for, weight_histogram
+from jaxnest._inference.model import (
+    FittedPrior,
+    held,
+    joint,
+    log_likelihood,
+    outcome,
+    parameters,
+    resamples_of,
+)
 from jaxnest._reasons import Code, Reason, filled, out_of_precision
 from jaxnest._settings import fixed_key, ordinary_settings
-from jaxnest._toolkit import Effort
+from jaxnest._toolkit import Effort, ModelChecks, Resamples
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, array_parts, is_concrete, is_float, stacked
 from jaxnest.design._gain.advice import missed_posterior
@@ -64,7 +72,7 @@ _PROPOSAL = Reason(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class GainChecks:
+class GainChecks(ModelChecks):
     """The `ModelChecks` of a gain, or of its gradient."""
 
     experiment: Experiment
@@ -76,6 +84,11 @@ class GainChecks:
 
     def of_gradient(self) -> "GainChecks":
         return dataclasses.replace(self, for_gradient=True)
+
+    @property
+    def resamples(self) -> Resamples | None:
+        found = resamples_of(self.experiment)
+        return found._replace(slack=0.0) if found and self.for_gradient else found
 
     def examine(self, effort: Effort) -> None:
         self._of_model()
@@ -129,16 +142,22 @@ class GainChecks:
             "gradient", lambda: gradient_diagnostics(self.experiment, self.design)
         )
 
+    def _histograms(self, effort: Effort) -> list[WeightHistogram]:
+        """Returns the histogram of the importance weights of each inner mean."""
+        sizes = sizes_for(effort)
+        return [
+            self._once((index, sizes), functools.partial(weight_histogram, x, self.design, *sizes))
+            for index, x in enumerate(self.plan.integrals)
+        ]
+
     def _biases(self, effort: Effort) -> list[tuple[Reason, Any]]:
         """Returns what the run leaves out of its inner means, in nats, by the reason to give."""
         if not effort.children:  # a fixed number of draws, whose bias the result states
             return []
-        sizes, totals = sizes_for(effort), {}  # type: ignore[var-annotated]
-        for index, integral in enumerate(self.plan.integrals):
-            count = functools.partial(weight_histogram, integral, self.design, *sizes)
-            counted = self._once((index, sizes), count)
+        totals: dict[Reason, Any] = {}
+        for integral, histogram in zip(self.plan.integrals, self._histograms(effort), strict=True):
             why = missed_posterior(integral, self.plan)
-            totals[why] = totals.get(why, 0) + counted.bias(effort)
+            totals[why] = totals.get(why, 0) + histogram.bias(effort)
         return list(totals.items())
 
     @functools.cached_property

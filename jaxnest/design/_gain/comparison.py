@@ -1,4 +1,4 @@
-"""`compare`: the gains of several designs, from outcomes that share their inner draws."""
+"""The gains of several designs, from outcomes that share their inner draws."""
 
 import dataclasses
 import math
@@ -12,7 +12,6 @@ from jax import Array
 from jaxnest._cache import Cache
 from jaxnest._checks import as_count, as_key
 from jaxnest._reasons import Code, Reason
-from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import Effort, Estimate, Goal, logged, subkeys, to_goal, with_diagnostics
 from jaxnest._trees import PyTree, array_parts, is_concrete
 from jaxnest.design._gain.checks import GainChecks
@@ -29,7 +28,7 @@ _POOLS = Cache(4)
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
-    """The gains of several designs, from the same draws.
+    """The gains of several designs, or their values under an objective, from the same draws.
 
     Attributes:
         gain: The gain of each candidate, along axis 0.
@@ -47,60 +46,16 @@ class Comparison:
         return self.gain.converged
 
 
-@ordinary_settings
-def compare(
-    key: Array,
-    experiment: Experiment,
-    candidates: PyTree,
-    n: int | None = None,
-    *,
-    atol: float | None = None,
-    rtol: float | None = None,
-    max_seconds: float | None = None,
-    progress: bool | None = None,
-) -> Comparison:
-    """Estimates the gains of several designs, for a likelihood that is a costly solve plus noise.
-
-    Outcomes share their inner draws, so each needs about three solves. The candidates share those
-    too, wherever the solve does not depend on the design. It suits gains up to about 7 nats, and
-    says so beyond them. It runs on the host. `eig(..., proposal="shared")` does it for one design.
-
-    Args:
-        key: A JAX random key.
-        experiment: The model, without a nuisance. With a `log_prior`, it needs fewer solves.
-        candidates: The designs, stacked along axis 0 of each array.
-        n: The number of simulated experiments or, beside a tolerance or a time limit, the most.
-            Sharing pays from a few thousand on.
-        atol: The half-width that each gain's 95% interval may have, in nats.
-        rtol: The same, relative to the gain. With no `n`, tolerance or time limit, the two are
-            0.001 and 0.01.
-        max_seconds: The most time to spend on drawing, which leaves out compilation.
-        progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
-
-    Returns:
-        A `Comparison`. Each standard error includes half the gap between the pool's two bounds. If
-        time ran out or Ctrl-C was pressed, `converged` is false.
-
-    Raises:
-        ValueError: If the candidates are not stacked, or the experiment has a nuisance or no
-            likelihood.
-        TypeError: If it is called under `jit`, `vmap` or `grad`, since it loops on the host.
-
-    Examples:
-        >>> import jax, jaxnest as jn
-        >>> key, model = jax.random.key(0), jn.models.log_normals()
-        >>> jn.design.compare(key, model, jax.numpy.array([0.2, 1.0, 2.0]), 4000).best
-        1
-    """
+def compare_gains(key: Array, experiment: Experiment, candidates: PyTree, goal: Goal) -> Comparison:
+    """Does the work of `compare` for the information gain."""
     check_experiment(experiment)
     check_proposal("prior", experiment)
     key, (numbers, restore) = as_key(key), array_parts(candidates)
-    n = None if n is None else as_count("n", n, least=2)
-    goal = Goal(atol, rtol, max_seconds, progress, n).or_default(atol=ATOL, rtol=RTOL)
+    n = None if goal.max_n is None else as_count("n", goal.max_n, least=2)
     if experiment.nuisance is not None:
         raise ValueError("Draws of a nuisance cannot be shared. Use eig with another proposal.")
     count_of(numbers)
-    model = is_concrete((key, numbers)) and identity(experiment, _candidate(numbers, restore, 0))
+    model = is_concrete((key, numbers)) and identity(experiment, candidate(numbers, restore, 0))
     if not model:
         raise TypeError(
             "Shared solves are counted on the host, so they cannot be traced or "
@@ -118,7 +73,7 @@ def compare(
     middle, gap, diagnostics = groups.draws(gain.n)
     best = int(np.argmax(gain.mean))
     plan = plan_for(experiment, "prior", blind=(False, False))
-    checks = GainChecks(experiment, _candidate(numbers, restore, best), plan, None)
+    checks = GainChecks(experiment, candidate(numbers, restore, best), plan, None)
     found = checks.diagnostics(gain.mean[best], gain.stderr[best], Effort(gain.n, [], []))
     slack = np.where(np.arange(len(gap)) == best, 0, np.maximum(gap, gap[best]) / 2)
     behind = middle_estimate(middle[best] - middle, slack, gain.cost, diagnostics, gain.shortfall)
@@ -169,15 +124,14 @@ class _Groups:
         return goal.shortfall(mean, stderr, pace, is_early=False, is_stuck=is_stuck)
 
 
-def count_of(candidates: PyTree) -> int:
+def count_of(candidates: PyTree, name: str = "candidates") -> int:
     """Returns how many candidates are stacked."""
     lengths = {x.shape[0] if x.ndim else 0 for x in jax.tree.leaves(candidates)}
     if len(lengths) != 1 or 0 in lengths:
-        raise ValueError(
-            "Stack the candidates: each array needs the same first axis, of 1 or more."
-        )
+        raise ValueError(f"Stack the {name}: each array needs the same first axis, of 1 or more.")
     return lengths.pop()
 
 
-def _candidate(numbers: PyTree, restore: Callable[[PyTree], PyTree], index: int) -> PyTree:
+def candidate(numbers: PyTree, restore: Callable[[PyTree], PyTree], index: int) -> PyTree:
+    """Returns one of the stacked candidates, whose `array_parts` are given."""
     return restore(jax.tree.map(lambda x: x[index], numbers))

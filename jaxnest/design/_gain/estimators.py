@@ -1,14 +1,14 @@
-"""`eig`, its gradient and its problem: unbiased multilevel estimators (Goda et al. 2022)."""
+"""`eig` and its gradient: unbiased multilevel estimators (Goda et al. 2022)."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxnest._checks import check_choice
-from jaxnest._inference.model import as_design, joint, log_likelihood
+from jaxnest._inference.model import as_design, joint, log_likelihood, resamples_of
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import (
     READ,
@@ -24,61 +24,20 @@ from jaxnest._toolkit import (
     estimate,
     estimate_to,
     gradient,
+    input_error,
+    with_input_error,
 )
 from jaxnest._trees import PyTree, array_parts, is_concrete
 from jaxnest.design._gain.advice import better_proposal
 from jaxnest.design._gain.checks import GainChecks
-from jaxnest.design._gain.comparison import ATOL, RTOL, compare
+from jaxnest.design._gain.comparison import ATOL, RTOL, compare_gains
 from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice, check_proposal, plan_for
 from jaxnest.design._gain.stages import Gain
 from jaxnest.design._gain.variational import NEEDS_LIKELIHOOD
 from jaxnest.design._model.experiment import Experiment, check_experiment
-from jaxnest.design._model.freezing import frozen_if_possible
 from jaxnest.design._proposals.fitting import learned_for
 
 _ADVICE = "For a gain, NaN comes from log_likelihood, and other faults from a poor proposal."
-
-
-@ordinary_settings
-def problem(
-    experiment: Experiment,
-    design: PyTree,
-    *,
-    proposal: ProposalChoice = None,
-    bound: Bound = None,
-    method: Method | None = None,
-) -> Nested:
-    """States the expected information gain as a nested expectation.
-
-    The problem keeps the model as it is now, since its proposal is set up for that model.
-
-    Args:
-        experiment: The model of the experiment.
-        design: The design: any pytree, such as measurement times or the weights of a policy.
-        proposal: Where the inner draws of theta come from: `"prior"`, `"laplace"`, `"learned"` or a
-            `Proposal`. The default is the Laplace approximation if the experiment has a
-            `log_prior`, and otherwise the prior.
-        bound: `"lower"` for the contrastive bound (PCE), or `"upper"` for nested Monte Carlo. They
-            suit gains that are too large to estimate without bias.
-        method: A `READ`, perhaps from `tune`. For a bound, `NestedMC(inner draws)`, by default
-            1,024.
-
-    Returns:
-        A `Nested`, for `run`, `tune` and `diagnose`.
-
-    Raises:
-        ValueError: If the experiment has no likelihood, or the proposal does not suit it.
-        TypeError: If `experiment` is no `Experiment`.
-
-    Examples:
-        >>> import jax, jaxnest as jn
-        >>> key, model = jax.random.key(0), jn.models.log_normals()
-        >>> print(f"{jn.run(key, jn.design.problem(model, 1.048), atol=0.02).mean:.1f}")
-        0.5
-    """
-    check_experiment(experiment)
-    experiment = frozen_if_possible(experiment, design)
-    return problems(experiment, design, proposal, bound, method)(design)
 
 
 @ordinary_settings
@@ -139,23 +98,15 @@ def eig(
         >>> print(f"{gain.mean:.1f}", gain.converged)
         0.5 True
     """
+    goal = Goal(atol, rtol, max_seconds, progress, as_draws(n)).or_default(atol=ATOL, rtol=RTOL)
     if proposal == "shared" and bound is None and method is None:
         numbers, restore = array_parts(design)
         one = restore(jax.tree.map(lambda x: x[None], numbers))
-        gain = compare(
-            key,
-            experiment,
-            one,
-            n,
-            atol=atol,
-            rtol=rtol,
-            max_seconds=max_seconds,
-            progress=progress,
-        ).gain
-        return dataclasses.replace(gain, mean=gain.mean[0], stderr=gain.stderr[0])
-    goal = Goal(atol, rtol, max_seconds, progress, as_draws(n)).or_default(atol=ATOL, rtol=RTOL)
+        gain = compare_gains(key, experiment, one, goal).gain
+        gain = dataclasses.replace(gain, mean=gain.mean[0], stderr=gain.stderr[0])
+        return with_error_of_draws([gain], experiment, design)[0]
     nested = problems(experiment, design, proposal, bound, method)(design)
-    return _checked(estimate_to(key, nested, goal), key, experiment, design)
+    return checked(estimate_to(key, nested, goal), key, experiment, design)
 
 
 @ordinary_settings
@@ -211,10 +162,11 @@ def eig_gradient(
     """
     goal = Goal(atol, rtol, max_seconds, progress, as_draws(n))
     nested = gradient(problems(experiment, design, proposal, bound, method), design)
-    return _checked(estimate_to(key, nested, goal), key, experiment, design)
+    return checked(estimate_to(key, nested, goal), key, experiment, design)
 
 
-def _checked(result: Estimate, key: Array, experiment: Experiment, design: PyTree) -> Estimate:
+def checked(result: Estimate, key: Array, experiment: Experiment, design: PyTree) -> Estimate:
+    """Returns the result, unless its NaN comes from outcomes that the likelihood rules out."""
     if is_concrete(result) and result.nonfinite > 0:
         refuse_impossible_outcomes(key, experiment, design, int(result.n))
     return result
@@ -248,18 +200,42 @@ def problems(
     method: Method | None,
 ) -> Callable[[PyTree], Nested]:
     """Returns the function from a design to its problem. A proposal is learned at `design`."""
+    bound = bound_for(bound, method)
+    plan = planned(experiment, design, proposal, bound)
+    return lambda design: problem_of(experiment, as_design(design), plan, bound, method)
+
+
+def planned(
+    experiment: Experiment,
+    design: PyTree,
+    proposal: ProposalChoice,
+    bound: Bound,
+    *,
+    quiet: bool = False,
+) -> Plan:
+    """Checks the arguments, and returns their plan with its remedy."""
     check_experiment(experiment)
     check_proposal(proposal, experiment)
     if experiment.log_likelihood is None:
         raise ValueError(NEEDS_LIKELIHOOD)
-    bound = bound_for(bound, method)
     if proposal == "learned":
         proposal = learned_for(experiment, design)
-    plan = plan_for(experiment, proposal, blind=(bound == "lower", bound is not None))
-    plan = plan._replace(
+    plan = plan_for(experiment, proposal, blind=(bound == "lower", bound is not None), quiet=quiet)
+    return plan._replace(
         remedy=better_proposal(experiment, as_design(design), proposal, plan, bound)
     )
-    return lambda design: problem_of(experiment, as_design(design), plan, bound, method)
+
+
+def with_error_of_draws(
+    results: Sequence[Estimate], experiment: Experiment, design: PyTree
+) -> list[Estimate]:
+    """Adds the error of a prior's draws to estimates of a gain that the engine did not make."""
+    if (resamples := resamples_of(experiment)) is None:
+        return list(results)
+    plan = plan_for(experiment, None, blind=(False, False), quiet=True)
+    problem = problem_of(experiment, as_design(design), plan, None, None)
+    error = input_error(problem, resamples, int(results[0].n))
+    return [with_input_error(x, error, resamples.remark) for x in results]
 
 
 def bound_for(bound: Bound, method: Method | None) -> Bound:

@@ -50,6 +50,15 @@ class Plan(NamedTuple):
         """Returns the plan with these proposals. See `integrals`."""
         return Plan(integrals(experiment, *mixtures), base, None, former)
 
+    def of_evidence(self) -> "Plan":
+        """Returns the plan without the means over a nuisance."""
+        name = self.name and (self.name, "evidence")
+        return (
+            self
+            if len(self.integrals) == 1
+            else self._replace(integrals=self.integrals[:1], name=name)
+        )
+
     @property
     def mixtures(self) -> list[DefensiveMixture]:
         """The proposals that are fitted to each outcome."""

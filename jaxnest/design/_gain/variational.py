@@ -4,6 +4,9 @@ The mean of `log q(theta | y) - log p(theta)` is a lower bound for any density `
 Agakov 2003), and the gain itself if `q` is the posterior. Where the prior's density `p` is not
 known, a learned one stands in for it. The difference is then no bound by itself, but it can be the
 critic of InfoNCE, which cannot exceed the log of its number of prior draws (Poole et al. 2019).
+
+Where that ceiling would matter, a density that is fitted to the prior's draws and passes a test on
+held-out ones takes the place of `p`. The result is then an estimate of the bound, and no bound.
 """
 
 import dataclasses
@@ -15,12 +18,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxnest._inference.amortised.conditionals import prior_draws
 from jaxnest._inference.amortised.posterior import Posterior, PosteriorFit
 from jaxnest._inference.batching import drawn
+from jaxnest._inference.draws.density import FittedDensity, Sample
 from jaxnest._inference.importance.defensive import Density
-from jaxnest._inference.model import held, joint, parameters
+from jaxnest._inference.model import held, joint, parameters, resamples_of
 from jaxnest._settings import fixed_key
-from jaxnest._toolkit import DefaultNestedMC, Nested, Stage
+from jaxnest._toolkit import (
+    DefaultNestedMC,
+    Estimate,
+    Nested,
+    Stage,
+    with_input_error,
+    with_resampled,
+)
 from jaxnest._tracing.compiled import compiled
 from jaxnest._tracing.randomness import check_draws_from_key
 from jaxnest._tracing.tangents import tangent_only
@@ -31,6 +43,11 @@ from jaxnest.design._model.experiment import Experiment
 
 BIAS = (
     "This is a lower bound on the gain, not the gain. Without a likelihood there is no upper one."
+)
+_FITTED = (
+    "The lower bound is an estimate here, and no bound: it uses a density that was fitted "
+    "to the prior's draws, and is too high by as much as that misses. The standard error counts "
+    "what a test on held-out draws found."
 )
 NEEDS_LIKELIHOOD = (
     "Without a log_likelihood the gain has only a lower bound. Call jaxnest.design.bracket for it, "
@@ -50,6 +67,21 @@ class VariationalBound:
     experiment: Experiment
     posteriors: list[Posterior]  # and then the learned prior, if there is no density
     density: Density | None
+    misfit: float | None = None  # in nats, if `density` was fitted to draws
+
+    def with_fitted_prior(self) -> "VariationalBound | None":
+        """Returns the bound with a fitted density of the target, if one passes its test."""
+        places = np.flatnonzero(self.posteriors[0].conditional.drawn)
+        rows = prior_draws(self.experiment)[:, places]
+        if (fitted := FittedDensity.of(Sample(rows, np.ones(len(rows))))) is None:
+            return None
+        density = Density(lambda theta: fitted.log_prob(flattened(theta)[places]))
+        return dataclasses.replace(self, density=density, misfit=fitted.divergence + fitted.overfit)
+
+    def with_errors(self, result: Estimate, problem: Nested) -> Estimate:
+        """Adds to an estimate of `problem` the errors of whatever was fitted to draws."""
+        result = with_resampled(result, problem, resamples_of(self.experiment), int(result.n))
+        return result if self.misfit is None else with_input_error(result, self.misfit, _FITTED)
 
     def problem(self, design: PyTree, draws: int) -> Nested:
         """Returns the bound, with this many draws from the prior if it needs them."""
@@ -65,7 +97,10 @@ class VariationalBound:
             return state[1] - log_mean_with_own(log_mean, state[1], draws)
 
         if self.density is not None:
-            return Nested([Stage(outer, lambda state: state[1])], bias=BIAS)
+            return Nested(
+                [Stage(outer, lambda state: state[1])],
+                bias=BIAS,
+            )
         stages = [Stage(outer, info_nce, average="log"), Stage(inner, lambda score: score)]
         return Nested(stages, method=DefaultNestedMC(draws), bias=BIAS)
 

@@ -2,12 +2,14 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._checks import check_choice, check_signature
 from jaxnest._trees import PyTree
+from jaxnest.design._model.draws import prior_of
 from jaxnest.design._model.numpyro_bridge import functions_of
 
 
@@ -57,6 +59,49 @@ class Experiment:
         check_choice("gradient", self.gradient, ("auto", "pathwise", "score"))
 
     @staticmethod
+    def from_draws(
+        draws: Any,
+        simulate: Callable[[Array, PyTree, PyTree], PyTree],
+        log_likelihood: Callable[[PyTree, PyTree, PyTree], Array] | None,
+        *,
+        weights: ArrayLike | None = None,
+    ) -> "Experiment":
+        """Builds an experiment whose prior is the posterior of an earlier fit.
+
+        A density is fitted to the draws, and tested on held-out ones. If it passes, it is the
+        prior. If not, or if theta has over 100 numbers, the prior is the draws themselves, and a
+        result says when an outcome tells more than they can support. Either way, the draws' own
+        error counts in every standard error.
+
+        Args:
+            draws: At least 64, in the order in which they were sampled. It may be an array or a
+                pytree with the draws along axis 0, NumPyro's `MCMC` or its `get_samples()`, a data
+                frame, or ArviZ's data with its chains. Theta is one draw: for all but the first
+                two, a dictionary.
+            simulate: `simulate(key, theta, design) -> y`.
+            log_likelihood: `log_likelihood(y, theta, design) -> scalar`, or None.
+            weights: A weight for each draw, up to a factor. By default they are equal.
+
+        Returns:
+            An `Experiment`. It has a `log_prior` if the density passed.
+
+        Raises:
+            ValueError: If a draw or a weight is not finite, the lengths differ, or there are too
+                few draws.
+            TypeError: If the draws are not real numbers, or are traced.
+
+        Examples:
+            >>> import jax, jaxnest as jn
+            >>> key, model = jax.random.key(0), jn.models.linear_gaussian(1)
+            >>> draws = jax.random.normal(key, (4000, 1))
+            >>> study = jn.design.Experiment.from_draws(draws, model.simulate, model.log_likelihood)
+            >>> print(f"{jn.design.eig(key, study, 3 * model.start).mean:.0f}")
+            1
+        """
+        prior = prior_of(draws, weights)
+        return Experiment(prior, simulate, log_likelihood, prior.log_density)
+
+    @staticmethod
     def from_numpyro(
         model: Callable[[PyTree], object],
         design: PyTree,
@@ -84,6 +129,24 @@ class Experiment:
                 design.
         """
         return Experiment(**functions_of(model, design, observed, target))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Composite(Experiment):
+    """An experiment that is built from runs of another, such as all the rounds of a study."""
+
+    single: Experiment
+
+    @staticmethod
+    def of(whole: Experiment, single: Experiment) -> "Composite":
+        """Returns `whole`, marked as built from `single`."""
+        fields = {x.name: getattr(whole, x.name) for x in dataclasses.fields(Experiment)}
+        return Composite(**fields, single=single)
+
+
+def single_of(experiment: Experiment) -> Experiment:
+    """Returns the experiment that the user stated, whose designs and scales an objective means."""
+    return single_of(experiment.single) if isinstance(experiment, Composite) else experiment
 
 
 def check_experiment(experiment: object) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxnest._inference.model import (
     FittedPrior,
@@ -20,6 +20,7 @@ from jaxnest._tracing.frozen import Frozen
 from jaxnest._tracing.randomness import check_draws_from_key
 from jaxnest._trees import PyTree, array_parts, is_concrete
 from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._model.numpyro_bridge import SiteValues
 
 
 class Round(NamedTuple):
@@ -65,6 +66,9 @@ def with_frozen_prior(experiment: Experiment) -> Experiment:
     if not isinstance(prior, FittedPrior):  # which is frozen already
         check_draws_from_key("prior", prior, key)
         prior = Frozen.of(functools.partial(parameters, experiment), key)
+    constrain: Any = experiment.constrain and Frozen.of(experiment.constrain, theta)
+    if constrain and isinstance(experiment.constrain, SiteValues):
+        constrain = SiteValues(constrain)
     return Experiment(
         prior,
         experiment.simulate,
@@ -74,7 +78,7 @@ def with_frozen_prior(experiment: Experiment) -> Experiment:
         and Frozen.of(functools.partial(log_prior, experiment), theta),
         nuisance=experiment.nuisance
         and Frozen.of(functools.partial(redrawn, experiment), key, theta),
-        constrain=experiment.constrain and Frozen.of(experiment.constrain, theta),
+        constrain=constrain,
     )
 
 

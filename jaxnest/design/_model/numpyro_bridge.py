@@ -1,5 +1,6 @@
 """Turns a NumPyro model into the functions of an `Experiment`."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,16 @@ from jaxnest._tracing.flow import depends
 from jaxnest._trees import PyTree, array_parts
 
 Sites = dict[str, Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class SiteValues:
+    """The `constrain` of a NumPyro model. It gives the sites as the model's own code sees them."""
+
+    constrain: Callable[[Sites], Sites]
+
+    def __call__(self, theta: Sites) -> Sites:
+        return self.constrain(theta)
 
 
 @ordinary_settings
@@ -102,7 +113,7 @@ def functions_of(
             log_density(outcomes, y, theta, design).values()
         ),
         "log_prior": lambda theta: sum(log_density(latents, y, theta, example).values()),
-        "constrain": constrain,
+        "constrain": SiteValues(constrain),
     }
     targets = latents if target is None else _names("target", target, latents)
     if set(targets) == set(latents):

@@ -4,6 +4,7 @@ The last iterates are averaged (Polyak and Juditsky 1992).
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -39,9 +40,21 @@ from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, array_parts, as_float, is_concrete, stacked
 from jaxnest.design._gain.bounds import variational_estimate
 from jaxnest.design._gain.checks import gradient_diagnostics
-from jaxnest.design._gain.estimators import bound_for, problems, refuse_impossible_outcomes
-from jaxnest.design._gain.plans import Bound, ProposalChoice, check_proposal
+from jaxnest.design._gain.estimators import (
+    bound_for,
+    problem_of,
+    problems,
+    refuse_impossible_outcomes,
+)
+from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice, check_proposal
 from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._objectives.estimators import (
+    check_likelihood,
+    check_no_bound,
+    evidence_plan,
+    problems_of,
+)
+from jaxnest.design._objectives.objective import Objective, Use, Utility, utility_of
 from jaxnest.design._optimization.constraints import Constraints
 from jaxnest.design._optimization.loop import Ascent, History
 from jaxnest.design._optimization.online import OnlineTraining
@@ -60,7 +73,8 @@ class Optimum:
 
     Attributes:
         design: The final design, of the best start if there were several.
-        estimate: Its gain, from fresh draws that played no part in choosing it.
+        estimate: Its gain, or its value under the objective, from fresh draws that played no part
+            in choosing it.
         history: `history.design` and `history.gain` at each step that led to it.
         failed_step: The step, counted from 0, whose gain or gradient was not finite, or -1.
             `design` is then the last at which both were.
@@ -99,6 +113,7 @@ def optimize(
     design: PyTree,
     *,
     steps: int,
+    objective: Objective | None = None,
     optimizer: optax.GradientTransformation | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     projection: Callable[[PyTree], PyTree] | None = None,
@@ -113,7 +128,7 @@ def optimize(
     method: Method | None = None,
     progress: bool | None = None,
 ) -> Optimum:
-    """Maximises the expected information gain over the design.
+    """Maximises the expected information gain, or another objective, over the design.
 
     It also works under `jit` and `vmap`, without the progress bar and the checks on values.
 
@@ -123,13 +138,15 @@ def optimize(
         design: The starting design, a pytree. Integers are taken as floats. Leaves that are no
             numbers, such as the activation of an Equinox module, are held fixed.
         steps: The number of gradient steps.
+        objective: What a design is judged by. The default is `Information()`.
         optimizer: Any optax optimiser. It gets the gradient of the negated gain. The default is
             Adam with a cosine decay, whose first steps are 3% of each coordinate's box or, without
             one, of the size of its leaf, taken to be at least 1.
         bounds: `(low, high)`, each a number, None, or a pytree like the design.
         projection: Maps a design to a feasible one after each step, before `bounds` clip it.
         constraints: Any of `Ordered`, `Budget` and `Whole`. They hold together with `bounds`.
-        cost: `cost(design)`, in nats and differentiable. The gain less this is maximised.
+        cost: `cost(design)`, differentiable and in the objective's units, which are nats for the
+            gain. The objective less this is maximised.
         starts: More starting designs. All run under `vmap`, and the best is returned.
         n: The replicates for each gradient. The default is 128 if all the draws of `prior` and
             `simulate` are Sobol points, which make a gradient far less noisy. Otherwise, and
@@ -165,6 +182,9 @@ def optimize(
     """
     check_experiment(experiment)
     check_proposal(proposal, experiment)
+    if (utility := utility_of(objective, experiment)) is not None:
+        check_likelihood(experiment)
+        check_no_bound(bound)
     learns = proposal == "learned" or experiment.log_likelihood is None
     is_quasi = not learns and _has_only_sobol_draws(experiment, design, method)
     if n is None:
@@ -193,12 +213,18 @@ def optimize(
         return as_float(value)
 
     jax.eval_shape(price, designs[0])
+
+    def problems_near(design: PyTree, use: Use) -> Callable[[PyTree], Nested]:
+        if utility is None:
+            return problems(experiment, design, proposal, bound, method)
+        return problems_of(utility, design, proposal, method, use)
+
     online, given = None, proposal if isinstance(proposal, LearnedProposal) else None
     if learns:
-        options = bound_for(bound, method), method
-        online = OnlineTraining(training_key, experiment, designs, restore, limits, options, given)
+        stated = _stating(experiment, restore(designs[0]), utility, bound, method)
+        online = OnlineTraining(training_key, experiment, designs, restore, limits, stated, given)
     else:
-        checked_at = problems(experiment, design, proposal, bound, method)
+        checked_at = problems_near(restore(designs[0]) if utility else design, "gradient")
 
     def problem_at(design: PyTree, fitted: PyTree = None) -> Nested:
         """Returns the problem of a step, without the checks, which are made once at the end."""
@@ -217,11 +243,9 @@ def optimize(
     ascent = Ascent(problem_at, stepper, n, steps, first_averaged, on_host, online, cost and price)
 
     def gain(key: Array, problem: Nested, design: PyTree) -> Estimate:
-        return (
-            on_host.estimate(key, problem, design, final_n)
-            if on_host
-            else estimate(key, problem, final_n)
-        )
+        if on_host and utility is None:  # whose compiled stages are those of the gain
+            return on_host.estimate(key, problem, design, final_n)
+        return estimate(key, problem, final_n)
 
     states = compiled(lambda *x: jax.vmap(ascent.begin)(stacked(x)), *designs, runs_for="a moment")
     states, history = ascent.run(ascent_key, states, progress)
@@ -236,8 +260,14 @@ def optimize(
 
     candidates = compiled(jax.vmap(ascent.finish), states, runs_for="a moment")
 
+    @functools.cache
+    def ranking() -> Callable[[PyTree], Nested]:
+        return problems_near(restore(designs[0]), "ranking")
+
     def worth(design: PyTree, fitted: PyTree) -> Array:
-        mean = gain(choice_key, problem_at(design, fitted), design).mean
+        is_ranked = utility is not None and not online
+        problem = ranking()(restore(design)) if is_ranked else problem_at(design, fitted)
+        mean = gain(choice_key, dataclasses.replace(problem, _checks=None), design).mean
         return mean if cost is None else mean - price(design)
 
     if any(limits.whole):
@@ -249,8 +279,8 @@ def optimize(
         best = restore(design)
         result = variational_estimate(final_key, experiment, best, final_n, progress, given)
     else:
-        if online:
-            checked_at = problems(experiment, restore(design), proposal, bound, method)
+        if online or utility:
+            checked_at = problems_near(restore(design), "value")
         result = gain(final_key, checked_at(restore(design)), design)
     for end in (designs[0], design) if experiment.log_likelihood else ():
         diagnostics = gradient_diagnostics(experiment, restore(end))
@@ -264,6 +294,21 @@ def optimize(
     history = history._replace(design=restore(history.design))
     final_cost = cost and price(design)
     return Optimum(restore(design), result, history, failed_step, restore(candidates), final_cost)
+
+
+def _stating(
+    experiment: Experiment,
+    start: PyTree,
+    utility: Utility | None,
+    bound: Bound,
+    method: Method | None,
+) -> Callable[[PyTree, Plan], Nested]:
+    """Returns the function from a design and a plan that was learned for it to a step's problem."""
+    if utility is None:
+        bound = bound_for(bound, method)
+        return lambda design, plan: problem_of(experiment, design, plan, bound, method)
+    ready = utility.near(start, None, evidence_plan(experiment, start, None, quiet=True))
+    return lambda design, plan: ready.problem(design, plan.of_evidence(), method, "gradient")
 
 
 def _has_only_sobol_draws(experiment: Experiment, design: PyTree, method: Method | None) -> bool:

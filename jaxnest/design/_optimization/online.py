@@ -10,10 +10,9 @@ from jax import Array
 from jaxnest._inference.amortised.conditionals import TRACED
 from jaxnest._inference.amortised.trainer import RATE, Trainer
 from jaxnest._inference.model import theta_shapes
-from jaxnest._toolkit import Goal, Method, Nested, subkeys
+from jaxnest._toolkit import Goal, Nested, subkeys
 from jaxnest._trees import PyTree, flattened, is_concrete, unflattened
-from jaxnest.design._gain.estimators import problem_of
-from jaxnest.design._gain.plans import Bound, Plan
+from jaxnest.design._gain.plans import Plan
 from jaxnest.design._gain.variational import VariationalBound
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._optimization.constraints import Constraints
@@ -45,13 +44,13 @@ class OnlineTraining:
         designs: Sequence[PyTree],
         restore: Callable[[PyTree], PyTree],
         constraints: Constraints,
-        options: tuple[Bound, Method | None],
+        problem_of: Callable[[PyTree, Plan], Nested],
         start: LearnedProposal | None,
     ) -> None:
         if not is_concrete((key, designs, constraints.low, constraints.high)):
             raise TypeError(TRACED)
         self._experiment, self._restore, self._constraints = experiment, restore, constraints
-        self._options, self._scale = options, jax.device_get(constraints.scale(designs[0]))
+        self._problem_of, self._scale = problem_of, jax.device_get(constraints.scale(designs[0]))
         self._trained = initial_networks(experiment, restore(designs[0]), start)
         self._laws = learned.densities(experiment, self._trained)
         self._trainers = [
@@ -91,7 +90,7 @@ class OnlineTraining:
             variational = VariationalBound(experiment, proposal.posteriors, density)
             return variational.ascent(design, fitted[1], self._constraints.apply)
         plan = Plan.of(experiment, *learned.mixtures(experiment, trained, self._laws), base=_BASE)
-        return problem_of(experiment, design, plan, *self._options)
+        return self._problem_of(design, plan)
 
     def _spread(self, done: float) -> PyTree:
         share = np.interp(math.sin(math.pi / 2 * done) ** 2, (0, 1), _SPREADS)

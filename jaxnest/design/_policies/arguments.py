@@ -44,7 +44,7 @@ class PolicyArguments:
 
     def __init__(self, experiment: Experiment, design: PyTree, network: Network | None) -> None:
         check_experiment(experiment)
-        numbers, self._restore = array_parts(design)
+        self._stated, (numbers, self._restore) = experiment, array_parts(design)
         self._start = jax.tree.map(as_float, numbers)
         self._round = Round.of(experiment, theta_shapes(experiment), self._restore(self._start))
         self._experiment = self._round.within(with_frozen_prior(experiment))
@@ -115,7 +115,9 @@ class PolicyArguments:
             )
             network = Frozen.of(network, self.own, *past, np.int32(0))
         likes = self._like, self._y, self._restore, Outcomes(*self._round), network
-        return AdaptiveStudy(self._experiment, spec.rounds, spec.design_bijector, recurrent, *likes)
+        return AdaptiveStudy(
+            self._experiment, self._stated, spec.rounds, spec.design_bijector, recurrent, *likes
+        )
 
     def parameters(self, path: str | os.PathLike[str], stored: Stored) -> Parameters:
         """Returns the weights of a stored policy, and refuses one of another model."""

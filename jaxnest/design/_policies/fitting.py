@@ -15,6 +15,7 @@ from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import Goal
 from jaxnest._trees import PyTree, is_concrete
 from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._objectives.objective import Objective, utility_of
 from jaxnest.design._policies import storage
 from jaxnest.design._policies.arguments import Network, PolicyArguments
 from jaxnest.design._policies.design_bijector import DesignBijector
@@ -33,6 +34,7 @@ def fit_policy(
     design: PyTree,
     *,
     rounds: int,
+    objective: Objective | None = None,
     bounds: tuple[PyTree, PyTree] | None = None,
     max_seconds: float | None = None,
     steps: int | None = None,
@@ -50,6 +52,9 @@ def fit_policy(
         experiment: The model of one round. It needs no likelihood.
         design: A typical design of one round, a pytree. Integers are taken as floats.
         rounds: How many there are, up to 500.
+        objective: What the whole study is judged by. The default is `Information()`. Any other
+            needs an experiment without a nuisance. For its value, give `utility` the policy's
+            `experiment`.
         bounds: `(low, high)`, each a number, None, or a pytree like the design.
         max_seconds: The most time to spend on training, which leaves out compilation.
         steps: The number of steps, each on 128 rollouts. Training ends at the first of the two
@@ -85,13 +90,19 @@ def fit_policy(
         raise TypeError("fit_policy loops on the host, so it cannot be traced.")
     with jax.core.eval_context():
         arguments = PolicyArguments(experiment, design, network)
+        utility = utility_of(objective, experiment)
+        if utility and experiment.nuisance is not None:
+            raise ValueError(
+                "This objective says what to learn, so leave the Experiment's nuisance out."
+            )
+        aim = utility.fingerprint() if utility else []
         bijector = arguments.design_bijector(bounds)
         if checkpoint is not None and pathlib.Path(checkpoint).is_file():
             stored = storage.load(checkpoint)
             spec, schedule.is_cut_short = stored.spec, stored.is_cut_short
-            state = _resumed(checkpoint, stored, arguments, key, rounds, bijector)
+            state = _resumed(checkpoint, stored, arguments, key, rounds, bijector, aim)
         else:
-            spec = arguments.spec(key, rounds, bijector)
+            spec = arguments.spec(key, rounds, bijector)._replace(objective=aim)
             weights = arguments.study(spec).recurrent.start(np.random.default_rng(spec.key), rounds)
             state = TrainingState.start(Parameters(weights, arguments.own))
 
@@ -103,7 +114,7 @@ def fit_policy(
 
         save(state)  # so that an unwritable path fails now
         study = arguments.study(spec)
-        state = trained(key, study, state, schedule, save)
+        state = trained(key, study, utility, state, schedule, save)
     policy = Policy(study, spec, state.parameters, state.curve, schedule.is_cut_short)
     log_warnings(policy.shortfall)
     return policy
@@ -116,12 +127,15 @@ def _resumed(
     key: Array,
     rounds: int,
     bijector: DesignBijector,
+    aim: list[float],
 ) -> TrainingState:
     fresh, spec = (TrainingState.start(arguments.parameters(path, stored)), stored.spec)
     leaves, structure = jax.tree.flatten(fresh.optimizer)
     faults = {
         "is a saved policy, which cannot be trained further": len(stored.optimizer) != len(leaves),
         "was made with another key": spec.key != np.asarray(jax.random.key_data(key)).tolist(),
+        "was made for another objective": len(spec.objective) != len(aim)
+        or not np.allclose(spec.objective, aim, 1e-3, 1e-3),
         f"is of {spec.rounds} rounds": spec.rounds != rounds,
         "was made with other bounds, or another design": not np.allclose(
             spec.design_bijector[:3], bijector[:3], 1e-6, 0

@@ -18,7 +18,7 @@ from jaxnest._trees import PyTree
 from jaxnest.design._gain.bounds import BracketSearch, GainBracket
 from jaxnest.design._gain.plans import Plan
 from jaxnest.design._gain.variational import VariationalBound
-from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._model.experiment import Composite, Experiment
 from jaxnest.design._policies.recurrent import RecurrentPolicy
 from jaxnest.design._policies.study import AdaptiveStudy, Parameters, Trajectory
 from jaxnest.design._proposals import learned
@@ -42,12 +42,13 @@ def whole(study: AdaptiveStudy, parameters: Parameters) -> Experiment:
 
         return jax.vmap(one)(trajectory.outcome, trajectory.design).sum()
 
-    return Experiment(
+    return Composite(
         experiment.prior,
         simulate,
         experiment.log_likelihood and total,
         experiment.log_prior,
         nuisance=experiment.nuisance,
+        single=study.stated,
     )
 
 

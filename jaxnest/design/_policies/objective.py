@@ -6,6 +6,10 @@ contrastive bound it has no ceiling. Two things change as training goes on.
 - Early in training each mixture component has one scale for all coordinates. The policy then cannot
   score well by learning one parameter and ignoring the rest.
 - At first all rounds count alike, and later mostly the last.
+
+For another objective, the reward is the objective's loss when a few draws of that posterior stand
+in for the true one. It takes over from the log density only after a while. A policy that starts on
+it never learns a parameter that matters only together with another, and so never measures that.
 """
 
 import dataclasses
@@ -18,11 +22,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._inference.model import log_likelihood, outcome
+from jaxnest._inference.model import log_likelihood, outcome, theta_shapes
 from jaxnest._inference.model import parameters as prior_draw
 from jaxnest._toolkit import batched
 from jaxnest._trees import PyTree, flattened
 from jaxnest.design._gradients.simulator import Simulator
+from jaxnest.design._objectives.objective import Utility
 from jaxnest.design._policies import rao_blackwell
 from jaxnest.design._policies.recurrent import RecurrentState
 from jaxnest.design._policies.study import AdaptiveStudy, Carry, Parameters
@@ -36,6 +41,9 @@ _CLIP = 3.0  # a rollout's derivative, over the geometric mean of them all
 _DAMPING = 0.95  # of a derivative, for each round that it goes back
 _DISCOUNT = 0.8  # of later rounds' rewards, in a score
 _FAR = 4.0  # of the prior's standard deviations
+# When in training an objective starts to count and when it counts fully, and then the shares that
+# are left to the log density and to the earlier rounds.
+_OBJECTIVE = 0.15, 0.4, 0.03, 0.1
 _JITTER = 0.4, 0.1  # of a design, in units of its spread, at first and at last
 
 
@@ -55,14 +63,20 @@ def rule_for(study: AdaptiveStudy) -> Rule:
 
 
 def loss(
-    study: AdaptiveStudy, rule: Rule, rollouts: int, parameters: Parameters, key: Array, done: Array
+    study: AdaptiveStudy,
+    utility: Utility | None,
+    rule: Rule,
+    rollouts: int,
+    parameters: Parameters,
+    key: Array,
+    done: Array,
 ) -> tuple[Array, Array]:
     """Returns the loss and a rough gain. `done` is the share of the training that is over."""
     recurrent, (prior_key, key) = study.recurrent, jax.random.split(key)
     draw = functools.partial(_drawn, study)
     theta, z, inside, reference = batched(draw, prior_key, jnp.uint32(0), rollouts)
 
-    count = rao_blackwell.count_for(study, rollouts) if rule == "score" else 0
+    count = rao_blackwell.count_for(study, rollouts) if rule == "score" and not utility else 0
     thetas, even = rao_blackwell.of(theta, count, rollouts) if count else (None, None)
 
     def turn(both: tuple[Carry, Any], given: PyTree) -> tuple[tuple[Carry, Any], PyTree]:
@@ -87,16 +101,22 @@ def loss(
             log_weight, round_score = rao_blackwell.weighed(study, thetas, log_weight, x, y)
             shared = (round_score.grad * x).sum(0), round_score.reward, round_score.alone
         log_q = jax.vmap(recurrent.log_probs, -1, -1)(*belief, z)
-        return (carry, log_weight), (log_q, score + own, strayed, shared)
+        loss = _losses(study, utility, noise_key, theta, belief) if utility else 0
+        return (carry, log_weight), (log_q, loss, score + own, strayed, shared)
 
     given = jax.random.split(key, (study.rounds, 2)), study.rows(parameters)
     first = study.begin(parameters, rollouts), even
-    log_q, score, strayed, shared = lax.scan(turn, first, given)[1]
+    log_q, losses, score, strayed, shared = lax.scan(turn, first, given)[1]
     log_q = jnp.where(inside[None, None], log_q - reference[None, None], 0)
     share = _ISOTROPIC[0] * jnp.clip((_ISOTROPIC[2] - done) / (_ISOTROPIC[2] - _ISOTROPIC[1]), 0, 1)
     value = (1 - share) * log_q[:, 0] + share * log_q[:, 1]
-    index = np.arange(study.rounds)
-    weight = (1 - _LAST * done) / study.rounds + _LAST * done * (index == index[-1])
+    last, index = _LAST * done, np.arange(study.rounds)
+    if utility:
+        start, end, density, earlier = _OBJECTIVE
+        blend = jnp.clip((done - start) / (end - start), 0, 1)
+        value = (1 - (1 - density) * blend) * value - blend * losses
+        last = jnp.maximum(last, (1 - earlier) * blend)
+    weight = (1 - last) / study.rounds + last * (index == index[-1])
     total = (weight[:, None] * value).sum(0)
     if rule != "pathwise":
         worth = jnp.cumsum(weight[::-1])[::-1, None]
@@ -107,6 +127,32 @@ def loss(
         advantage = lax.stop_gradient(alone * (ahead - ahead.mean(1, keepdims=True)))
         total += (advantage * score + worth * averaged).sum(0)
     return 0.1 * strayed.mean() - total.mean(), log_q[-1, 0].mean()
+
+
+def _losses(
+    study: AdaptiveStudy, utility: Utility, key: Array, theta: PyTree, belief: PyTree
+) -> Array:
+    """Returns each rollout's loss, from an opposite pair of draws of each mixture component."""
+    key, noise_key = jax.random.split(jax.random.fold_in(key, 1))
+    conditional, like = study.recurrent.conditional, theta_shapes(study.experiment)
+
+    def draws(key: Array, *belief: Array) -> tuple[PyTree, Array]:
+        parts = study.recurrent.components(*belief)
+        noise = jax.random.normal(key, parts.mean.shape, parts.mean.dtype)
+        # The width is the log density's to set: an objective would shrink it to nothing.
+        step = lax.stop_gradient((parts.inverse_factor() * noise[None]).sum(1))
+        z = jnp.concatenate(
+            [jnp.concatenate([parts.mean + x, parts.place]) for x in (step, -step)], 1
+        )
+        blank = jnp.zeros(len(conditional.drawn), z.dtype)
+        thetas = jax.vmap(lambda z: conditional.decode(z, blank, like)[0], 1)(
+            jnp.clip(z, -_FAR - 1, _FAR + 1)
+        )
+        return thetas, jnp.tile(parts.log_weight, 2) - math.log(2)
+
+    keys = jax.random.split(noise_key, belief[0].shape[-1])
+    rows = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), theta)
+    return utility.losses(key, rows, *jax.vmap(draws, -1)(keys, *belief))
 
 
 def _drawn(study: AdaptiveStudy, key: Array) -> tuple[PyTree, Array, Array, Array]:

@@ -172,7 +172,7 @@ class Policy:
 
     @functools.cached_property
     def experiment(self) -> Experiment:
-        """All the rounds under this policy, for `eig` and the like. Its design is None."""
+        """All the rounds under this policy, for `utility` and the like. Its design is None."""
         return gain.whole(self._study, self._weights)
 
     @ordinary_settings

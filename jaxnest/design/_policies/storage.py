@@ -1,6 +1,7 @@
 """The file of a policy, which is also that of a checkpoint. `docs/formats.md` describes it."""
 
 import os
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from jaxnest.design._policies.recurrent import Scales, Weights
 from jaxnest.design._policies.signature import Signature
 from jaxnest.design._policies.training import Curve
 
-_FORMAT = _archives.Format("policy", 1)
+_FORMAT = _archives.Format("policy", 1, "Fit one with fit_policy.")
 
 
 class PolicySpec(NamedTuple):
@@ -27,6 +28,7 @@ class PolicySpec(NamedTuple):
     design_bijector: DesignBijector
     scales: Scales
     signature: Signature
+    objective: Sequence[float] = ()  # its fingerprint, which is empty for the gain
 
 
 class Stored(NamedTuple):
@@ -54,7 +56,7 @@ def save(path: str | os.PathLike[str], stored: Stored, argument: str = "path") -
         "optimizer": dict(enumerate(stored.optimizer)),
         "curve": stored.curve._asdict(),
     }
-    header = {name: getattr(spec, name) for name in ("form", "rounds", "key")}
+    header = {name: getattr(spec, name) for name in ("form", "rounds", "key", "objective")}
     header["cut_short"] = bool(stored.is_cut_short)
     _archives.save(path, _FORMAT.to_bytes(header, jax.device_get(groups)), argument)
 
@@ -74,6 +76,7 @@ def _stored(header: dict[str, Any], groups: _archives.Groups) -> Stored:
         DesignBijector(**groups["controls"]),
         Scales(**groups["scales"]),
         Signature(**groups["signature"]),
+        header.get("objective", ()),
     )
     own, optimizer = (_archives.in_order(groups.get(name, {})) for name in ("own", "optimizer"))
     return Stored(

@@ -49,7 +49,8 @@ class Trajectory(NamedTuple):
 class AdaptiveStudy:
     """All of a policy but its weights."""
 
-    experiment: Experiment
+    experiment: Experiment  # frozen, for designs of one round's shapes
+    stated: Experiment  # as the user gave it, for an objective
     rounds: int
     bijector: DesignBijector
     recurrent: RecurrentPolicy

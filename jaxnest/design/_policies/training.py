@@ -18,6 +18,7 @@ from jaxnest._settings import on_cpu
 from jaxnest._toolkit import on_all_cores
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._trees import PyTree
+from jaxnest.design._objectives.objective import Utility
 from jaxnest.design._policies import objective
 from jaxnest.design._policies.study import AdaptiveStudy, Parameters
 
@@ -73,6 +74,7 @@ class TrainingState(NamedTuple):
 def trained(
     key: Array,
     study: AdaptiveStudy,
+    utility: Utility | None,
     state: TrainingState,
     schedule: Schedule,
     save: Callable[[TrainingState], None],
@@ -81,7 +83,7 @@ def trained(
     steps, schedule.goal.clock.counted = state.spent
     if schedule.share(steps) == 1:
         return state
-    step, saved = _Step(key, study, state), time.monotonic()
+    step, saved = _Step(key, study, utility, state), time.monotonic()
 
     def chunk(_: int) -> tuple[int, str]:
         nonlocal state, saved
@@ -117,10 +119,12 @@ class _Step:
     Step `i` draws from the key and `i`, so resuming changes nothing.
     """
 
-    def __init__(self, key: Array, study: AdaptiveStudy, progress: TrainingState) -> None:
+    def __init__(
+        self, key: Array, study: AdaptiveStudy, utility: Utility | None, progress: TrainingState
+    ) -> None:
         self._key, self._parts = key, 2 if on_cpu() else 1
         rule = objective.rule_for(study)
-        loss = functools.partial(objective.loss, study, rule, _ROLLOUTS // self._parts)
+        loss = functools.partial(objective.loss, study, utility, rule, _ROLLOUTS // self._parts)
 
         def grad(parameters: Parameters, key: Array, index: Array, done: Array) -> PyTree:
             return jax.grad(loss, has_aux=True)(parameters, jax.random.fold_in(key, index), done)

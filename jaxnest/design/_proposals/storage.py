@@ -14,7 +14,7 @@ from jaxnest._inference.transforms.whitening import Whitening
 from jaxnest._trees import PyTree
 from jaxnest.design._model.experiment import Experiment
 
-FORMAT = _archives.Format("proposal", 1)
+FORMAT = _archives.Format("proposal", 1, "Fit one with fit_proposal.")
 
 
 class TrainedNetworks(NamedTuple):

@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,8 +15,9 @@ from scipy import special
 
 from jaxnest._cache import Cache
 from jaxnest._inference.batching import nanoseconds
+from jaxnest._inference.draws.priors import DrawsPrior
 from jaxnest._inference.mixtures.gaussian import GaussianMixture
-from jaxnest._inference.model import FittedPrior, log_prior, parameters
+from jaxnest._inference.model import FittedPrior, log_prior, parameters, resamples_of
 from jaxnest._inference.smc.data import Data
 from jaxnest._inference.smc.metropolis import Kernels, independence_chain
 from jaxnest._inference.smc.tempering import (
@@ -31,7 +32,7 @@ from jaxnest._inference.smc.tempering import (
 from jaxnest._inference.smc.unconstrained import UnconstrainedPrior
 from jaxnest._reasons import Code, Reason, by_importance, filled, out_of_precision
 from jaxnest._settings import key_of
-from jaxnest._toolkit import batched
+from jaxnest._toolkit import Resamples, batched
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._trees import PyTree, flattened, inserted, taken, tree_where, unflattened
 from jaxnest.design._gain.comparison import count_of
@@ -46,6 +47,7 @@ _MAX_NANOSECONDS, _MAX_DRAWS = 2e9, 2**24  # of those
 _LEAST_DRAWS = 2**21  # if they are cheap, so that a rare value is among them
 _LEAST_EFFECTIVE = 200  # draws; with fewer, a posterior is flagged
 _LEAST_FLOATS = 32  # that a number takes; a normal law then has a standard deviation of 9 of them
+_PRIORS = Cache(4)
 _UNEXPLAINED = Reason(
     Code.unexplained_data,
     "No theta that was found explains the data. Either they are outliers, or they point to a "
@@ -80,9 +82,9 @@ class Belief(FittedPrior):
     reasons: tuple[Reason, ...]
     fit: PredictiveCheck = dataclasses.field(default=PredictiveCheck(), kw_only=True)  # all rounds
 
-    def checked(self, before: PredictiveCheck, latest: PredictiveCheck) -> "Belief":
-        """Adds the latest round's predictive check to the belief, and what all rounds flag."""
-        fit = PredictiveCheck(*(a + b for a, b in zip(before, latest, strict=True)))  # type: ignore[arg-type]
+    def checked(self, checks: Sequence[PredictiveCheck]) -> "Belief":
+        """Adds the sum of all the rounds' predictive checks to the belief, and what they flag."""
+        fit = PredictiveCheck(*map(sum, zip(*checks, strict=True)))  # type: ignore[arg-type]
         # A value that the draws lack has a chance of about 1 in their number. If it gave the data
         # their usual likelihood, it would hold over a hundredth of the posterior.
         is_unexplained = fit.deficit - 3 * math.sqrt(fit.variance) > math.log(self.known_from / 100)
@@ -92,8 +94,14 @@ class Belief(FittedPrior):
             out_of_precision("The posterior", dtype): self.is_rounded,
             _UNEXPLAINED: is_unexplained,
         }
-        reasons = tuple(by_importance([*filter(diagnostics.get, diagnostics), *self.reasons]))
-        return dataclasses.replace(self, reasons=reasons, fit=fit)
+        reasons = [*filter(diagnostics.get, diagnostics), *self.reasons]
+        if isinstance(self.first.prior, DrawsPrior):
+            reasons += self.first.prior.reasons_after(self.draws)
+        return dataclasses.replace(self, reasons=tuple(by_importance(reasons)), fit=fit)
+
+    @property
+    def resamples(self) -> Resamples | None:
+        return resamples_of(self.first)
 
     @property
     @abc.abstractmethod
@@ -107,7 +115,7 @@ class Belief(FittedPrior):
 
     @abc.abstractmethod
     def advanced(self, rng: np.random.Generator, data: Data, count: int) -> "Belief":
-        """Returns the belief after one more round, with `count` draws."""
+        """Returns the belief given data with more rounds, with `count` draws."""
 
     @property
     def functions(self) -> dict[str, Any]:
@@ -335,6 +343,12 @@ class ImportanceBelief(Belief):
         capped = gain > math.log(2 * self.effective / math.sqrt(n))
         why = Reason(Code.degenerate_particles, _COARSE.format(self.effective), _FEW.remedy)
         return dict.fromkeys(self.reasons, True) | {why: capped | (n > 2 * self.effective)}
+
+
+def unconstrained_prior(frozen: Experiment) -> UnconstrainedPrior:
+    """Returns a frozen experiment's prior in the coordinates of particles."""
+    name = frozen.prior, frozen.log_prior, frozen.nuisance
+    return _PRIORS.get(name, lambda: UnconstrainedPrior.of(frozen))
 
 
 def _columns(draws: PyTree) -> np.ndarray:

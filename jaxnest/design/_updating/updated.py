@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import os
 from typing import Any
 
 import jax
@@ -14,19 +15,25 @@ from jaxnest._inference.amortised.conditionals import MAX_PARAMETERS
 from jaxnest._inference.batching import drawn, each
 from jaxnest._inference.model import theta_shapes
 from jaxnest._inference.smc.data import Data, conformed
-from jaxnest._inference.smc.unconstrained import UnconstrainedPrior
 from jaxnest._reasons import Code, Reason, codes_of, log_warnings, remarks
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import generator
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, array_parts, is_concrete, size_of, taken
+from jaxnest.design._gain.comparison import count_of
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.freezing import Round, with_frozen_prior
-from jaxnest.design._model.outcomes import Outcomes, PredictiveCheck
-from jaxnest.design._updating.beliefs import Belief, ImportanceBelief, SMCBelief
+from jaxnest.design._model.outcomes import Outcomes
+from jaxnest.design._updating import storage
+from jaxnest.design._updating.beliefs import (
+    Belief,
+    ImportanceBelief,
+    SMCBelief,
+    unconstrained_prior,
+)
 
 _DRAWS = 4096  # by default, which gives a mean to under 2% of the posterior's spread
-_PRIORS, _OUTCOMES = Cache(4), Cache(8)
+_OUTCOMES = Cache(8)
 
 
 class Summaries:
@@ -86,7 +93,7 @@ class Updated(Experiment, Summaries):
 
     @property
     def rounds(self) -> int:
-        """How many updates led to it."""
+        """How many rounds of data it holds."""
         return self.prior.data.rounds
 
     @functools.cached_property
@@ -133,6 +140,43 @@ class Updated(Experiment, Summaries):
         n = as_count("n", n, most=2**22)
         return compiled(lambda key: drawn(self.prior, key, n), as_key(key))
 
+    @ordinary_settings
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the posterior and its data to a file, which holds no code.
+
+        Args:
+            path: The name of the file.
+
+        Raises:
+            ValueError: If `path` is not in a folder that exists, or rounds whose designs have the
+                same shapes had different likelihood functions, which `load` could not tell apart.
+        """
+        with jax.core.eval_context():
+            storage.save(path, self.prior)
+
+    @staticmethod
+    @ordinary_settings
+    def load(path: str | os.PathLike[str], experiment: Experiment, design: PyTree) -> "Updated":
+        """Reads a posterior that `save` wrote. The study then goes on as if it had not stopped.
+
+        Args:
+            path: The name of the file.
+            experiment: The model that the first update was given, with its prior before any data.
+            design: Any design of one round. Only its structure is used.
+
+        Returns:
+            The `Updated`.
+
+        Raises:
+            ValueError: If the file is damaged, newer than this release, or of another model.
+        """
+        check_experiment(experiment)
+        if isinstance(experiment.prior, Belief) or experiment.log_likelihood is None:
+            raise ValueError("experiment must be the model that the first update was given.")
+        with jax.core.eval_context():
+            belief = storage.load(path, experiment, design)
+        return _with_prior(belief, experiment, belief.first.constrain)
+
     @property
     def _draws(self) -> PyTree:  # type: ignore[override]
         return self.prior.draws
@@ -145,9 +189,15 @@ class Updated(Experiment, Summaries):
 
 @ordinary_settings
 def update(
-    key: Array, experiment: Experiment, design: PyTree, y: PyTree, *, draws: int | None = None
+    key: Array,
+    experiment: Experiment,
+    design: PyTree,
+    y: PyTree,
+    *,
+    stacked: bool = False,
+    draws: int | None = None,
 ) -> Updated:
-    """Conditions an experiment on the outcome of one more round.
+    """Conditions an experiment on the outcome of one more round, or on a record of many.
 
     Outcomes must be independent given theta. With a `log_prior`, theta may hold up to 100 numbers,
     continuous or discrete, and the result stays accurate however much the data say. Without one it
@@ -161,13 +211,16 @@ def update(
         experiment: The model, or the result of the last update. That stays as it is.
         design: The design that was run.
         y: Its outcome, shaped like a result of `simulate`.
+        stacked: If true, `design` and `y` are those of many rounds, along axis 0 of each array. The
+            time is then about linear in their number, where a call for each is quadratic.
         draws: The number of particles: by default 4,096, or as many as last time.
 
     Returns:
         An `Updated`: an `Experiment` whose prior is the posterior, with its draws and summaries.
 
     Raises:
-        ValueError: If `simulate` cannot give `y`, or the likelihood calls it impossible.
+        ValueError: If `simulate` cannot give `y`, the likelihood calls it impossible, or a record's
+            arrays differ in length.
         TypeError: If it is called under `jit`, `vmap` or `grad`, since it loops on the host.
 
     Examples:
@@ -189,24 +242,47 @@ def update(
     rng = generator(key, data.rounds)
     with jax.core.eval_context():
         first = old.first if old else with_frozen_prior(experiment)
-        functions = Round.of(experiment, theta_shapes(first), design)
+        numbers, restore = array_parts(design)
+        designs = jax.tree.map(lambda x: np.asarray(x) if stacked else np.asarray(x)[None], numbers)
+        if jax.tree.leaves(designs):
+            count_of(designs, "designs of the rounds")
+        functions = Round.of(experiment, theta_shapes(first), restore(taken(designs, 0)))
         if not functions.is_concrete(first):
             raise TypeError("update loops on the host, so the model cannot be traced.")
-        numbers = jax.device_get(array_parts(design)[0])
-        if not all(np.isfinite(x).all() for x in jax.tree.leaves(numbers)):
+        if not all(np.isfinite(x).all() for x in jax.tree.leaves(designs)):
             raise ValueError(f"design must be finite, got {design}.")
-        y = conformed(y, functions.simulate.traced.result)
+        ys = _as_record(y, functions.simulate.traced.result, designs, stacked)
+        record = [
+            (f"y[{i}]" if stacked else "y", taken(ys, i), taken(designs, i))
+            for i in range(count_of(ys))
+        ]
         outcomes = _OUTCOMES.get(functions, lambda: Outcomes(*functions))
-        outcomes.check_range("y", y, numbers)
+        for entry in record:
+            outcomes.check_range(*entry)
         assert functions.log_likelihood is not None
-        data = data.extended(functions.log_likelihood, numbers, y)
+        data = data.extended(functions.log_likelihood, designs, ys)
         belief = old.advanced(rng, data, count) if old else _first(rng, first, data, count)
         thetas = taken(belief.draws, rng.integers(count, size=outcomes.draws))
-        latest = outcomes.compared("y", y, thetas, numbers)
-        belief = belief.checked(old.fit if old else PredictiveCheck(), latest)
+        checks = [outcomes.compared(name, y, thetas, x) for name, y, x in record]
+        belief = belief.checked([old.fit, *checks] if old else checks)
     log_warnings(*belief.reasons[:1])
+    return _with_prior(belief, experiment, (experiment if old else first).constrain)
+
+
+def _as_record(y: PyTree, like: PyTree, designs: PyTree, stacked: bool) -> PyTree:
+    """Returns the outcomes along axis 0, with the types of a simulated one."""
+    if not stacked:
+        return jax.tree.map(lambda x: x[None], conformed(y, like))
+    # A design may hold no numbers, and then only the outcomes say how many rounds there are.
+    rounds = count_of(designs if jax.tree.leaves(designs) else array_parts(y)[0], "rounds")
+    return conformed(
+        y, jax.tree.map(lambda x: jax.ShapeDtypeStruct((rounds, *x.shape), x.dtype), like)
+    )
+
+
+def _with_prior(belief: Belief, experiment: Experiment, constrain: Any) -> Updated:
     kept = {name: getattr(experiment, name) for name in ("simulate", "log_likelihood", "gradient")}
-    return Updated(**kept, **belief.functions, constrain=(experiment if old else first).constrain)
+    return Updated(**kept, **belief.functions, constrain=constrain)
 
 
 def _first(rng: np.random.Generator, frozen: Experiment, data: Data, count: int) -> Belief:
@@ -219,6 +295,4 @@ def _first(rng: np.random.Generator, frozen: Experiment, data: Data, count: int)
             f"For update, prior may return up to {MAX_PARAMETERS} numbers, got {size:,}. Leave out "
             "log_prior to weigh the prior's draws instead."
         )
-    name = frozen.prior, frozen.log_prior, frozen.nuisance
-    prior = _PRIORS.get(name, lambda: UnconstrainedPrior.of(frozen))
-    return SMCBelief.of(rng, frozen, prior, data, count)
+    return SMCBelief.of(rng, frozen, unconstrained_prior(frozen), data, count)

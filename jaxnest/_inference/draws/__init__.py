@@ -1,0 +1,1 @@
+"""A prior that is known only from draws."""

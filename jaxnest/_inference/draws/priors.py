@@ -1,0 +1,186 @@
+"""The two priors that draws can give: a fitted density, or else the draws themselves."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnest._inference.batching import drawn, each
+from jaxnest._inference.draws.density import FittedDensity, Sample
+from jaxnest._inference.model import FittedPrior, PlainPrior, Prior
+from jaxnest._inference.smc.tempering import effective_size, resampled
+from jaxnest._reasons import Code, Reason, filled
+from jaxnest._settings import key_of
+from jaxnest._toolkit import Resamples
+from jaxnest._tracing.compiled import compiled
+from jaxnest._trees import PyTree, unflattened
+
+_DRAWS = 4096  # that a prior keeps, for pilots
+_LEAST_EFFECTIVE = 100  # draws; with fewer, their error cannot be trusted either
+_MAX_SLOTS = 2**16  # of equal weight, that the draws themselves are put in
+_MORE = "Give Experiment.from_draws more draws."
+_FEW = Reason(
+    Code.too_few_draws,
+    "The prior's draws are worth only about {:.0f} independent ones: they are few, their weights "
+    "are uneven, or their chains have not mixed.",
+    f"{_MORE} If they were sorted or grouped, shuffle them.",
+)
+_CAPPED = Reason(
+    Code.degenerate_particles,
+    "No smooth density fitted the prior's draws, and the outcome says so much that it singles out "
+    "a few of them.",
+    f"{_MORE} Leave out any number that is a function of the others.",
+)
+_BEYOND = Reason(
+    Code.unexplained_data,
+    "The posterior lies where the first prior had almost no draws, so it rests on how the fitted "
+    "density goes on beyond them.",
+    "Check y, or fit the model to all the data again.",
+)
+_REMARK = (
+    "The prior is {} {:,} draws. Their own error counts in the standard error, and no tolerance or "
+    "n reduces it."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DrawsPrior(FittedPrior):
+    """A prior that is known only from draws."""
+
+    like: PyTree  # the shapes of theta
+    count: int  # of the draws that were given
+    effective: float  # the independent ones that they are worth
+
+    @staticmethod
+    def of(sample: Sample, like: PyTree) -> "DrawsPrior":
+        """Returns a fitted density if one passes its test, and otherwise the draws themselves."""
+        known = like, len(sample.rows), sample.effective_size()
+        if (density := FittedDensity.of(_without_repeats(sample))) is not None:
+            return SmoothedPrior(*known, density)
+        return EmpiricalPrior(*known, sample)
+
+    @property
+    def first(self) -> Prior:  # type: ignore[override]
+        return PlainPrior(self, self.log_density)
+
+    @property
+    def log_density(self) -> Any:
+        """Its `log_prior`, or None."""
+        return None
+
+    @functools.cached_property
+    def draws(self) -> PyTree:  # type: ignore[override]
+        return self.fresh(np.random.default_rng(0))
+
+    def fresh(self, rng: np.random.Generator) -> PyTree:
+        words = rng.integers(2**32, size=2, dtype=np.uint32)
+        with jax.core.eval_context():
+            found = compiled(lambda x: drawn(self, key_of(x), _DRAWS), words, runs_for="a moment")
+        return jax.device_get(found)
+
+    def diagnostics(self, gain: Any, n: int) -> dict[Reason, Any]:
+        return {filled(_FEW, self.effective): self.effective < _LEAST_EFFECTIVE}
+
+    def reasons_after(self, posterior: PyTree) -> list[Reason]:
+        """Returns why draws of a posterior under this prior should not be believed."""
+        return [filled(_FEW, self.effective)] * (self.effective < _LEAST_EFFECTIVE)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SmoothedPrior(DrawsPrior):
+    """A density that was fitted to the draws."""
+
+    density: FittedDensity
+
+    def __call__(self, key: Array) -> PyTree:
+        return self.density.sample(key, self.like)
+
+    def __repr__(self) -> str:
+        return f"<a mixture of {len(self.density.parameters)}, fitted to {self.count:,} draws>"
+
+    @property
+    def log_density(self) -> Any:
+        return self.density.log_prob
+
+    @property
+    def is_continuous(self) -> bool:
+        conditional = self.density.conditional
+        return len(conditional.continuous) == len(conditional.drawn)
+
+    @property
+    def constant(self) -> tuple[float, float]:
+        return 0.0, 0.0
+
+    @property
+    def resamples(self) -> Resamples:
+        density, remark = self.density, _REMARK.format("a density fitted to", self.count)
+        return Resamples(density.parameters, density.resamples, 2048, remark, density.divergence)
+
+    def reasons_after(self, posterior: PyTree) -> list[Reason]:
+        log_p = compiled(lambda x: each(self.log_density, x), posterior, runs_for="a moment")
+        is_beyond = np.median(log_p) < self.density.least
+        return super().reasons_after(posterior) + [_BEYOND] * bool(is_beyond)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class EmpiricalPrior(DrawsPrior):
+    """The draws themselves, with their weights."""
+
+    sample: Sample
+
+    def __call__(self, key: Array) -> PyTree:
+        slot = jax.random.randint(key, (), 0, len(self._slots))
+        return unflattened(jnp.asarray(self.sample.rows)[jnp.asarray(self._slots)[slot]], self.like)
+
+    def __repr__(self) -> str:
+        return f"<{self.count:,} draws, which no smooth density fitted>"
+
+    @functools.cached_property
+    def resamples(self) -> Resamples:  # type: ignore[override]
+        rng, slots, others = np.random.default_rng(0), self._slots, []
+        for half in self.sample.halves():
+            # The other slots stay as they are, so that most of a replicate's noise does too.
+            is_kept = half[slots] | ~half[slots].any()
+            others.append(slots.copy())
+            others[-1][~is_kept] = np.resize(rng.permutation(slots[is_kept]), (~is_kept).sum())
+        n = int(np.clip(4 * self.effective, 2048, 2**14))
+        return Resamples(slots, np.stack(others), n, _REMARK.format("the", self.count))
+
+    def diagnostics(self, gain: Any, n: int) -> dict[Reason, Any]:
+        # An outcome leaves about this many draws in its posterior, and a few of them are too few.
+        return super().diagnostics(gain, n) | {_CAPPED: gain > math.log(self._distinct / 64)}
+
+    def reasons_after(self, posterior: PyTree) -> list[Reason]:
+        rows = np.concatenate([x.reshape(len(x), -1) for x in jax.tree.leaves(posterior)], 1)
+        counts = np.unique(rows, axis=0, return_counts=True)[1]
+        is_few = effective_size(np.log(counts)) < min(_LEAST_EFFECTIVE, len(rows) / 4)
+        return super().reasons_after(posterior) + [_CAPPED] * is_few
+
+    @functools.cached_property
+    def _distinct(self) -> float:
+        return effective_size(np.log(_without_repeats(self.sample).weights))
+
+    @functools.cached_property
+    def _slots(self) -> np.ndarray:
+        """Places of draws, each as often as its weight says."""
+        weights = self.sample.weights
+        if not np.ptp(weights):
+            return np.arange(len(weights), dtype=np.int32)
+        count = max(_MAX_SLOTS, len(weights))
+        return resampled(np.random.default_rng(0), np.log(weights), count).astype(np.int32)
+
+
+def _without_repeats(sample: Sample) -> Sample:
+    """Merges the copies that resampling or a rejected step makes of a continuous draw."""
+    _, first, place = np.unique(sample.rows, axis=0, return_index=True, return_inverse=True)
+    is_whole = (sample.rows == np.round(sample.rows)).all()
+    if len(first) == len(place) or is_whole or len(first) <= 256:
+        return sample
+    order = np.argsort(first)
+    weights = np.bincount(place.ravel(), sample.weights)[order]
+    return Sample(sample.rows[first[order]], weights / weights.mean())

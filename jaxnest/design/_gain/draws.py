@@ -1,0 +1,102 @@
+"""The draws that every objective starts from: a simulated experiment, and thetas to explain it."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxnest._inference.batching import each
+from jaxnest._inference.importance.integrals import FittedProposal, Integral
+from jaxnest._inference.model import held, joint, log_likelihood, parameters
+from jaxnest._settings import fixed_key
+from jaxnest._tracing.randomness import check_draws_from_key
+from jaxnest._tracing.tangents import score_factor, tangent_only
+from jaxnest._trees import PyTree, tree_where
+from jaxnest.design._gradients.simulator import Simulator
+from jaxnest.design._model.experiment import Experiment
+
+BASELINE_DRAWS = 32  # few, since any baseline leaves the gradient unbiased
+
+
+class Outer(NamedTuple):
+    """One simulated experiment, with the proposals that were fitted to its outcome."""
+
+    theta: PyTree
+    y: PyTree
+    log_likelihood: Array
+    fits: list[FittedProposal | None]
+    log_weights: list[Array]  # of the outer theta, as an inner draw of each mean
+    score: Array | None  # its derivative weights the value
+    moves: tuple[()] | None  # None if nothing can be differentiated
+    is_held: tuple[()] | None  # None unless the score is the outcome's whole part in a gradient
+
+    def score_term(self, advantage: Array, log_evidence: Array | None = None) -> Array:
+        """Returns a zero whose derivative is the score times a value less its baseline.
+
+        `log_evidence` is the log of the inner mean of the likelihood, relative to the outer
+        theta's. If the outcome is held, the derivative of that is the score's posterior mean, which
+        varies less.
+        """
+        assert self.score is not None
+        is_averaged = log_evidence is not None and self.is_held is not None
+        score = self.score + log_evidence if is_averaged else self.score  # type: ignore[operator]
+        return tangent_only(advantage * (score_factor(score) - 1))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simulation:
+    """An experiment at one design."""
+
+    experiment: Experiment
+    design: PyTree
+
+    def outer(self, key: Array, integrals: tuple[Integral, ...] = ()) -> Outer:
+        """Draws theta and an outcome that has the right gradient, and fits the proposals to it."""
+        prior_key, outcome_key = jax.random.split(key)
+        theta = parameters(self.experiment, prior_key)
+        check_draws_from_key("prior", self.experiment.prior, key)
+        check_draws_from_key(
+            "simulate", lambda k, t: self.experiment.simulate(k, t, self.design), key, theta
+        )
+        simulator = Simulator(self.experiment, self.design)
+        y, score = simulator.draw(outcome_key, theta)
+        own = log_likelihood(self.experiment, y, theta, self.design)
+        score = own if simulator.rule == "score" else score
+        fits = [integral.fit(y, theta, self.design) for integral in integrals]
+        log_weights = [
+            integral.log_weight(theta, fit, self.design).astype(own.dtype)
+            for integral, fit in zip(integrals, fits, strict=True)
+        ]
+        moves, is_held = (() if flag else None for flag in (simulator.inputs, simulator.is_held))
+        return Outer(theta, y, own, fits, log_weights, score, moves, is_held)
+
+    def log_ratio(self, theta: PyTree, outer: Outer) -> Array:
+        """Returns the log of the likelihood of `theta` over that of the outer theta."""
+        value = lax.stop_gradient(log_likelihood(self.experiment, outer.y, theta, self.design))
+        if outer.moves is None:
+            return value - outer.log_likelihood
+        # At a likelihood of zero the derivative is often NaN, and a weight of zero would not
+        # remove it. So the derivative is taken at a theta that is known to be possible.
+        safe = tree_where(value == -jnp.inf, outer.theta, theta)
+        grad = tangent_only(log_likelihood(self.experiment, outer.y, safe, self.design))
+        return value + grad - outer.log_likelihood
+
+    def baseline_table(self) -> tuple[PyTree, Array]:
+        """Returns a few fixed thetas, and the log-likelihood of outcome `i` under theta `j`.
+
+        They are independent of the replicates, so a rough value from them can be a baseline.
+        """
+        design = held(self.design)
+        keys = jax.random.split(fixed_key(0x6A09E667), BASELINE_DRAWS)
+        thetas, ys = each(lambda key: joint(self.experiment, key, design), keys)
+        row = jax.vmap(
+            lambda y, theta: log_likelihood(self.experiment, y, theta, design), (None, 0)
+        )
+        return thetas, jax.vmap(row, (0, None))(ys, thetas)
+
+
+def as_baseline(value: Array) -> Array:
+    """Returns a rough value without a derivative, or 0 if it is not finite."""
+    return lax.stop_gradient(jnp.where(jnp.isfinite(value), value, 0))

@@ -1,0 +1,1 @@
+"""What a design is judged by, and the calls that estimate it."""

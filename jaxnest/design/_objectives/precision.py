@@ -1,0 +1,167 @@
+"""`precision`: how well each parameter or target will be known after an experiment."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest._checks import check_signature
+from jaxnest._inference.model import as_design
+from jaxnest._reasons import Code, Reason, remarks
+from jaxnest._settings import ordinary_settings
+from jaxnest._toolkit import Estimate, Goal, as_draws, estimate_to
+from jaxnest._trees import PyTree, flattened, is_concrete, number_names
+from jaxnest.design._gain.estimators import checked
+from jaxnest.design._gain.plans import ProposalChoice
+from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._objectives.estimators import evidence_plan
+from jaxnest.design._objectives.moments import Moments, MomentStages
+from jaxnest.design._objectives.objective import frozen_function, pilot_values
+
+# The default tolerances of a variance: relative to itself, and to the prior's.
+_RTOL, _ATOL = 0.04, 1e-12
+_SECONDS = 60.0  # the default limit, since one small variance may rest on rare outcomes
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Precision:
+    """How well each number is known before an experiment, and is expected to be known after it.
+
+    It prints as a table, and `jaxnest.plots.precision` draws it. The arrays run over the numbers.
+
+    Attributes:
+        names: The name of each number.
+        before: Its prior standard deviation.
+        after: The root of its expected posterior variance. That is also the root mean square error
+            that its posterior mean will have.
+        before_stderr: The Monte Carlo error of `before`.
+        after_stderr: The Monte Carlo error of `after`.
+        estimate: The estimate that these come from, and its verdict. Its rows are the prior and the
+            expected posterior variances, each over a rough value of the first.
+    """
+
+    names: tuple[str, ...]
+    before: np.ndarray
+    after: np.ndarray
+    before_stderr: np.ndarray
+    after_stderr: np.ndarray
+    estimate: Estimate
+
+    @property
+    def reliable(self) -> bool:
+        """False if the figures or their errors should not be believed."""
+        return bool(self.estimate.reliable)
+
+    @property
+    def reasons(self) -> list[Reason]:
+        """Why it is unreliable, and what to change."""
+        return self.estimate.reasons
+
+    @property
+    def converged(self) -> bool:
+        """False if the call ended before its tolerance. `estimate.shortfall` says why."""
+        return self.estimate.converged
+
+    @property
+    def codes(self) -> tuple[Code, ...]:
+        """The `Code` of each reason, and then that of any shortfall."""
+        return self.estimate.codes
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.names))
+        lines = [
+            "Uncertainty, as a standard deviation",
+            f"{'':{width}}  {'now':>9}  {'expected after':>20}  {'reduced by':>10}",
+        ]
+        for name, before, after, error in zip(
+            self.names, self.before, self.after, self.after_stderr, strict=True
+        ):
+            share = f"{max(1 - after / before, 0):.{int(after < before / 100)}%}" if before else "-"
+            figures = f"{after:#.3g} +- {error:.1g}"
+            lines.append(f"{name:{width}}  {before:#9.3g}  {figures:>20}  {share:>10}")
+        return "\n".join([*lines, *remarks(self.reasons, self.estimate.shortfall)])
+
+
+@ordinary_settings
+def precision(
+    key: Array,
+    experiment: Experiment,
+    design: PyTree,
+    n: int | None = None,
+    *,
+    target: Callable[[PyTree], PyTree] | None = None,
+    rtol: float | None = None,
+    max_seconds: float | None = None,
+    proposal: ProposalChoice = None,
+    progress: bool | None = None,
+) -> Precision:
+    """Reports the standard deviation of each parameter now, and that expected after an experiment.
+
+    It runs on the host.
+
+    Args:
+        key: A JAX random key.
+        experiment: The model of the experiment. It needs a `log_likelihood`.
+        design: A pytree, such as measurement times.
+        n: The number of simulated experiments or, beside a tolerance or a time limit, the most.
+        target: `target(theta) -> pytree`, of up to 1,024 numbers to report on. A dictionary's keys
+            name them. By default it is theta, or `constrain(theta)` if the experiment has that.
+        rtol: The half-width that each deviation's 95% interval may have, relative to it. With no
+            `n`, tolerance or time limit, it is 2% and the limit is a minute.
+        max_seconds: The most time to spend on drawing, which leaves out compilation.
+        proposal: Where the inner draws of theta come from: `"prior"`, `"laplace"`, `"learned"` or a
+            `Proposal`. The default is the Laplace approximation if the experiment has a
+            `log_prior`, and otherwise the prior.
+        progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
+
+    Returns:
+        A `Precision`, which prints as a table. If time ran out or Ctrl-C was pressed, it holds the
+        draws so far, and `converged` is false.
+
+    Raises:
+        ValueError: If the experiment has no likelihood, the proposal does not suit it, or the
+            target is not finite.
+        TypeError: If it is called under `jit`, `vmap` or `grad`.
+
+    Examples:
+        >>> import jax, jaxnest as jn
+        >>> key, model = jax.random.key(0), jn.models.linear_gaussian(1, noise=0.5)
+        >>> report = jn.design.precision(key, model, model.start)
+        >>> print(report.before.round(1), report.after.round(2))
+        [1.] [0.45]
+    """
+    check_experiment(experiment)
+    if target is not None:
+        check_signature("target", target, "theta")
+    goal = Goal(None, rtol, max_seconds, progress, as_draws(n))
+    if goal.has_tolerance or not goal.has_budget:  # the error of a root is half as large
+        seconds = max_seconds if goal.has_tolerance else _SECONDS
+        goal = Goal(_ATOL, 2 * goal.rtol if goal.rtol else _RTOL, seconds, progress, goal.max_n)
+    function = frozen_function("target", target, experiment)
+    values = pilot_values("target", function, experiment)
+    if not is_concrete((key, design, values)):
+        raise TypeError("precision runs on the host, so it cannot be traced. Use utility.")
+    centre, spread = values.mean(0, np.float64), values.std(0, np.float64)
+    centre, unit = (x.astype(values.dtype) for x in (centre, np.where(spread > 0, spread, 1)))
+
+    def variances(_: Any, posterior: Moments, prior: Moments, __: Array) -> Array:
+        return jax.numpy.stack([prior.variance, posterior.variance])  # type: ignore[list-item]
+
+    stages = MomentStages(
+        experiment,
+        as_design(design),
+        evidence_plan(experiment, design, proposal),
+        lambda theta: (flattened(function(theta)) - centre) / unit,
+        has_variance=True,
+    )
+    result = estimate_to(key, stages.problem(variances, None), goal)
+    result = checked(result, key, experiment, design)
+    mean, stderr = (np.asarray(x, np.float64) for x in (result.mean, result.stderr))
+    roots = np.sqrt(np.maximum(mean, 0))
+    errors = np.sqrt(roots**2 + stderr) - roots  # which stays finite at a variance of 0
+    names = number_names(function.traced.result, "target" if target else "theta")
+    before, after, before_stderr, after_stderr = np.concatenate([roots, errors]) * unit[None]
+    return Precision(tuple(names), before, after, before_stderr, after_stderr, result)
