@@ -32,6 +32,8 @@ NAMES = [
     "learned",
     "random_designs",
     "solves",
+    "objectives",
+    "goals",
     "policies",
     "adaptive",
     "calibration",

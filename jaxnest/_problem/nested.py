@@ -80,7 +80,7 @@ class Resamples(NamedTuple):
     others: Any  # along axis 0; each is as far from `array` as that is from the truth
     n: int  # the replicates at which the effect of each can be told from noise
     remark: str
-    slack: float = 0.0  # a further error, which the resamples do not show
+    slack: Callable[[Any], Any] | None = None  # of the flat mean: an error that they do not show
 
 
 class ModelChecks(abc.ABC):

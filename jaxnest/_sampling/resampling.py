@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -34,25 +33,25 @@ def with_resampled(
 def input_error(problem: Nested, resamples: Resamples, n: int) -> PyTree:
     """Returns the root mean square of what a resample changes, which includes its bias."""
     job, key, arguments = prepare(fixed_key(0xE9B5DBA5), problem, None)
+    arguments = [x if is_concrete(x) else lax.stop_gradient(x) for x in arguments]
     places = _places(arguments, resamples.array)
     # The reruns' own noise makes the error a little too large, and matters less in a short run.
     count = int(np.clip(2 ** int(np.log2(n)) // 2, _LEAST_N, resamples.n))
 
-    def mean(array: Array) -> Array:
-        inputs = [array if i in places else lax.stop_gradient(x) for i, x in enumerate(arguments)]
-        return dispatch.summarise(job, key, inputs, count)[0].mean
+    def replaced(array: Array) -> list[Array]:
+        return [array if i in places else x for i, x in enumerate(arguments)]
 
     arrays = np.concatenate([resamples.array[None], resamples.others])
     if is_concrete(arguments) and not is_staging():
-        means: Any = np.array([mean(jnp.asarray(x)) for x in arrays], np.float64)
+        means: Any = dispatch.means(job, key, list(map(replaced, arrays)), count)
     else:
-        means = lax.map(mean, arrays)
+        means = lax.map(lambda x: dispatch.summarise(job, key, replaced(x), count)[0].mean, arrays)
     xp = namespace(means)
     changes = means[1:] - means[:1]
     unit = xp.abs(changes).max(0) + np.finfo(np.float32).tiny  # so that no square underflows
     error = unit * xp.sqrt(((changes / unit[None]) ** 2).mean(0))
-    slack = resamples.slack * xp.minimum(xp.abs(means[0]), 1)
-    return job.program.layout.unravel(xp.hypot(error, slack))
+    slack = resamples.slack(means[0]) if resamples.slack else 0
+    return job.program.layout.unravel(namespace((error, slack)).hypot(error, slack))
 
 
 def _places(arguments: Sequence[Array], array: np.ndarray) -> list[int]:

@@ -7,6 +7,7 @@ from jaxnest.models._experiments import (
     death_process,
     linear_gaussian,
     log_normals,
+    logistic_regression,
     pharmacokinetics,
     source_location,
 )
@@ -22,6 +23,7 @@ __all__ = [
     "lindley_queue",
     "linear_gaussian",
     "log_normals",
+    "logistic_regression",
     "long_put",
     "max_call",
     "mm1_wait",

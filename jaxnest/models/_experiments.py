@@ -1,6 +1,7 @@
 """Experiments whose information gain is known, from closed forms or independent computation."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -130,6 +131,41 @@ def death_process() -> ReferenceExperiment:
         truth=0.923187,
         best_design=np.array([0.544, 2.134]),
         best_gain=0.983271,
+    )
+
+
+def logistic_regression() -> ReferenceExperiment:
+    """The logistic regression of Overstall and Woods (2017), with an intercept and four factors.
+
+    The design is eight runs in `[-1, 1]^4`, each of which gives a 0 or a 1. The five coefficients
+    have independent uniform priors. The start is a fractional factorial design.
+
+    Returns:
+        The experiment. Its `truth` is a sum over all 256 outcomes.
+
+    Examples:
+        >>> import jaxnest as jn
+        >>> jn.models.logistic_regression().start.shape
+        (8, 4)
+    """
+    low = np.array([-3, 4, 5, -6, -2.5], np.float32)
+
+    def logits(theta: Array, runs: Array) -> Array:
+        return theta[0] + (runs * theta[None, 1:]).sum(1)
+
+    def log_prior(theta: Array) -> Array:
+        return jnp.where(((theta >= low) & (theta <= low + 6)).all(), -5 * math.log(6), -np.inf)
+
+    corners = np.array(list(itertools.product((-0.5, 0.5), repeat=3)))
+    return ReferenceExperiment(
+        prior=lambda key: low + 6 * jax.random.uniform(key, (5,)),
+        simulate=lambda key, theta, x: jax.random.bernoulli(key, jax.nn.sigmoid(logits(theta, x))),
+        log_likelihood=lambda y, theta, x: jax.nn.log_sigmoid(
+            jnp.where(y, 1, -1) * logits(theta, x)
+        ).sum(),
+        log_prior=log_prior,
+        start=np.column_stack([corners, 4 * corners.prod(1)]),
+        truth=0.95916,
     )
 
 

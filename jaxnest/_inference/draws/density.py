@@ -4,9 +4,8 @@ It is a Gaussian mixture in unconstrained coordinates. Each combination of discr
 components of its own, and two-fold cross-validation picks their number. The draws may be a Markov
 chain, so folds and resamples are made of contiguous blocks.
 
-The test estimates the Kullback-Leibler divergence from the distances between held-out draws and
-their nearest neighbours: among the other fold's draws, and among as many draws of the fit (Wang,
-Kulkarni and Verdu 2009). That divergence is what a large gain would be too high by.
+The test estimates the fit's Kullback-Leibler divergence from the law of the held-out draws. That is
+about what a large gain would be too high by.
 """
 
 import dataclasses
@@ -18,11 +17,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import spatial, special
+from scipy import special
 
 from jaxnest._inference.amortised.conditionals import MAX_PARAMETERS, Conditional
+from jaxnest._inference.draws import divergence as divergences
 from jaxnest._inference.mixtures.gaussian import GaussianMixture, memberships, seeded
-from jaxnest._inference.smc.tempering import resampled
 from jaxnest._inference.transforms.bijector import Bijector
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, flattened
@@ -34,8 +33,9 @@ _MAX_COMPONENTS = 256  # in all
 _ITERATIONS, _REFITS = 40, 10  # of expectation maximisation: for a fit, and for a resample
 _WORTHWHILE = 0.003  # nats of held-out log density, for twice the components
 _MAX_POINTS = 2**14  # that are fitted to
-_NEIGHBOURS = 4
-_TOLERATED = 0.03  # nats of divergence, beyond its own noise
+_FIT_DRAWS = 2**15  # that the test compares with
+_TOLERATED = 0.2  # nats of divergence
+_MAX_ATOM = 0.02  # the share of the draws that may have one value of a continuous number
 _MAX_UNSEEN = 0.01  # the chance of a combination of discrete values that the draws lack
 
 
@@ -98,7 +98,12 @@ class FittedDensity:
         continuous, discrete = np.split(z, [len(conditional.continuous)], 1)
         labels, group, counts = np.unique(discrete, axis=0, return_inverse=True, return_counts=True)
         is_sparse = (counts == 1).sum() > _MAX_UNSEEN * len(z) or len(labels) > _MAX_COMPONENTS
-        if is_sparse or inside.mean() < 0.998 or not z.size:
+        has_atom = any(
+            np.bincount(np.unique(x, return_inverse=True)[1], sample.weights).max()
+            > max(_MAX_ATOM * len(x), 8)
+            for x in continuous.T
+        )
+        if is_sparse or has_atom or inside.mean() < 0.998 or not z.size:
             return None
         points = _Points(continuous.T, group.ravel(), sample.weights * inside, sample.blocks)
         count, *errors = points.selected() if continuous.size else (1, 0.0, 0.0)
@@ -177,13 +182,15 @@ class _Points:
             return None, 0.0, 0.0
         # What a fold's fit owes to its own noise is no fault of the model. Resamples count that.
         noise = (self._mean_log_density(fits) - score) / 2
-        terms, blocks = map(
-            np.concatenate, zip(*map(self._distances, fits, self._folds), strict=True)
+        neighbours, moments = np.mean(list(map(self._divergences, fits, self._folds)), 0)
+        divergence = max(float(neighbours - noise), float(moments), 0.0)
+        # Where more components fit better, those that the draws cannot support would have, too.
+        unresolved = max(noise, 0.0) * (count > 1)
+        return (
+            count if divergence < _TOLERATED else None,
+            divergence + unresolved,
+            max(noise / 2, 0.0),
         )
-        sums = np.bincount(blocks, terms - terms.mean())
-        divergence, error = terms.mean() - noise, np.sqrt((sums**2).sum()) / len(terms)
-        passes = divergence < _TOLERATED + 3 * error
-        return count if passes else None, max(float(divergence), 0.0), max(noise / 2, 0.0)
 
     def fitted(
         self, count: int, mask: np.ndarray | bool
@@ -228,27 +235,23 @@ class _Points:
         found = np.where(self._folds[0], *(self.log_density(*fit) for fit in fits))
         return float(np.average(found, weights=self.weights))
 
-    def _distances(self, fit: tuple, fold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns terms whose mean is the divergence of a fold's fit, with the block of each."""
+    def _divergences(self, fit: tuple, fold: np.ndarray) -> tuple[float, float]:
+        """Returns both estimates for the fit to one fold."""
         (mixture, groups), rng = fit, np.random.default_rng(0)
-        known, held_out = (self._evenly_weighted(rng, mask) for mask in (fold, ~fold))
-        pick = resampled(rng, np.log(mixture.weight), len(known))
-        noise = rng.standard_normal((len(pick), len(self.x), 1))
-        drawn = mixture.mean[pick] + (np.linalg.cholesky(mixture.covariance)[pick] @ noise)[..., 0]
+        counts, drawn = rng.multinomial(_FIT_DRAWS, mixture.weight), []
+        for count, mean, covariance in zip(counts, *mixture[1:], strict=True):
+            drawn.append(rng.multivariate_normal(mean, covariance, count, method="cholesky"))
+        order = rng.permutation(_FIT_DRAWS)
         whitening = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(self.x))))
 
         def placed(x: np.ndarray, group: np.ndarray) -> np.ndarray:
-            return np.column_stack([x @ whitening.T, 3.0 * group])
+            """Whitens the points, and moves each group away from the others."""
+            return x @ whitening.T + 10.0 * group[:, None] * (np.arange(x.shape[1]) == 0)[None]
 
-        queries = placed(self.x.T[held_out], self.group[held_out])
-        real, fitted = (
-            spatial.KDTree(placed(*points)).query(queries, [_NEIGHBOURS])[0][:, 0] + 1e-12
-            for points in ((self.x.T[known], self.group[known]), (drawn, groups[pick]))
-        )
-        return len(self.x) * np.log(fitted / real), self.blocks[held_out]
-
-    def _evenly_weighted(self, rng: np.random.Generator, mask: np.ndarray) -> np.ndarray:
-        """Returns the places of the masked points that a rejection sampler keeps."""
-        ceiling = np.quantile(self.weights, 0.99)
-        kept = np.flatnonzero(mask & (ceiling * rng.random(len(mask)) < self.weights))
-        return kept[:: math.ceil(len(kept) / 2048)]  # the search is quadratic in many dimensions
+        # A rejection sampler evens out the weights.
+        is_kept = np.quantile(self.weights, 0.99) * rng.random(len(fold)) < self.weights
+        points = [placed(self.x.T[x & is_kept], self.group[x & is_kept]) for x in (fold, ~fold)]
+        if min(map(len, points)) < 16:
+            return np.inf, np.inf
+        points.append(placed(np.concatenate(drawn)[order], np.repeat(groups, counts)[order]))
+        return divergences.by_neighbours(*points), divergences.by_moments(*points)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,12 +16,13 @@ from jaxnest._inference.draws.density import FittedDensity, Sample
 from jaxnest._inference.model import FittedPrior, PlainPrior, Prior
 from jaxnest._inference.smc.tempering import effective_size, resampled
 from jaxnest._reasons import Code, Reason, filled
-from jaxnest._settings import key_of
+from jaxnest._settings import fixed_key, key_of
 from jaxnest._toolkit import Resamples
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, unflattened
 
 _DRAWS = 4096  # that a prior keeps, for pilots
+_COMPARED = 2**16  # draws of a density, whose mean is compared with that of the given ones
 _LEAST_EFFECTIVE = 100  # draws; with fewer, their error cannot be trusted either
 _MAX_SLOTS = 2**16  # of equal weight, that the draws themselves are put in
 _MORE = "Give Experiment.from_draws more draws."
@@ -53,16 +55,21 @@ class DrawsPrior(FittedPrior):
     """A prior that is known only from draws."""
 
     like: PyTree  # the shapes of theta
-    count: int  # of the draws that were given
+    sample: Sample  # the draws that were given
     effective: float  # the independent ones that they are worth
 
     @staticmethod
     def of(sample: Sample, like: PyTree) -> "DrawsPrior":
         """Returns a fitted density if one passes its test, and otherwise the draws themselves."""
-        known = like, len(sample.rows), sample.effective_size()
+        known = like, sample, sample.effective_size()
         if (density := FittedDensity.of(_without_repeats(sample))) is not None:
             return SmoothedPrior(*known, density)
-        return EmpiricalPrior(*known, sample)
+        return EmpiricalPrior(*known)
+
+    @property
+    def count(self) -> int:
+        """How many draws were given."""
+        return len(self.sample.rows)
 
     @property
     def first(self) -> Prior:  # type: ignore[override]
@@ -119,7 +126,25 @@ class SmoothedPrior(DrawsPrior):
     @property
     def resamples(self) -> Resamples:
         density, remark = self.density, _REMARK.format("a density fitted to", self.count)
-        return Resamples(density.parameters, density.resamples, 2048, remark, density.divergence)
+
+        def misfit(gain: Any) -> Any:
+            # A small gain depends on few features of the prior. The test sees about two thirds.
+            return 1.5 * density.divergence * abs(gain) / (abs(gain) + 2)
+
+        return Resamples(density.parameters, density.resamples, 2048, remark, misfit)
+
+    def relative_misfit(self, function: Callable[[PyTree], Array]) -> Array:
+        """Returns how far the mean of a function over the draws is from that under the density."""
+
+        def gap(rows: Array, weights: Array) -> Array:
+            given = each(lambda x: function(unflattened(x, self.like)), rows)
+            keys = jax.random.split(fixed_key(0x3956C25B), _COMPARED)
+            means = jnp.average(given, 0, weights), each(lambda k: function(self(k)), keys).mean(0)
+            # If only the density meets an event, the gap is the whole value.
+            return jnp.nan_to_num(jnp.abs(means[0] - means[1]) / jnp.abs(means[1]), posinf=1)
+
+        rows, weights = (x[:: math.ceil(self.count / _COMPARED)] for x in self.sample)
+        return compiled(gap, rows, weights.astype(rows.dtype), runs_for="a moment")
 
     def reasons_after(self, posterior: PyTree) -> list[Reason]:
         log_p = compiled(lambda x: each(self.log_density, x), posterior, runs_for="a moment")
@@ -130,8 +155,6 @@ class SmoothedPrior(DrawsPrior):
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class EmpiricalPrior(DrawsPrior):
     """The draws themselves, with their weights."""
-
-    sample: Sample
 
     def __call__(self, key: Array) -> PyTree:
         slot = jax.random.randint(key, (), 0, len(self._slots))
@@ -179,7 +202,7 @@ def _without_repeats(sample: Sample) -> Sample:
     """Merges the copies that resampling or a rejected step makes of a continuous draw."""
     _, first, place = np.unique(sample.rows, axis=0, return_index=True, return_inverse=True)
     is_whole = (sample.rows == np.round(sample.rows)).all()
-    if len(first) == len(place) or is_whole or len(first) <= 256:
+    if len(first) == len(place) or is_whole or len(first) <= min(256, len(place) // 2):
         return sample
     order = np.argsort(first)
     weights = np.bincount(place.ravel(), sample.weights)[order]

@@ -204,7 +204,7 @@ def _best_map(
     least, most = reach or values[[0, -1]]
     if (values == np.round(values)).all() and np.abs(values).max() <= MAX_WHOLE:
         return Kind.WHOLE, least, most, x.mean(), max(x.std(), 0.5), x[:1]
-    if len(values) <= _MAX_ATOMS:
+    if len(values) <= min(_MAX_ATOMS, len(x) // 2):
         rank = np.searchsorted(values, x)
         return Kind.LISTED, 0, len(values) - 1, rank.mean(), max(rank.std(), 0.5), values
 

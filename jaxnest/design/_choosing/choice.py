@@ -10,7 +10,6 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
@@ -21,7 +20,6 @@ from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import (
     Estimate,
     Goal,
-    Nested,
     Rounds,
     Snapshot,
     iterate,
@@ -39,16 +37,16 @@ from jaxnest.design._choosing.estimators import (
 )
 from jaxnest.design._choosing.halving import successive_halving
 from jaxnest.design._choosing.rules import NEEDS_BOTH, SetRules
+from jaxnest.design._choosing.utilities import UtilityEstimator
 from jaxnest.design._gain.advice import REMEDIES_WITHOUT_OPTIONS
 from jaxnest.design._gain.comparison import count_of
-from jaxnest.design._gain.plans import Plan, check_proposal
+from jaxnest.design._gain.plans import check_proposal
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._objectives.estimators import (
     check_likelihood,
-    evidence_plan,
     with_default_tolerance,
 )
-from jaxnest.design._objectives.objective import Objective, Use, Utility, utility_of
+from jaxnest.design._objectives.objective import Objective, utility_of
 
 _ATOL, _RTOL = 0.005, 0.01  # the defaults
 _MAX_CANDIDATES = 2**14
@@ -167,7 +165,10 @@ def choose(
         utility = utility_of(objective, choices.together())
         goal = with_default_tolerance(goal, utility, _ATOL, _RTOL)
         price = rules.spent if cost is not None and budget is None else None
-        selector = _Selector(selection_key, choices, goal, utility, price)
+        of_utility = (
+            objective and utility and UtilityEstimator(selection_key, choices, objective, utility)
+        )
+        selector = _Selector(selection_key, choices, goal, of_utility, price)
 
         def final(members: Set, n: int) -> Estimate:
             return selector.estimator_for([members]).estimate(final_key, members, n)
@@ -197,14 +198,13 @@ class _Selector:
         key: Array,
         choices: Candidates,
         goal: Goal,
-        utility: Utility | None,
+        of_utility: UtilityEstimator | None,
         price: Callable[[Set], float] | None,
     ) -> None:
-        self._utility, self._price = utility, price
-        self._ready: Utility | None = None  # the utility, once it has been near a set
+        self.of_utility, self._price = of_utility, price
         self._key, self._candidates, self._goal = key, choices, goal
         self.shortfall = ""  # the first of any selection
-        self._pool_serves = utility is None and choices.experiment.nuisance is None
+        self._pool_serves = choices.experiment.nuisance is None
 
     @functools.cached_property
     def _pooled(self) -> PooledEstimator:
@@ -212,33 +212,14 @@ class _Selector:
 
     @functools.cached_property
     def _fitted(self) -> ImportanceEstimator:
-        if (ready := self._ready) is None:
-            return ImportanceEstimator.of_gain(self._key, self._candidates)
-        plan = self._plan
+        return ImportanceEstimator.of_gain(self._key, self._candidates)
 
-        def problem_at(row: Array, use: Use) -> Nested:
-            return ready.problem(row, plan, None, use)
-
-        return ImportanceEstimator(self._key, self._candidates, problem_at, bool(plan.mixtures))
-
-    @functools.cached_property
-    def _plan(self) -> Plan:
-        assert self._utility is not None
-        return evidence_plan(self._utility.experiment, self._candidates.row((0,)), None, quiet=True)
-
-    def refine(self, members: Set) -> bool:
-        """Sets the utility up near a set, and says whether that made it a tighter bound."""
-        if self._utility is None or (self._ready and not self._ready.resolution):
-            return False
-        ready = self._utility.near(jnp.asarray(self._candidates.row(members)), None, self._plan)
-        if self._ready and ready.resolution >= self._ready.resolution:
-            return False
-        self._ready = ready
-        vars(self).pop("_fitted", None)
-        return True
-
-    def estimator_for(self, sets: Sequence[Set]) -> PooledEstimator | ImportanceEstimator:
+    def estimator_for(
+        self, sets: Sequence[Set]
+    ) -> PooledEstimator | ImportanceEstimator | UtilityEstimator:
         """Returns the pooled estimator while it serves, and then the one with a proposal."""
+        if self.of_utility:
+            return self.of_utility
         if self._pool_serves:
             has_rival = self._candidates.experiment.log_prior is not None
             self._pool_serves = self._pooled.serves(sets, has_rival) or (
@@ -255,6 +236,8 @@ class _Selector:
         estimator = self.estimator_for(sets)
         if isinstance(estimator, ImportanceEstimator):
             estimator.compile()
+        elif isinstance(estimator, UtilityEstimator):
+            estimator.prepare(sets)
 
         def values(sets: Sequence[Set], tiles: Sequence[int]) -> np.ndarray:
             prices = np.array([self._price(x) if self._price else 0 for x in sets])
@@ -267,11 +250,10 @@ class _Selector:
 
 def _refined(selector: _Selector, rules: SetRules) -> Iterator[tuple[Set, set[int]]]:
     """Does as `_best`, and again for as long as the best set needs a tighter bound."""
-    selector.refine((int(rules.additions(())[0]),))
     while True:
         for found in _best(selector, rules):
             yield found
-        if not selector.refine(found[0]):
+        if not (selector.of_utility and selector.of_utility.refine(found[0])):
             return
 
 

@@ -1,4 +1,4 @@
-"""Estimators of the worth of a set of candidates. All sets get the same thetas and noise."""
+"""Two estimators of the gain of a set of candidates. All sets get the same thetas and noise."""
 
 import dataclasses
 import functools
@@ -27,7 +27,7 @@ from jaxnest.design._objectives.objective import Use
 TILE = 256  # outcomes, and thetas of a pool, in one call
 Set = tuple[int, ...]
 
-_SETS = 32  # in one call
+SETS = 32  # in one call
 _TILES_DRAWN = 8  # of thetas, in one call
 _GAP = 0.1  # nats between a pool's bounds, up to which their middle ranks well
 _POOL, _LARGE_POOL = 8, 128  # tiles: with a fitted proposal to turn to, and without
@@ -57,6 +57,29 @@ class Candidates:
         """Returns one set as a design of `together`."""
         return self.padded([members], 1)[0]
 
+    def log_ratios(self, key: Array, row: Array, thetas: PyTree, pool: PyTree) -> Array:
+        """Simulates a set's outcome for each of `thetas`, and weighs a pool against it.
+
+        The result has a row for each theta of the pool, with its log-likelihoods less the true
+        one's.
+        """
+
+        def add(slot: Array, total: Array) -> Array:
+            keys = jax.random.split(jax.random.fold_in(key, slot), count_of(thetas))
+            design = self.design(row[slot])
+            y = jax.vmap(lambda k, x: outcome(self.experiment, k, x, design), 0, -1)(keys, thetas)
+
+            def likelihood(y: PyTree, theta: PyTree) -> Array:
+                return log_likelihood(self.experiment, y, theta, design)
+
+            own = jax.vmap(likelihood, (-1, 0))(y, thetas)
+            pairs = jax.vmap(jax.vmap(likelihood, (-1, None)), (None, 0))(y, pool)
+            return total + (pairs - own[None]).astype(total.dtype)
+
+        return lax.fori_loop(
+            0, (row >= 0).sum(), add, jnp.zeros((count_of(pool), count_of(thetas)))
+        )
+
     def together(self) -> Experiment:
         """Returns the experiment whose design is a row of `padded`.
 
@@ -84,6 +107,18 @@ class Candidates:
         )
 
 
+class PriorTiles:
+    """Draws of the prior, a tile at a time, which are kept."""
+
+    def __init__(self, key: Array, experiment: Experiment, only_ranks: bool) -> None:
+        self._supply, self._thetas = _tiles(key, experiment, only_ranks), list[PyTree]()
+
+    def __call__(self, index: int) -> PyTree:
+        while len(self._thetas) <= index:
+            self._thetas.append(next(self._supply))
+        return self._thetas[index]
+
+
 class PooledEstimator:
     """Weighs each outcome against a pool of prior draws. It is quick to compile, for a few nats.
 
@@ -91,33 +126,20 @@ class PooledEstimator:
     """
 
     def __init__(self, key: Array, candidates: Candidates) -> None:
-        experiment = candidates.experiment
         self._candidates, self._pool = candidates, 1
         self._start(key, only_ranks=True)
 
         def table(key: Array, tile: Array, thetas: PyTree, pool: PyTree, rows: Array) -> Array:
-            def add(slot: Array, row: Array, total: Array) -> Array:
-                slot_key = jax.random.fold_in(jax.random.fold_in(key, tile), slot)
-                keys = jax.random.split(slot_key, TILE)
-                design = candidates.design(row[slot])
-                y = jax.vmap(lambda k, x: outcome(experiment, k, x, design), 0, -1)(keys, thetas)
-
-                def likelihood(y: PyTree, theta: PyTree) -> Array:
-                    return log_likelihood(experiment, y, theta, design)
-
-                own = jax.vmap(likelihood, (-1, 0))(y, thetas)
-                pairs = jax.vmap(jax.vmap(likelihood, (-1, None)), (None, 0))(y, pool)
-                return total + (pairs - own[None]).astype(total.dtype)
-
             def one(index: Array, sums: Array) -> Array:
-                row, zero = rows[index], jnp.zeros((TILE, TILE))
-                total = lax.fori_loop(0, (row >= 0).sum(), lambda i, x: add(i, row, x), zero)
-                return sums.at[index].set(jax.nn.logsumexp(total, 0))
+                table = candidates.log_ratios(
+                    jax.random.fold_in(key, tile), rows[index], thetas, pool
+                )
+                return sums.at[index].set(jax.nn.logsumexp(table, 0))
 
-            return lax.fori_loop(0, (rows[:, 0] >= 0).sum(), one, jnp.zeros((_SETS, TILE)))
+            return lax.fori_loop(0, (rows[:, 0] >= 0).sum(), one, jnp.zeros((SETS, TILE)))
 
         like = self._tile(0)
-        no_sets = candidates.padded([], _SETS)
+        no_sets = candidates.padded([], SETS)
         self._table = Compiled.of(table, key, np.uint32(0), like, like, no_sets)
 
     def serves(self, sets: Sequence[Set], has_rival: bool) -> bool:
@@ -156,20 +178,14 @@ class PooledEstimator:
 
     def _start(self, key: Array, only_ranks: bool) -> None:
         theta_key, self._noise_key = subkeys(key, range(2))
-        self._supply = _tiles(theta_key, self._candidates.experiment, only_ranks)
-        self._thetas: list[PyTree] = []
-
-    def _tile(self, index: int) -> PyTree:
-        while len(self._thetas) <= index:
-            self._thetas.append(next(self._supply))
-        return self._thetas[index]
+        self._tile = PriorTiles(theta_key, self._candidates.experiment, only_ranks)
 
     def _bounds(self, sets: Sequence[Set], tiles: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        groups = [sets[i : i + _SETS] for i in range(0, len(sets), _SETS)]
+        groups = [sets[i : i + SETS] for i in range(0, len(sets), SETS)]
         thetas = {i: self._tile(i) for i in range(min(tiles), max(tiles) + self._pool + 1)}
 
         def log_sums(item: tuple[int, Sequence[Set]]) -> np.ndarray:
-            tile, rows = item[0], self._candidates.padded(item[1], _SETS)
+            tile, rows = item[0], self._candidates.padded(item[1], SETS)
             parts = [
                 np.asarray(
                     self._table(self._noise_key, np.uint32(tile), thetas[tile], thetas[i], rows)
@@ -181,7 +197,7 @@ class PooledEstimator:
 
         found = iter(on_all_cores(log_sums, [(tile, x) for tile in tiles for x in groups]))
         log_sum = np.concatenate([np.concatenate([next(found) for _ in groups]) for _ in tiles], 1)
-        _check_defined(sets, log_sum < np.inf)
+        check_defined(sets, log_sum < np.inf)
         return pool_bounds(log_sum, self._pool * TILE)
 
 
@@ -230,7 +246,7 @@ class ImportanceEstimator:
         ]
         found = on_all_cores(lambda item: np.asarray(self._tile(self._key, *item)), items)
         values = np.array(found, float).reshape(len(sets), -1)
-        _check_defined(sets, np.isfinite(values))
+        check_defined(sets, np.isfinite(values))
         return values
 
     def estimate(self, key: Array, members: Set, n: int) -> Estimate:
@@ -258,7 +274,8 @@ def _tiles(key: Array, experiment: Experiment, only_ranks: bool) -> Iterator[PyT
             yield taken(batch, slice(end - TILE, end))
 
 
-def _check_defined(sets: Sequence[Set], defined: np.ndarray) -> None:
+def check_defined(sets: Sequence[Set], defined: np.ndarray) -> None:
+    """Refuses the first set whose row has a draw that is not defined."""
     if not defined.all():
         raise ValueError(
             f"With the candidates {list(sets[int(defined.all(1).argmin())])}, log_likelihood gave "

@@ -88,7 +88,7 @@ class GainChecks(ModelChecks):
     @property
     def resamples(self) -> Resamples | None:
         found = resamples_of(self.experiment)
-        return found._replace(slack=0.0) if found and self.for_gradient else found
+        return found._replace(slack=None) if found and self.for_gradient else found
 
     def examine(self, effort: Effort) -> None:
         self._of_model()

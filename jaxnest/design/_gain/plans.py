@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxnest._checks import check_choice
 from jaxnest._inference.amortised.conditionals import MAX_PARAMETERS
+from jaxnest._inference.draws.priors import DrawsPrior
 from jaxnest._inference.importance.defensive import DefensiveMixture, Density
 from jaxnest._inference.importance.integrals import Integral, integrals
 from jaxnest._inference.laplace.proposal import MAX_SIZE, laplace
@@ -138,7 +139,7 @@ def _plan(
         obstacle += ' If theta is discrete or on a simplex, use proposal="learned".'
     if choice == "laplace":
         raise ValueError(f'{obstacle} You can use proposal="prior", or a Proposal of your own.')
-    if not quiet:
+    if not (quiet or isinstance(experiment.prior, DrawsPrior)):  # whose log_prior is not the user's
         log_warnings(f"{obstacle} Using the prior as the proposal.")
     return Plan.of(experiment)
 

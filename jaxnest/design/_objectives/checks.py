@@ -1,16 +1,18 @@
 """The checks on a user's model that an estimate of an objective reports."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
+from jaxnest._inference.draws.priors import SmoothedPrior
 from jaxnest._inference.model import FittedPrior
 from jaxnest._reasons import Reason
 from jaxnest._toolkit import Effort, Resamples
-from jaxnest._trees import PyTree, namespace
+from jaxnest._trees import PyTree, is_concrete, namespace
 from jaxnest.design._gain.checks import GainChecks
 
 
@@ -19,13 +21,24 @@ class PosteriorMeanChecks(GainChecks):
     """The checks of a value that is not in nats.
 
     The weight diagnostic's nats are about the share of outcomes whose posterior is missed. So they
-    count as a relative bias here.
+    count as a relative bias here. A density that was fitted to draws is taken to be as far off as
+    it is for a perfect experiment.
     """
+
+    perfect: Callable[[PyTree], Array] = dataclasses.field(kw_only=True)  # its value, at one theta
 
     @property
     def resamples(self) -> Resamples | None:
-        found = super().resamples
-        return found and found._replace(slack=0.0)  # which is in nats
+        found, prior = super().resamples, self.experiment.prior
+        if found is None or self.for_gradient or not isinstance(prior, SmoothedPrior):
+            return found and found._replace(slack=None)  # which is in nats
+
+        def slack(mean: Any) -> Any:
+            misfit: Any = prior.relative_misfit(self.perfect)
+            misfit = np.asarray(misfit) if is_concrete(misfit) else misfit
+            return abs(mean) * namespace(misfit).resize(misfit, mean.shape)
+
+        return found._replace(slack=slack)
 
     def diagnostics(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[Reason, Any]:
         found = dict(self._of_model())

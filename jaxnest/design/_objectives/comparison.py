@@ -100,6 +100,7 @@ def compare(
         found = compare_gains(key, experiment, candidates, goal)
         design = candidate(*array_parts(candidates), found.best)
         gain, behind = with_error_of_draws([found.gain, found.behind], experiment, design)
+        behind = dataclasses.replace(behind, stderr=behind.stderr * (found.behind.stderr != 0))
         return Comparison(gain, found.best, behind)
     key, (numbers, restore) = as_key(key), array_parts(candidates)
     as_count("The number of candidates", count_of(numbers), most=_MAX_CANDIDATES)
@@ -117,7 +118,7 @@ def compare(
         values = estimate_to(key, problem(ready, "value"), goal)
         best = int(np.argmax(np.nan_to_num(values.mean, nan=-np.inf)))
         # A bound that suits the first candidate may be too coarse for the best one.
-        if not ready.resolution or not values.converged:
+        if utility.is_settled or not values.converged:
             break
         finer = utility.near(candidate(numbers, restore, best), None, plan)
         if finer.resolution >= ready.resolution:

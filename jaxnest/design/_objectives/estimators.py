@@ -3,19 +3,24 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array
 
-from jaxnest._inference.model import as_design
+from jaxnest._inference.importance.weights import weight_histogram
+from jaxnest._inference.model import as_design, held
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import Estimate, Goal, Method, Nested, as_draws, estimate_to, gradient
-from jaxnest._trees import PyTree
+from jaxnest._trees import PyTree, is_concrete
 from jaxnest.design._gain.comparison import ATOL, RTOL
 from jaxnest.design._gain.estimators import checked, eig, eig_gradient, planned, problems
-from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice
+from jaxnest.design._gain.plans import BRACKET, Bound, Plan, ProposalChoice
 from jaxnest.design._model.experiment import Composite, Experiment, check_experiment
 from jaxnest.design._model.freezing import frozen_if_possible
 from jaxnest.design._objectives.objective import Objective, Use, Utility, utility_of
 
+# These values are empirical. `benchmarks/objectives.py` measures their effect.
+_HISTOGRAM_SIZES = 512, 2**17  # outcomes, and inner draws in all
+_PRIOR_DRAWS, _PRIOR_GAP = 128, 0.04  # it serves if so many of its draws leave so few nats of bias
 _NEEDS_LIKELIHOOD = (
     "This objective needs the Experiment's log_likelihood. Without one, jaxnest.design.bracket "
     "bounds the information about theta, or about a part of it if the rest is a nuisance."
@@ -55,8 +60,8 @@ def utility(
         rtol: The same, relative to the result. Meeting either tolerance is enough.
         max_seconds: The most time to spend on drawing, which leaves out compilation.
         proposal: Where the inner draws of theta come from: `"prior"`, `"laplace"`, `"learned"` or a
-            `Proposal`. The default is the Laplace approximation if the experiment has a
-            `log_prior`, and otherwise the prior.
+            `Proposal`. The default is the Laplace approximation, or the prior if the experiment has
+            no `log_prior` or a pilot finds that outcomes say little.
         method: A `READ`, perhaps from `tune`. `NestedMC(inner draws)` gives a biased estimate.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
 
@@ -124,8 +129,8 @@ def utility_gradient(
         rtol: The same, relative to the result. Meeting either tolerance is enough.
         max_seconds: The most time to spend on drawing, which leaves out compilation.
         proposal: Where the inner draws of theta come from: `"prior"`, `"laplace"`, `"learned"` or a
-            `Proposal`. The default is the Laplace approximation if the experiment has a
-            `log_prior`, and otherwise the prior.
+            `Proposal`. The default is the Laplace approximation, or the prior if the experiment has
+            no `log_prior` or a pilot finds that outcomes say little.
         method: A `READ`, perhaps from `tune`. `NestedMC(inner draws)` gives a biased estimate.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
 
@@ -209,9 +214,23 @@ def problems_of(
     utility: Utility, design: PyTree, proposal: ProposalChoice, method: Method | None, use: Use
 ) -> Callable[[PyTree], Nested]:
     """Returns the function from a design to its problem. Any pilot or training is at `design`."""
+    if use == "value":
+        proposal = cheapest(utility.experiment, design, proposal)
     plan = evidence_plan(utility.experiment, design, proposal)
     ready = utility.near(design, proposal, plan)
     return lambda design: ready.problem(as_design(design), plan, method, use)
+
+
+def cheapest(experiment: Experiment, design: PyTree, proposal: ProposalChoice) -> ProposalChoice:
+    """Makes the prior the default proposal if outcomes say so little that no fit would pay."""
+    design = held(as_design(design))
+    can_tell = experiment.log_prior and experiment.log_likelihood and is_concrete(design)
+    if proposal is not None or not can_tell:
+        return proposal
+    histogram = weight_histogram(Plan.of(experiment).integrals[0], design, *_HISTOGRAM_SIZES)
+    if not is_concrete(histogram):
+        return None
+    return "prior" if jax.device_get(histogram).gap(_PRIOR_DRAWS) < _PRIOR_GAP else None
 
 
 def evidence_plan(
@@ -219,7 +238,8 @@ def evidence_plan(
 ) -> Plan:
     """Returns the plan of an objective, which draws all of theta whatever the nuisance is."""
     check_likelihood(experiment)
-    return planned(experiment, design, proposal, None, quiet=quiet).of_evidence()
+    plan = planned(experiment, design, proposal, None, quiet=quiet).of_evidence()
+    return plan._replace(remedy=plan.remedy.removesuffix(BRACKET).strip())  # which is for the gain
 
 
 def with_default_tolerance(goal: Goal, utility: Utility | None, nats: float, rtol: float) -> Goal:

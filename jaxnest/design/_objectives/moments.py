@@ -45,6 +45,7 @@ class MomentStages(Simulation):
     plan: Plan
     statistic: Callable[[PyTree], Array]
     has_variance: bool
+    perfect: Callable[[Array], Array]  # of a statistic: what it would be worth to learn it exactly
 
     def rise(self, worth: Worth, slope: Worth, method: Method | None, smooth: bool) -> Nested:
         """Returns the problem of `E[worth(posterior)] - worth(prior)`.
@@ -85,7 +86,13 @@ class MomentStages(Simulation):
             ],
             method=method or Default(base=self.plan.base, head=[[0.2]]),
             advice=f"{_ADVICE} {self.plan.remedy}",
-            _checks=PosteriorMeanChecks(self.experiment, self.design, self.plan, None),
+            _checks=PosteriorMeanChecks(
+                self.experiment,
+                self.design,
+                self.plan,
+                None,
+                perfect=lambda theta: self.perfect(self.statistic(theta)),
+            ),
         )
 
     def _outer(self, key: Array, _: None) -> tuple[Outer, Array]:

@@ -20,11 +20,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy import special
 
 from jaxnest._inference.importance.integrals import FittedProposal, Integral
 from jaxnest._inference.model import log_likelihood, outcome, theta_shapes
 from jaxnest._toolkit import Default, Method, Nested, Stage
-from jaxnest._trees import PyTree, stacked
+from jaxnest._trees import PyTree, stacked, taken
 from jaxnest.design._gain.checks import GainChecks
 from jaxnest.design._gain.contrastive import log_mean_with_own
 from jaxnest.design._gain.draws import Outer, Simulation
@@ -32,7 +33,7 @@ from jaxnest.design._gain.estimators import planned
 from jaxnest.design._gain.plans import Plan, ProposalChoice
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.freezing import Round, identity
-from jaxnest.design._objectives.objective import Use, Utility
+from jaxnest.design._objectives.objective import Pooled, Use, Utility
 
 _ADVICE = "NaN comes from log_likelihood or the objective, and other faults from a poor proposal."
 _LEAST_BASE = 8  # children, each of which makes up to four draws
@@ -109,6 +110,27 @@ class InformationUtility(Utility):
             bias=self.bias,
             _checks=GainChecks(self.experiment, design, checked, None),
         )
+
+    def pooled(self, key: Array, pool: PyTree, outcomes: int) -> Callable[[Array], Pooled]:
+        simulate = jax.vmap(lambda key, theta: outcome(self.second, key, theta, None))
+        zs = simulate(jax.random.split(key, outcomes), taken(pool, slice(outcomes)))
+        row = jax.vmap(lambda z, theta: log_likelihood(self.second, z, theta, None), (0, None))
+        second = jax.nn.softmax(jax.vmap(row, (None, 0))(zs, pool), 0)
+
+        def estimator(weights: Array) -> Pooled:
+            # Each y is paired with each z, and r is their joint density over its marginals. The
+            # information is the mean of r log r - r + 1 over independent pairs, and a pair from one
+            # theta is weighted as a draw of their mixture with the joint law.
+            overlap = jnp.dot(weights.T, second, precision="highest")
+            r = len(second) * overlap
+            terms = (special.xlogy(r, r) - r + 1) / (outcomes - 1 + r)
+            # A row and a column each, so that the values vary as much as both y and z make them.
+            value = terms.sum(0) + terms.sum(1) - terms.sum() / outcomes
+            return Pooled(
+                value, jnp.diagonal(weights) * jnp.diagonal(second) / jnp.diagonal(overlap)
+            )
+
+        return estimator
 
     def losses(self, key: Array, theta: PyTree, draws: PyTree, log_weights: Array) -> Array:
         def loss(key: Array, theta: PyTree, draws: PyTree, log_weights: Array) -> Array:

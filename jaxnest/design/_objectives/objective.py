@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,13 @@ _STUDIES = 16  # in a fingerprint
 _MAX_NUMBERS = 1024  # in a function of theta; each is an inner mean
 
 
+class Pooled(NamedTuple):
+    """What a pool gives for each outcome."""
+
+    value: Array
+    own_share: Array  # of the theta that made it, in its narrowest posterior; about the bias
+
+
 class Objective(abc.ABC):
     """What a design is judged by. Larger is better, and an experiment that says nothing has 0.
 
@@ -50,6 +57,7 @@ class Utility(abc.ABC):
     experiment: Experiment
     scale: float  # a large value; default absolute tolerances are in this unit
     resolution: float = 0.0  # if the value is a bound, a smaller one makes it tighter
+    is_settled: bool = True  # if not, `near` picks the resolution
 
     def near(self, design: PyTree, proposal: ProposalChoice, plan: Plan) -> "Utility":
         """Returns the utility with what a pilot or a training at this design has to settle."""
@@ -58,6 +66,14 @@ class Utility(abc.ABC):
     @abc.abstractmethod
     def problem(self, design: PyTree, plan: Plan, method: Method | None, use: Use) -> Nested:
         """Returns the nested expectation, with its checks. `plan` has the evidence alone."""
+
+    @abc.abstractmethod
+    def pooled(self, key: Array, pool: PyTree, outcomes: int) -> Callable[[Array], Pooled]:
+        """Returns the estimator that weighs a pool of prior draws, which is quick but biased.
+
+        The first thetas of the pool made the outcomes. The estimator takes their posterior weights,
+        with a row for each theta and a column for each outcome.
+        """
 
     @abc.abstractmethod
     def losses(self, key: Array, theta: PyTree, draws: PyTree, log_weights: Array) -> Array:

@@ -26,6 +26,7 @@ from jaxnest.design._model.experiment import Experiment, single_of
 from jaxnest.design._objectives.moments import Moments, MomentStages, Worth
 from jaxnest.design._objectives.objective import (
     Objective,
+    Pooled,
     Use,
     Utility,
     frozen_function,
@@ -275,12 +276,28 @@ class MeanUtility(Utility):
             return self.worth(moments.mean)
 
         slope = self.spread or worth
-        stages = MomentStages(self.experiment, design, plan, self.offset, bool(self.spread))
+        stages = MomentStages(
+            self.experiment, design, plan, self.offset, bool(self.spread), self.worth
+        )
         # The derivative of a kink is a step, whose multilevel corrections have no finite variance.
         is_smoothed = use == "gradient" and not self.smooth and method is None
         method = DefaultNestedMC(_KINK_DRAWS) if is_smoothed else method
         problem = stages.rise(slope if use == "ranking" else worth, slope, method, self.smooth)
         return dataclasses.replace(problem, bias=_SMOOTHED * is_smoothed)
+
+    def pooled(self, key: Array, pool: PyTree, outcomes: int) -> Callable[[Array], Pooled]:
+        offsets = jax.vmap(self.offset)(pool)
+        offsets -= offsets.mean(0, keepdims=True)  # so that an outcome which says nothing gives 0
+        powers = jnp.stack([offsets, offsets**2] if self.spread else [offsets], 1)
+
+        def worth(powers: Array) -> Array:
+            return self.spread(Moments.of(powers)) if self.spread else self.worth(powers[0])
+
+        def estimator(weights: Array) -> Pooled:
+            means = jnp.tensordot(weights, powers, (0, 0), precision="highest")
+            return Pooled(jax.vmap(worth)(means) - worth(powers.mean(0)), jnp.diagonal(weights))
+
+        return estimator
 
     def losses(self, key: Array, theta: PyTree, draws: PyTree, log_weights: Array) -> Array:
         truth, offsets = jax.vmap(self.offset)(theta), jax.vmap(jax.vmap(self.offset))(draws)

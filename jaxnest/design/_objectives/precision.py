@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -12,12 +12,12 @@ from jaxnest._checks import check_signature
 from jaxnest._inference.model import as_design
 from jaxnest._reasons import Code, Reason, remarks
 from jaxnest._settings import ordinary_settings
-from jaxnest._toolkit import Estimate, Goal, as_draws, estimate_to
+from jaxnest._toolkit import Estimate, Goal, Method, as_draws, estimate_to
 from jaxnest._trees import PyTree, flattened, is_concrete, number_names
 from jaxnest.design._gain.estimators import checked
 from jaxnest.design._gain.plans import ProposalChoice
 from jaxnest.design._model.experiment import Experiment, check_experiment
-from jaxnest.design._objectives.estimators import evidence_plan
+from jaxnest.design._objectives.estimators import cheapest, evidence_plan
 from jaxnest.design._objectives.moments import Moments, MomentStages
 from jaxnest.design._objectives.objective import frozen_function, pilot_values
 
@@ -82,7 +82,8 @@ class Precision:
             share = f"{max(1 - after / before, 0):.{int(after < before / 100)}%}" if before else "-"
             figures = f"{after:#.3g} +- {error:.1g}"
             lines.append(f"{name:{width}}  {before:#9.3g}  {figures:>20}  {share:>10}")
-        return "\n".join([*lines, *remarks(self.reasons, self.estimate.shortfall)])
+        notes = self.estimate.shortfall, self.estimate._origin.inputs
+        return "\n".join([*lines, *remarks(self.reasons, *notes)])
 
 
 @ordinary_settings
@@ -96,6 +97,7 @@ def precision(
     rtol: float | None = None,
     max_seconds: float | None = None,
     proposal: ProposalChoice = None,
+    method: Method | None = None,
     progress: bool | None = None,
 ) -> Precision:
     """Reports the standard deviation of each parameter now, and that expected after an experiment.
@@ -113,8 +115,8 @@ def precision(
             `n`, tolerance or time limit, it is 2% and the limit is a minute.
         max_seconds: The most time to spend on drawing, which leaves out compilation.
         proposal: Where the inner draws of theta come from: `"prior"`, `"laplace"`, `"learned"` or a
-            `Proposal`. The default is the Laplace approximation if the experiment has a
-            `log_prior`, and otherwise the prior.
+            `Proposal`. The default is that of `utility`.
+        method: A `READ`, with a larger base if the result asks for one.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
 
     Returns:
@@ -148,16 +150,17 @@ def precision(
     centre, unit = (x.astype(values.dtype) for x in (centre, np.where(spread > 0, spread, 1)))
 
     def variances(_: Any, posterior: Moments, prior: Moments, __: Array) -> Array:
-        return jax.numpy.stack([prior.variance, posterior.variance])  # type: ignore[list-item]
+        return jnp.stack([prior.variance, posterior.variance])  # type: ignore[list-item]
 
     stages = MomentStages(
         experiment,
         as_design(design),
-        evidence_plan(experiment, design, proposal),
+        evidence_plan(experiment, design, cheapest(experiment, design, proposal)),
         lambda theta: (flattened(function(theta)) - centre) / unit,
         has_variance=True,
+        perfect=jnp.square,
     )
-    result = estimate_to(key, stages.problem(variances, None), goal)
+    result = estimate_to(key, stages.problem(variances, method), goal)
     result = checked(result, key, experiment, design)
     mean, stderr = (np.asarray(x, np.float64) for x in (result.mean, result.stderr))
     roots = np.sqrt(np.maximum(mean, 0))

@@ -1,0 +1,66 @@
+"""Designs for a squared error, beside the published ones."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special, stats
+
+import jaxnest as jn
+from benchmarks.common import settings, size, timed
+
+
+def exact_logistic(design):
+    """Returns the gain and the summed squared error, over all outcomes and 2^18 thetas."""
+    theta = [-3, 4, 5, -6, -2.5] + 6 * stats.qmc.Sobol(5, rng=0).random(2**18)
+    logits = theta[:, :1] + theta[:, 1:] @ np.asarray(design, np.float64).T
+    signs = np.array(list(itertools.product((-1, 1), repeat=8)))
+    gain = error = 0.0
+    for log_likelihood in (special.log_expit(x * logits).sum(1) for x in signs):
+        weights = np.exp(log_likelihood) / len(theta)
+        gain += weights @ log_likelihood + special.entr(weights.sum())
+        error += weights @ ((theta - weights @ theta / weights.sum()) ** 2).sum(1)
+    return gain, error
+
+
+def tables():
+    model, rows = jn.models.logistic_regression(), []
+    for seed in range(1 if settings["quick"] else 3):
+        start, *starts = np.random.default_rng(seed).uniform(-1, 1, (4, 8, 4))
+        options = {"objective": jn.design.Variance(), "bounds": (-1, 1), "steps": size(1000)}
+        seconds, best = timed(
+            lambda: jn.design.optimize(jax.random.key(seed), model, start, starts=starts, **options)
+        )
+        rows.append([f"key {seed}", f"{exact_logistic(best.design)[1]:.3f}", f"{seconds:.0f}"])
+    yield [
+        ["logistic regression", "summed squared error", "seconds"],
+        ["best of acebayes", "6.413", ""],
+        *rows,
+    ]
+
+    model, objective = jn.models.pharmacokinetics(), jn.design.Variance(jnp.exp)
+
+    def row(name, seconds, experiment, design):
+        report = jn.design.precision(
+            jax.random.key(9), experiment, design, size(2**15), target=jnp.exp
+        )
+        error = 2 * (report.after * report.after_stderr).mean()
+        return [name, f"{(report.after**2).mean():.3f} ± {error:.3f}", f"{seconds:.0f}"]
+
+    rows = [["ActionBED, published", "0.375", ""], ["DAD, published", "0.734", ""]]
+    options = {"objective": objective, "bounds": (0, 24)}
+    seconds, best = timed(
+        lambda: jn.design.optimize(
+            jax.random.key(0), model, np.linspace(1, 20, 10), steps=size(300), **options
+        )
+    )
+    rows.append(row("`optimize`: fixed times", seconds, model, best.design))
+    for seed in range(1 if settings["quick"] else 2):
+        seconds, policy = timed(
+            lambda: jn.design.fit_policy(
+                jax.random.key(seed), model, np.array([6.0]), rounds=10, steps=size(2000), **options
+            )
+        )
+        rows.append(row(f"`fit_policy`, key {seed}", seconds, policy.experiment, None))
+    yield [["pharmacokinetics, 10 samples", "mean squared error", "seconds"], *rows]

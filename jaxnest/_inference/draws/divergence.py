@@ -1,0 +1,51 @@
+"""Two estimates of the Kullback-Leibler divergence of a fit from the law of its draws.
+
+Each takes points `(n, c)`: those that were fitted to, held-out ones, and draws of the fit. The
+first sees thin ridges in a few dimensions, and the second sees skews, tails and funnels in many.
+Both can miss a part of the divergence.
+"""
+
+import math
+
+import numpy as np
+from numpy.polynomial import hermite_e
+from scipy import spatial, special
+
+_NEIGHBOURS = 4
+_MAX_POINTS = 2048  # for neighbours, whose search is quadratic in many dimensions
+_DEGREE = 6  # of the polynomials of one coordinate; those of a pair go up to 2 in each
+
+
+def by_neighbours(known: np.ndarray, held_out: np.ndarray, drawn: np.ndarray) -> float:
+    """Compares how far held-out points are from known ones and from as many drawn ones.
+
+    It is the estimator of Wang, Kulkarni and Verdu (2009).
+    """
+    known, held_out = (x[:: math.ceil(len(x) / _MAX_POINTS)] for x in (known, held_out))
+    real, fitted = (
+        spatial.KDTree(x).query(held_out, [_NEIGHBOURS])[0] + 1e-12
+        for x in (known, drawn[: len(known)])
+    )
+    return float(known.shape[1] * np.log(fitted / real).mean())
+
+
+def by_moments(known: np.ndarray, held_out: np.ndarray, drawn: np.ndarray) -> float:
+    """Adds up half the squared errors of the fit's moments, as in Neyman's smooth test.
+
+    The moments are those of orthonormal polynomials of each coordinate's normal score under the
+    fit. A square is the product of two independent errors, so noise adds nothing to its mean.
+    """
+    ordered = np.sort(drawn, 0)
+
+    def moments(x: np.ndarray) -> np.ndarray:
+        ranks = np.stack(list(map(np.searchsorted, ordered.T, x.T)), 1)
+        scores = np.clip(special.ndtri((ranks + 0.5) / (len(drawn) + 1)), -3, 3)
+        norms = np.sqrt(special.factorial(np.arange(1, _DEGREE + 1)))
+        terms = hermite_e.hermevander(scores, _DEGREE)[..., 1:] / norms[None, None]
+        low = terms[..., :2].reshape(len(x), -1)
+        coordinate = np.arange(low.shape[1]) // 2
+        pairs = (low.T @ low / len(x))[coordinate[:, None] < coordinate[None]]
+        return np.concatenate([terms.mean(0).ravel(), pairs])
+
+    first, second = (moments(x) - moments(drawn[i::2]) for i, x in enumerate((known, held_out)))
+    return float(first @ second / 2)
