@@ -13,6 +13,8 @@ nav:
   - Accelerators: accelerators.md
   - Applications:
       - Experimental design: design.md
+      - What do you want to learn?: objectives.md
+      - From the fit that you have: draws.md
       - Proposals: proposals.md
       - Adaptive experiments: adaptive.md
       - Optimal stopping: stopping.md
@@ -25,6 +27,7 @@ nav:
       - READ: how/read.md
       - Sobol points: how/sobol.md
       - Information gain: how/gain.md
+      - Objectives: how/objectives.md
       - Adaptive studies: how/adaptive.md
       - Stopping values: how/stopping.md
       - Nested risk: how/risk.md

@@ -1,4 +1,4 @@
-"""Designs for a squared error, beside the published ones."""
+"""Designs for a squared error beside the published ones, and the time to take in a record."""
 
 import itertools
 
@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special, stats
 
 import jaxnest as jn
-from benchmarks.common import settings, size, timed
+from benchmarks.common import race, save, settings, size, timed
+from benchmarks.objectives import peak
 
 
 def exact_logistic(design):
@@ -64,3 +65,28 @@ def tables():
         )
         rows.append(row(f"`fit_policy`, key {seed}", seconds, policy.experiment, None))
     yield [["pharmacokinetics, 10 samples", "mean squared error", "seconds"], *rows]
+
+    yield running_study()
+    save(jn.plots.precision(reports_of_two_designs()), "precision")
+
+
+def running_study():
+    model, rng, rows = jn.models.linear_gaussian(3), np.random.default_rng(0), []
+    for rounds in 50, 500, *[5000] * (not settings["quick"]):
+        designs = rng.normal(size=(rounds, 1, 3))
+        ys = designs @ [1, -1, 0.5] + rng.normal(size=(rounds, 1))
+        update = {"": lambda key: jn.design.update(key, model, designs, ys, stacked=True).mean}
+        rows.append([f"{rounds:,}", f"{race(update, 1)[0]['']:.2f}"])
+    return [["rounds in one `update`", "seconds, once compiled"], *rows]
+
+
+def reports_of_two_designs():
+    def targets(theta):
+        return {"peak": peak(theta), "half-life": jnp.log(2) / jnp.exp(theta[1])}
+
+    model, key = jn.models.pharmacokinetics(), jax.random.key(0)
+    designs = {"six samples at 2.5 h": [2.5] * 6, "two at 4 h, four at 24 h": [4] * 2 + [24] * 4}
+    return {
+        name: jn.design.precision(key, model, np.float32(times), size(2**14), target=targets)
+        for name, times in designs.items()
+    }

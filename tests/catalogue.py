@@ -274,6 +274,21 @@ def optimize_design(m):
     return Answer.of(jn.design.optimize(KEY, m.experiment, 1.7, **options).estimate, m.gain(2), 1)
 
 
+def variance(m):
+    """The outcome shows the event, and halves the rest of the variance."""
+    truth = m.scale**2 * (0.5 + m.jump**2 * m.chance * (1 - m.chance))
+    result = jn.design.utility(KEY, m.experiment, 1.0, N // 16, objective=jn.design.Variance())
+    return Answer.of(result, truth, m.scale**2)
+
+
+def decision(m):
+    objective = jn.design.Decision(lambda x: jnp.array([m.placed(0.5), x]))
+    informed = m.expectation(lambda z: np.maximum(np.where(z < 10, z / 2**0.5, z), 0.5))
+    truth = m.scale * (informed - max(0.5, m.chance * m.jump))
+    result = jn.design.utility(KEY, m.experiment, 1.0, N // 16, objective=objective)
+    return Answer.of(result, truth, m.scale)
+
+
 def update(m):
     """The outcome points to the event, if there is one."""
     belief = jn.design.update(KEY, m.experiment, 1.0, m.shift + m.scale * (m.jump + 2))
@@ -292,5 +307,6 @@ LONG = [
     *(run, of_mean, self_normalised, minimum, chain, integral, exceedance, expected_shortfall),
     *(stopping_problem, stopping_value, stopping_bracket, sensitivities, evppi, voi_problem),
     *(eig, eig_gradient, design_bracket, compare, choose, optimize_design, update),
+    *(variance, decision),
 ]
 TRAINED = [eig_learned, fit_policy]

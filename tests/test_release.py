@@ -71,7 +71,7 @@ def test_a_break_is_seen(new):
 
 
 def test_each_stored_format_has_a_file():
-    """The tests of checkpoints, proposals and policies open these, and use what they hold."""
+    """The tests of each format open these, and use what they hold."""
     found = set()
     for path in DATA.glob("*_v*.*"):
         if path.suffix == ".npz":
@@ -80,7 +80,12 @@ def test_each_stored_format_has_a_file():
         else:
             header = json.loads(path.read_text().partition("\n")[0])
         found.add((path.name.partition("_")[0], header["version"]))
-    assert found == {*(("checkpoint", x) for x in (1, 2, 3)), ("policy", 1), ("proposal", 1)}
+    assert found == {
+        *(("checkpoint", x) for x in (1, 2, 3)),
+        ("policy", 1),
+        ("proposal", 1),
+        ("belief", 1),
+    }
 
 
 def test_pickles_of_a_release_load():

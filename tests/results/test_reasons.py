@@ -32,6 +32,7 @@ GIVEN_BY = {
     "design._policies.policy": (design.fit_policy,),
     "design._updating.beliefs": (design.update, *GAINS),
     "_inference.smc.tempering": (design.update, *GAINS),
+    "_inference.draws.priors": (design.update, *GAINS),
     "voi._grid": (voi.sparse_grid, voi.evppi),
 }
 

@@ -53,7 +53,7 @@ def assert_holds(result, truth):
         *(jn.run, risk.exceedance, risk.value_at_risk, risk.expected_shortfall),
         *(stopping.value, stopping.bracket, stopping.sensitivities),
         *(design.eig, design.eig_gradient, design.compare, design.choose),
-        *(design.bracket, design.Policy.bracket),
+        *(design.bracket, design.Policy.bracket, design.utility, design.utility_gradient),
     ],
 )
 def test_the_same_four_arguments(call):

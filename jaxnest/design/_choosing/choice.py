@@ -165,9 +165,9 @@ def choose(
         utility = utility_of(objective, choices.together())
         goal = with_default_tolerance(goal, utility, _ATOL, _RTOL)
         price = rules.spent if cost is not None and budget is None else None
-        of_utility = (
-            objective and utility and UtilityEstimator(selection_key, choices, objective, utility)
-        )
+        of_utility = None
+        if objective is not None and utility is not None:
+            of_utility = UtilityEstimator(selection_key, choices, objective, utility)
         selector = _Selector(selection_key, choices, goal, of_utility, price)
 
         def final(members: Set, n: int) -> Estimate:
