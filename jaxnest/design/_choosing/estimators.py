@@ -21,7 +21,6 @@ from jaxnest.design._gain.comparison import count_of
 from jaxnest.design._gain.contrastive import middle_estimate, middle_of_bounds, pool_bounds
 from jaxnest.design._gain.estimators import planned, problem_of, with_error_of_draws
 from jaxnest.design._model.experiment import Composite, Experiment
-from jaxnest.design._objectives.objective import Use
 
 # These values are empirical. `benchmarks/adaptive.py` measures their effect.
 TILE = 256  # outcomes, and thetas of a pool, in one call
@@ -208,14 +207,14 @@ class ImportanceEstimator:
         self,
         key: Array,
         candidates: Candidates,
-        problem_at: Callable[[Array, Use], Nested],
+        problem_at: Callable[[Array], Nested],
         is_fitted: bool,
     ) -> None:
         self._key, self._candidates, self._problem_at = key, candidates, problem_at
         self.is_fitted = is_fitted
 
         def tile(key: Array, index: Array, row: Array) -> Array:
-            problem = dataclasses.replace(problem_at(row, "ranking"), _checks=None)
+            problem = dataclasses.replace(problem_at(row), _checks=None)
             keys = jax.random.split(jax.random.fold_in(key, index), TILE)
             return jax.vmap(lambda key: replicate(key, problem))(keys)
 
@@ -228,7 +227,7 @@ class ImportanceEstimator:
         experiment = candidates.together()
         plan = planned(experiment, candidates.row((0,)), None, None, quiet=True)
 
-        def problem_at(row: Array, _: Use) -> Nested:
+        def problem_at(row: Array) -> Nested:
             return problem_of(experiment, row, plan, None, None)
 
         return ImportanceEstimator(key, candidates, problem_at, bool(plan.mixtures))
@@ -251,9 +250,7 @@ class ImportanceEstimator:
 
     def estimate(self, key: Array, members: Set, n: int) -> Estimate:
         """Estimates a set's worth from new draws."""
-        return estimate(
-            key, self._problem_at(jnp.asarray(self._candidates.row(members)), "value"), n
-        )
+        return estimate(key, self._problem_at(jnp.asarray(self._candidates.row(members))), n)
 
 
 def _tiles(key: Array, experiment: Experiment, only_ranks: bool) -> Iterator[PyTree]:

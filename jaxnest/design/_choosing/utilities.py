@@ -75,7 +75,7 @@ class UtilityEstimator:
             plan = evidence_plan(self.utility.experiment, row, None, quiet=True)
             self._ranked = ready = self._ranked.near(row, None, plan)
             self._replicates = ImportanceEstimator(
-                self._key, self._candidates, lambda x, use: ready.problem(x, plan, None, use), True
+                self._key, self._candidates, lambda x: ready.problem(x, plan, None, "value"), True
             )
             self._replicates.compile()
 

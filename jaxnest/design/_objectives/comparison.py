@@ -37,7 +37,7 @@ from jaxnest.design._gain.comparison import (
 from jaxnest.design._gain.estimators import with_error_of_draws
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._objectives.estimators import evidence_plan, with_default_tolerance
-from jaxnest.design._objectives.objective import Objective, Use, Utility, utility_of
+from jaxnest.design._objectives.objective import Objective, Utility, utility_of
 
 _MAX_CANDIDATES = 1024  # for an objective; each draw holds a proposal for every one
 
@@ -110,12 +110,12 @@ def compare(
     first = candidate(numbers, restore, 0)
     plan = evidence_plan(experiment, first, None)
 
-    def problem(ready: Utility, use: Use) -> Nested:
-        return _side_by_side(lambda x: ready.problem(restore(x), plan, None, use), numbers)
+    def problem(ready: Utility) -> Nested:
+        return _side_by_side(lambda x: ready.problem(restore(x), plan, None, "value"), numbers)
 
     ready = utility.near(first, None, plan)
     while True:
-        values = estimate_to(key, problem(ready, "value"), goal)
+        values = estimate_to(key, problem(ready), goal)
         best = int(np.argmax(np.nan_to_num(values.mean, nan=-np.inf)))
         # A bound that suits the first candidate may be too coarse for the best one.
         if utility.is_settled or not values.converged:
@@ -125,7 +125,7 @@ def compare(
             break
         ready = finer
     count = min(int(values.n), 256) if goal.clock.is_interrupted else int(values.n)
-    behind = estimate(key, _behind(problem(ready, "ranking"), best), count)
+    behind = estimate(key, _behind(problem(ready), best), count)
     behind = with_diagnostics(behind, dict.fromkeys(values.reasons, True))
     values, behind = (
         with_remedies(x, REMEDIES_WITHOUT_OPTIONS)

@@ -1,5 +1,6 @@
 """`utility`, its gradient and its problem."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -223,7 +224,8 @@ def problems_of(
 
 def cheapest(experiment: Experiment, design: PyTree, proposal: ProposalChoice) -> ProposalChoice:
     """Makes the prior the default proposal if outcomes say so little that no fit would pay."""
-    design = held(as_design(design))
+    with jax.core.eval_context() if is_concrete(design) else contextlib.nullcontext():
+        design = held(as_design(design))
     can_tell = experiment.log_prior and experiment.log_likelihood and is_concrete(design)
     if proposal is not None or not can_tell:
         return proposal

@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxnest._toolkit import Default, Method, Nested, Stage
-from jaxnest._tracing.tangents import tangent_only
 from jaxnest._trees import PyTree
 from jaxnest.design._gain.draws import Outer, Simulation, as_baseline
 from jaxnest.design._gain.plans import Plan
@@ -47,20 +46,14 @@ class MomentStages(Simulation):
     has_variance: bool
     perfect: Callable[[Array], Array]  # of a statistic: what it would be worth to learn it exactly
 
-    def rise(self, worth: Worth, slope: Worth, method: Method | None, smooth: bool) -> Nested:
-        """Returns the problem of `E[worth(posterior)] - worth(prior)`.
-
-        Its derivative is that of the same with `slope`, which must have the same mean.
-        """
+    def rise(self, worth: Worth, method: Method | None, smooth: bool) -> Nested:
+        """Returns the problem of `E[worth(posterior)] - worth(prior)`."""
 
         def value(outer: Outer, posterior: Moments, prior: Moments, log_evidence: Array) -> Array:
-            rise = worth(posterior) - worth(prior)
-            if outer.moves is None:
-                return rise
-            rise = lax.stop_gradient(rise) + tangent_only(slope(posterior) - slope(prior))
-            if outer.score is None:
-                return rise
-            return rise + outer.score_term(slope(posterior) - self._baseline(slope), log_evidence)
+            after = worth(posterior)
+            if outer.score is not None:
+                after += outer.score_term(after - self._baseline(worth), log_evidence)
+            return after - worth(prior)
 
         return self.problem(value, method, smooth)
 

@@ -21,8 +21,7 @@ from jaxnest.design._gain.plans import Plan, ProposalChoice
 from jaxnest.design._model.experiment import Experiment, single_of
 from jaxnest.design._model.numpyro_bridge import SiteValues
 
-# What a problem is for. All three have the same mean, unless a gradient's says that it is biased.
-Use = Literal["value", "gradient", "ranking"]
+Use = Literal["value", "gradient"]  # of a problem; the two differ only for a value with a kink
 
 _PILOT = 4096  # draws of the prior
 _STUDIES = 16  # in a fingerprint

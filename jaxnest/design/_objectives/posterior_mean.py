@@ -23,7 +23,7 @@ from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, as_float, flattened, is_concrete, unflattened
 from jaxnest.design._gain.plans import Plan
 from jaxnest.design._model.experiment import Experiment, single_of
-from jaxnest.design._objectives.moments import Moments, MomentStages, Worth
+from jaxnest.design._objectives.moments import Moments, MomentStages
 from jaxnest.design._objectives.objective import (
     Objective,
     Pooled,
@@ -116,11 +116,6 @@ class PosteriorMean(Objective):
         return value(centre + offset) - height - (slope * offset).sum()
 
 
-def _negated_variance(moments: Moments) -> Array:
-    assert moments.variance is not None
-    return -moments.variance.sum()
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variance(PosteriorMean):
     """The expected fall in the variance of a target `t`, summed over its numbers.
@@ -169,9 +164,9 @@ class Variance(PosteriorMean):
         return (flattened(mean) ** 2).sum()
 
     def _utility(self, experiment: Experiment) -> "MeanUtility":
-        # Designs that pin the target down have nearly the same mean square of the posterior mean.
-        # Their posterior variances tell them apart with far less noise.
-        return dataclasses.replace(super()._utility(experiment), spread=_negated_variance)
+        # The variance falls by as much as the mean square of the mean rises. Unless outcomes say
+        # almost nothing of the target, it varies far less between them.
+        return dataclasses.replace(super()._utility(experiment), by_variance=True)
 
     def _frozen(self, experiment: Experiment) -> tuple[str, Frozen]:
         if self.target is None and single_of(experiment).nuisance is not None:
@@ -258,7 +253,7 @@ class MeanUtility(Utility):
     pilot: Array  # values of the statistic
     worth: Frozen  # of a mean
     smooth: bool
-    spread: Worth | None = None  # a worth that reads the variance, and rises as much on average
+    by_variance: bool = False  # whether the negated variance stands in for the worth
 
     @functools.cached_property
     def scale(self) -> float:  # type: ignore[override]
@@ -272,26 +267,22 @@ class MeanUtility(Utility):
         return flattened(self.statistic(theta)) - self.centre
 
     def problem(self, design: PyTree, plan: Plan, method: Method | None, use: Use) -> Nested:
-        def worth(moments: Moments) -> Array:
-            return self.worth(moments.mean)
-
-        slope = self.spread or worth
         stages = MomentStages(
-            self.experiment, design, plan, self.offset, bool(self.spread), self.worth
+            self.experiment, design, plan, self.offset, self.by_variance, self.worth
         )
         # The derivative of a kink is a step, whose multilevel corrections have no finite variance.
         is_smoothed = use == "gradient" and not self.smooth and method is None
         method = DefaultNestedMC(_KINK_DRAWS) if is_smoothed else method
-        problem = stages.rise(slope if use == "ranking" else worth, slope, method, self.smooth)
+        problem = stages.rise(self._worth_of, method, self.smooth)
         return dataclasses.replace(problem, bias=_SMOOTHED * is_smoothed)
 
     def pooled(self, key: Array, pool: PyTree, outcomes: int) -> Callable[[Array], Pooled]:
         offsets = jax.vmap(self.offset)(pool)
         offsets -= offsets.mean(0, keepdims=True)  # so that an outcome which says nothing gives 0
-        powers = jnp.stack([offsets, offsets**2] if self.spread else [offsets], 1)
+        powers = jnp.stack([offsets, offsets**2] if self.by_variance else [offsets], 1)
 
         def worth(powers: Array) -> Array:
-            return self.spread(Moments.of(powers)) if self.spread else self.worth(powers[0])
+            return self._worth_of(Moments.of(powers))
 
         def estimator(weights: Array) -> Pooled:
             means = jnp.tensordot(weights, powers, (0, 0), precision="highest")
@@ -305,6 +296,9 @@ class MeanUtility(Utility):
         regret = self._regret if self.smooth else functools.partial(self._blurred_regret, key)
         regrets = jax.vmap(regret)(truth, means)
         return regrets / lax.stop_gradient(jnp.abs(regrets).mean() + 1e-4 * self.scale + 1e-37)
+
+    def _worth_of(self, moments: Moments) -> Array:
+        return self.worth(moments.mean) if moments.variance is None else -moments.variance.sum()
 
     def _regret(self, truth: Array, mean: Array) -> Array:
         """Returns the Bregman divergence: what is lost by acting on `mean`, given the truth."""

@@ -37,7 +37,7 @@ from jaxnest._toolkit import (
     with_diagnostics,
 )
 from jaxnest._tracing.compiled import compiled
-from jaxnest._trees import PyTree, array_parts, as_float, is_concrete, stacked
+from jaxnest._trees import PyTree, array_parts, as_float, is_concrete, stacked, taken
 from jaxnest.design._gain.bounds import variational_estimate
 from jaxnest.design._gain.checks import gradient_diagnostics
 from jaxnest.design._gain.estimators import (
@@ -262,7 +262,7 @@ def optimize(
 
     @functools.cache
     def ranking() -> Callable[[PyTree], Nested]:
-        return problems_near(restore(designs[0]), "ranking")
+        return problems_near(restore(taken(candidates, 0)), "value")
 
     def worth(design: PyTree, fitted: PyTree) -> Array:
         is_ranked = utility is not None and not online
