@@ -1,5 +1,6 @@
 """Designs for a squared error beside the published ones, and the time to take in a record."""
 
+import functools
 import itertools
 
 import jax
@@ -13,31 +14,39 @@ from benchmarks.objectives import peak
 
 
 def exact_logistic(design):
-    """Returns the gain and the summed squared error, over all outcomes and 2^18 thetas."""
-    theta = [-3, 4, 5, -6, -2.5] + 6 * stats.qmc.Sobol(5, rng=0).random(2**18)
+    """Returns the gain and the summed squared error, over all outcomes and 2^17 thetas."""
+    theta = [-3, 4, 5, -6, -2.5] + 6 * stats.qmc.Sobol(5, rng=0).random(2**17)
     logits = theta[:, :1] + theta[:, 1:] @ np.asarray(design, np.float64).T
-    signs = np.array(list(itertools.product((-1, 1), repeat=8)))
-    gain = error = 0.0
-    for log_likelihood in (special.log_expit(x * logits).sum(1) for x in signs):
-        weights = np.exp(log_likelihood) / len(theta)
-        gain += weights @ log_likelihood + special.entr(weights.sum())
-        error += weights @ ((theta - weights @ theta / weights.sum()) ** 2).sum(1)
-    return gain, error
+    ys = np.array(list(itertools.product((0, 1), repeat=8)))
+    log_likelihoods = ys @ logits.T + special.log_expit(-logits).sum(1)[None]
+    weights = np.exp(log_likelihoods) / len(theta)
+    chances = weights.sum(1)
+    gain = (weights * log_likelihoods).sum() + special.entr(chances).sum()
+    return gain, (theta**2).sum(1).mean() - ((weights @ theta) ** 2).sum(1) @ (1 / chances)
+
+
+def logistic_design(key):
+    """Many short ascents, and then a finer one from the best of them."""
+    start, *starts = np.random.default_rng(0).uniform(-1, 1, (2 if settings["quick"] else 8, 8, 4))
+    call = functools.partial(
+        jn.design.optimize,
+        experiment=jn.models.logistic_regression(),
+        objective=jn.design.Variance(),
+        bounds=(-1, 1),
+        proposal="prior",
+        method=jn.READ(base=16, head=[[0.2]], points="sobol"),
+        final_n=size(2**17),
+    )
+    rough = call(key, design=start, starts=starts, steps=size(400), n=256)
+    return call(jax.random.fold_in(key, 1), design=rough.design, steps=size(300), n=size(2048))
 
 
 def tables():
-    model, rows = jn.models.logistic_regression(), []
-    for seed in range(1 if settings["quick"] else 3):
-        start, *starts = np.random.default_rng(seed).uniform(-1, 1, (4, 8, 4))
-        options = {"objective": jn.design.Variance(), "bounds": (-1, 1), "steps": size(1000)}
-        seconds, best = timed(
-            lambda: jn.design.optimize(jax.random.key(seed), model, start, starts=starts, **options)
-        )
-        rows.append([f"key {seed}", f"{exact_logistic(best.design)[1]:.3f}", f"{seconds:.0f}"])
+    seconds, best = timed(logistic_design, jax.random.key(0))
     yield [
         ["logistic regression", "summed squared error", "seconds"],
         ["best of acebayes", "6.413", ""],
-        *rows,
+        ["`optimize`", f"{exact_logistic(best.design)[1]:.3f}", f"{seconds:.0f}"],
     ]
 
     model, objective = jn.models.pharmacokinetics(), jn.design.Variance(jnp.exp)

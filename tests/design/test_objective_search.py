@@ -13,7 +13,7 @@ from utilities import CLOSED_FORMS, COINS, LINEAR, NOISE, ON_GRID
 import jaxnest as jn
 from jaxnest.design import Decision, Experiment, Prediction, Variance, choose, compare, optimize
 
-long = pytest.mark.long
+long, longest = pytest.mark.long, pytest.mark.longest
 # The last has the most gain, and the second says the most about the contrast.
 CANDIDATES = np.float32([[[0.3, 0.1]], [[0.4, -0.3]], [[0.0, 0.5]], [[1.0, 1.0]]])
 TRIAL = Experiment(
@@ -83,19 +83,23 @@ def test_compare(name):
 
 
 @long
-@pytest.mark.parametrize("name", ["decision", "prediction", "information"])
+@pytest.mark.parametrize(
+    "name", ["decision", "prediction", pytest.param("information", marks=longest)]
+)
 def test_choose(name):
     objective, truth = CLOSED_FORMS[name]
-    model = dataclasses.replace(LINEAR, log_prior=None)
+    model = LINEAR if name == "information" else dataclasses.replace(LINEAR, log_prior=None)
+    candidates = CANDIDATES / 3
     pairs = [(i, j) for i in range(4) for j in range(i + 1, 4)]
-    values = {pair: truth(CANDIDATES[list(pair), 0]) for pair in pairs}
-    chosen = choose(KEY, model, CANDIDATES, size=2, objective=objective)
+    values = {pair: truth(candidates[list(pair), 0]) for pair in pairs}
+    chosen = choose(KEY, model, candidates, size=2, objective=objective)
     value = values[tuple(chosen.indices)]
     assert value > 0.98 * max(values.values())
     assert_estimates(chosen.estimate, value, 0.03, truth_error=0.003)
 
 
 @long
+@longest
 def test_choose_beyond_what_a_pool_can_rank():
     candidates = 100 * np.float32(
         [[[1, 0], [0, 0.001]], [[1, -1], [0.001, 0]], [[0, 1], [0.001, 0]]]
@@ -121,6 +125,7 @@ def test_choose_for_predictions_under_a_posterior():
 
 
 @long
+@longest
 @pytest.mark.optimised
 def test_a_policy_for_a_variance(tmp_path):
     """The gain would turn the second round away from the first."""
@@ -138,7 +143,7 @@ def test_a_policy_for_a_variance(tmp_path):
 
 
 @long
-@pytest.mark.longest
+@longest
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", ["decision", "prediction", "square"])
 def test_a_policy_of_one_round_finds_the_best_design(name):

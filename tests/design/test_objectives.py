@@ -26,12 +26,14 @@ from jaxnest.design import (
     utility_gradient,
 )
 
-long = pytest.mark.long
+long, longest = pytest.mark.long, pytest.mark.longest
 N = 2**13
 
 
 @long
-@pytest.mark.parametrize("name", CLOSED_FORMS)
+@pytest.mark.parametrize(
+    "name", ["variance", "decision", "prediction", pytest.param("information", marks=longest)]
+)
 def test_the_default_call_gives_the_closed_form(name):
     objective, truth = CLOSED_FORMS[name]
     result = utility(KEY, LINEAR, ROWS, objective=objective)
@@ -79,6 +81,8 @@ def test_a_discrete_target_has_no_gap():
 
 
 @long
+@longest
+@pytest.mark.optimised
 def test_a_curved_target_of_many_nats():
     """The outcome shows the target with little noise, and nothing else of theta."""
 
@@ -95,7 +99,7 @@ def test_a_curved_target_of_many_nats():
         stats.norm.pdf(y[:, None], z[None] ** 2 / 2, np.hypot(1, 0.1)) @ stats.norm.pdf(z) / 100
     )
     truth = special.entr(density).sum() / 100 - stats.norm(0, 0.1).entropy()
-    result = utility(KEY, model, 0.1, N, objective=Information(target))
+    result = utility(KEY, model, 0.1, 8 * N, objective=Information(target))
     assert truth - 0.05 < result.mean < truth + 4.5 * result.stderr < truth + 0.05, (result, truth)
 
 

@@ -180,13 +180,13 @@ class EmpiricalPrior(DrawsPrior):
 
     def reasons_after(self, posterior: PyTree) -> list[Reason]:
         rows = np.concatenate([x.reshape(len(x), -1) for x in jax.tree.leaves(posterior)], 1)
-        counts = np.unique(rows, axis=0, return_counts=True)[1]
-        is_few = effective_size(np.log(counts)) < min(_LEAST_EFFECTIVE, len(rows) / 4)
+        is_few = len(np.unique(rows, axis=0)) < min(3 * _LEAST_EFFECTIVE, len(rows) / 4)
         return super().reasons_after(posterior) + [_CAPPED] * is_few
 
     @functools.cached_property
     def _distinct(self) -> float:
-        return effective_size(np.log(_without_repeats(self.sample).weights))
+        share = len(np.unique(self.sample.rows, axis=0)) / self.count
+        return share * effective_size(np.log(self.sample.weights))
 
     @functools.cached_property
     def _slots(self) -> np.ndarray:

@@ -273,8 +273,9 @@ def _as_record(y: PyTree, like: PyTree, designs: PyTree, stacked: bool) -> PyTre
     """Returns the outcomes along axis 0, with the types of a simulated one."""
     if not stacked:
         return jax.tree.map(lambda x: x[None], conformed(y, like))
-    # A design may hold no numbers, and then only the outcomes say how many rounds there are.
-    rounds = count_of(designs if jax.tree.leaves(designs) else array_parts(y)[0], "rounds")
+    if not jax.tree.leaves(designs):  # then only the outcomes say how many rounds there are
+        designs = jax.tree.map(lambda _, x: np.asarray(x), like, y)
+    rounds = count_of(designs, "rounds")
     return conformed(
         y, jax.tree.map(lambda x: jax.ShapeDtypeStruct((rounds, *x.shape), x.dtype), like)
     )
