@@ -1,6 +1,5 @@
 """Designs for a squared error beside the published ones, and the time to take in a record."""
 
-import functools
 import itertools
 
 import jax
@@ -26,19 +25,19 @@ def exact_logistic(design):
 
 
 def logistic_design(key):
-    """Many short ascents, and then a finer one from the best of them."""
-    start, *starts = np.random.default_rng(0).uniform(-1, 1, (2 if settings["quick"] else 8, 8, 4))
-    call = functools.partial(
-        jn.design.optimize,
-        experiment=jn.models.logistic_regression(),
+    start, *starts = np.random.default_rng(0).uniform(-1, 1, (2 if settings["quick"] else 6, 8, 4))
+    return jn.design.optimize(
+        key,
+        jn.models.logistic_regression(),
+        start,
+        starts=starts,
+        steps=size(500),
+        n=512,
+        final_n=size(2**17),
         objective=jn.design.Variance(),
         bounds=(-1, 1),
         proposal="prior",
-        method=jn.READ(base=16, head=[[0.2]], points="sobol"),
-        final_n=size(2**17),
     )
-    rough = call(key, design=start, starts=starts, steps=size(400), n=256)
-    return call(jax.random.fold_in(key, 1), design=rough.design, steps=size(300), n=size(2048))
 
 
 def tables():

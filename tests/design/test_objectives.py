@@ -178,6 +178,7 @@ def test_the_report_of_precision():
         (Variance(jnp.log), ValueError, "target gave NaN"),
         (Variance(lambda theta: jnp.zeros(2000)), ValueError, "from 1 to 1,024 numbers"),
         (Variance(lambda theta: theta * 1j), TypeError, "real numbers"),
+        (Variance(lambda theta: 1e-20 * theta), ValueError, "State it in other units"),
         (Decision(jnp.sum), ValueError, "two or more options"),
         (Information(lambda theta: jnp.tile(theta, 9)), ValueError, "up to 16 numbers"),
     ],

@@ -145,9 +145,11 @@ def choose(
         1.0
     """
     check_experiment(experiment)
-    check_proposal("prior", experiment) if objective is None else check_likelihood(experiment)
-    if objective is None and cost is not None and budget is None:
+    if objective is not None:
+        check_likelihood(experiment)
+    elif cost is not None and budget is None:
         raise ValueError(f"{NEEDS_BOTH} Or give an objective, in the units of the cost.")
+    check_proposal("prior", experiment)
     key = as_key(key)
     n = as_count("n", n, least=_LEAST_N)
     numbers, restore = array_parts(candidates)

@@ -19,7 +19,7 @@ from jaxnest._trees import PyTree, taken
 from jaxnest.design._gain.checks import model_diagnostics
 from jaxnest.design._gain.comparison import count_of
 from jaxnest.design._gain.contrastive import middle_estimate, middle_of_bounds, pool_bounds
-from jaxnest.design._gain.estimators import planned, problem_of, with_error_of_draws
+from jaxnest.design._gain.estimators import checked, planned, problem_of, with_error_of_draws
 from jaxnest.design._model.experiment import Composite, Experiment
 
 # These values are empirical. `benchmarks/adaptive.py` measures their effect.
@@ -250,7 +250,9 @@ class ImportanceEstimator:
 
     def estimate(self, key: Array, members: Set, n: int) -> Estimate:
         """Estimates a set's worth from new draws."""
-        return estimate(key, self._problem_at(jnp.asarray(self._candidates.row(members))), n)
+        row = jnp.asarray(self._candidates.row(members))
+        result = estimate(key, self._problem_at(row), n)
+        return checked(result, key, self._candidates.together(), row)
 
 
 def _tiles(key: Array, experiment: Experiment, only_ranks: bool) -> Iterator[PyTree]:

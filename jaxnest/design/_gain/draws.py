@@ -17,8 +17,6 @@ from jaxnest._trees import PyTree, tree_where
 from jaxnest.design._gradients.simulator import Simulator
 from jaxnest.design._model.experiment import Experiment
 
-BASELINE_DRAWS = 32  # few, since any baseline leaves the gradient unbiased
-
 
 class Outer(NamedTuple):
     """One simulated experiment, with the proposals that were fitted to its outcome."""
@@ -83,13 +81,13 @@ class Simulation:
         grad = tangent_only(log_likelihood(self.experiment, outer.y, safe, self.design))
         return value + grad - outer.log_likelihood
 
-    def baseline_table(self) -> tuple[PyTree, Array]:
+    def baseline_table(self, draws: int) -> tuple[PyTree, Array]:
         """Returns a few fixed thetas, and the log-likelihood of outcome `i` under theta `j`.
 
         They are independent of the replicates, so a rough value from them can be a baseline.
         """
         design = held(self.design)
-        keys = jax.random.split(fixed_key(0x6A09E667), BASELINE_DRAWS)
+        keys = jax.random.split(fixed_key(0x6A09E667), draws)
         thetas, ys = each(lambda key: joint(self.experiment, key, design), keys)
         row = jax.vmap(
             lambda y, theta: log_likelihood(self.experiment, y, theta, design), (None, 0)

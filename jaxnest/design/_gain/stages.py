@@ -21,8 +21,10 @@ from jax import Array
 from jaxnest._toolkit import Stage
 from jaxnest._trees import PyTree
 from jaxnest.design._gain.contrastive import log_mean_with_own, pool_bounds
-from jaxnest.design._gain.draws import BASELINE_DRAWS, Outer, Simulation, as_baseline
+from jaxnest.design._gain.draws import Outer, Simulation, as_baseline
 from jaxnest.design._gain.plans import Bound, Plan
+
+_BASELINE_DRAWS = 32  # few, since any baseline leaves the gradient unbiased
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -99,6 +101,6 @@ class Gain(Simulation):
         return gain
 
     def _baseline(self) -> Array:
-        table = self.baseline_table()[1]
-        others = jax.nn.logsumexp(table, 1, where=~np.eye(BASELINE_DRAWS, dtype=bool))
-        return as_baseline(pool_bounds(others - jnp.diagonal(table), BASELINE_DRAWS - 1)[0].mean())
+        table = self.baseline_table(_BASELINE_DRAWS)[1]
+        others = jax.nn.logsumexp(table, 1, where=~np.eye(_BASELINE_DRAWS, dtype=bool))
+        return as_baseline(pool_bounds(others - jnp.diagonal(table), _BASELINE_DRAWS - 1)[0].mean())

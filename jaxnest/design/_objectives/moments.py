@@ -19,6 +19,7 @@ from jaxnest.design._gain.draws import Outer, Simulation, as_baseline
 from jaxnest.design._gain.plans import Plan
 from jaxnest.design._objectives.checks import PosteriorMeanChecks
 
+_BASELINE_DRAWS = 128  # with fewer, the posterior variance of an outcome is far too small
 _ADVICE = "NaN comes from log_likelihood or the objective, and other faults from a poor proposal."
 
 
@@ -107,7 +108,7 @@ class MomentStages(Simulation):
         return jnp.stack([x, x**2]) if self.has_variance else x[None]
 
     def _baseline(self, worth: Worth) -> Array:
-        thetas, table = self.baseline_table()
+        thetas, table = self.baseline_table(_BASELINE_DRAWS)
         powers = jax.vmap(lambda theta: self._powers(self.statistic(theta)))(thetas)
         means = (jax.nn.softmax(table, 1)[..., None, None] * powers[None]).sum(1)
         return as_baseline(jax.vmap(lambda x: worth(Moments.of(x)))(means).mean())

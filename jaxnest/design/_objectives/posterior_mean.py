@@ -38,6 +38,7 @@ _SMOOTHED = (
     f"This is the gradient of the value with {_KINK_DRAWS} draws of each posterior, which smooths "
     'its kink. With method=READ(points="sobol") it is unbiased, but its variance may be infinite.'
 )
+_ROOM = 1e6  # between a variance and the ends of the floats' range
 _BLUR, _BLUR_PAIRS = 0.15, 4  # of the prior's spread, by which a policy's training smooths a kink
 
 
@@ -166,7 +167,18 @@ class Variance(PosteriorMean):
     def _utility(self, experiment: Experiment) -> "MeanUtility":
         # The variance falls by as much as the mean square of the mean rises. Unless outcomes say
         # almost nothing of the target, it varies far less between them.
-        return dataclasses.replace(super()._utility(experiment), by_variance=True)
+        utility = dataclasses.replace(super()._utility(experiment), by_variance=True)
+        if is_concrete(utility.pilot):
+            spread, floats = (
+                np.std(utility.pilot, 0, np.float64).max(),
+                np.finfo(utility.pilot.dtype),
+            )
+            if spread and not _ROOM * floats.tiny < spread**2 < floats.max / _ROOM:
+                raise ValueError(
+                    f"target varies by about {spread:.1g}, whose square {floats.dtype} cannot "
+                    "hold. State it in other units."
+                )
+        return utility
 
     def _frozen(self, experiment: Experiment) -> tuple[str, Frozen]:
         if self.target is None and single_of(experiment).nuisance is not None:
