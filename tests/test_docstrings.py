@@ -54,5 +54,5 @@ def test_every_module_says_what_it_is_for():
 def test_no_class_name_means_two_things():
     nodes = (node for tree in SOURCES.values() for node in ast.walk(tree))
     names = collections.Counter(x.name.lstrip("_") for x in nodes if isinstance(x, ast.ClassDef))
-    # design.Policy and stopping.Policy are both released.
-    assert [name for name, count in names.items() if count > 1] == ["Policy"]
+    # Both are public in design and in stopping.
+    assert {name for name, count in names.items() if count > 1} == {"Decision", "Policy"}

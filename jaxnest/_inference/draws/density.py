@@ -34,7 +34,7 @@ _ITERATIONS, _REFITS = 40, 10  # of expectation maximisation: for a fit, and for
 _WORTHWHILE = 0.003  # nats of held-out log density, for twice the components
 _MAX_POINTS = 2**14  # that are fitted to
 _FIT_DRAWS = 2**15  # that the test compares with
-_TOLERATED = 0.2  # nats of divergence
+_TOLERATED = 0.3  # nats of divergence
 _MAX_ATOM = 0.02  # the share of the draws that may have one value of a continuous number
 _MAX_UNSEEN = 0.01  # the chance of a combination of discrete values that the draws lack
 
@@ -183,14 +183,10 @@ class _Points:
         # What a fold's fit owes to its own noise is no fault of the model. Resamples count that.
         noise = (self._mean_log_density(fits) - score) / 2
         neighbours, moments = np.mean(list(map(self._divergences, fits, self._folds)), 0)
-        divergence = max(float(neighbours - noise), float(moments), 0.0)
         # Where more components fit better, those that the draws cannot support would have, too.
         unresolved = max(noise, 0.0) * (count > 1)
-        return (
-            count if divergence < _TOLERATED else None,
-            divergence + unresolved,
-            max(noise / 2, 0.0),
-        )
+        divergence = max(float(neighbours - noise), float(moments), 0.0) + unresolved
+        return count if divergence < _TOLERATED else None, divergence, max(noise / 2, 0.0)
 
     def fitted(
         self, count: int, mask: np.ndarray | bool

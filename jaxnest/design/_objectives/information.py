@@ -86,7 +86,7 @@ class Information(Objective):
                 f"{values.shape[1]}. For a part of theta, give the Experiment a nuisance instead."
             )
         places = (special.ndtr(_SCORES) * len(values)).astype(int)
-        kernel = _Kernel(experiment, target, namespace(values).sort(values, 0)[places])
+        kernel = _TargetKernel(experiment, target, namespace(values).sort(values, 0)[places])
         is_settled = self.resolution is not None or not kernel.is_float.any()
         return kernel.utility(self.resolution or _UNTESTED, is_settled)
 
@@ -139,7 +139,7 @@ class Prediction(Objective):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Kernel:
+class _TargetKernel:
     """A normal kernel in a target, whose width follows the spacing of the prior's quantiles."""
 
     experiment: Experiment
@@ -186,7 +186,7 @@ class _Kernel:
 class _TargetUtility(InformationUtility):
     """The bound on the information about a target."""
 
-    kernel: _Kernel
+    kernel: _TargetKernel
     resolution: float
     is_settled: bool
 

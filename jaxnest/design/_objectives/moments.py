@@ -23,19 +23,21 @@ _BASELINE_DRAWS = 128  # with fewer, the posterior variance of an outcome is far
 _ADVICE = "NaN comes from log_likelihood or the objective, and other faults from a poor proposal."
 
 
-class Moments(NamedTuple):
+class MeanAndVariance(NamedTuple):
     """The mean and, if it was asked for, the variance of each number of a statistic."""
 
     mean: Array
     variance: Array | None
 
     @staticmethod
-    def of(powers: Array, origin: Array | float = 0.0) -> "Moments":
+    def of(powers: Array, origin: Array | float = 0.0) -> "MeanAndVariance":
         """Builds them from the mean of `x - origin` and, in a second row, of its square."""
-        return Moments(origin + powers[0], powers[1] - powers[0] ** 2 if len(powers) > 1 else None)
+        return MeanAndVariance(
+            origin + powers[0], powers[1] - powers[0] ** 2 if len(powers) > 1 else None
+        )
 
 
-Worth = Callable[[Moments], Array]
+Worth = Callable[[MeanAndVariance], Array]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,7 +52,9 @@ class MomentStages(Simulation):
     def rise(self, worth: Worth, method: Method | None, smooth: bool) -> Nested:
         """Returns the problem of `E[worth(posterior)] - worth(prior)`."""
 
-        def value(outer: Outer, posterior: Moments, prior: Moments, log_evidence: Array) -> Array:
+        def value(
+            outer: Outer, posterior: MeanAndVariance, prior: MeanAndVariance, log_evidence: Array
+        ) -> Array:
             after = worth(posterior)
             if outer.score is not None:
                 after += outer.score_term(after - self._baseline(worth), log_evidence)
@@ -60,7 +64,7 @@ class MomentStages(Simulation):
 
     def problem(
         self,
-        value: Callable[[Outer, Moments, Moments, Array], PyTree],
+        value: Callable[[Outer, MeanAndVariance, MeanAndVariance, Array], PyTree],
         method: Method | None,
         smooth: bool = True,
     ) -> Nested:
@@ -70,7 +74,10 @@ class MomentStages(Simulation):
             (outer, own), (weight, weighted, plain) = state, means
             total = weight + 1 / count  # the outer theta has a weight of 1, and a distance of 0
             return value(
-                outer, Moments.of(weighted / total, own), Moments.of(plain), jnp.log(total)
+                outer,
+                MeanAndVariance.of(weighted / total, own),
+                MeanAndVariance.of(plain),
+                jnp.log(total),
             )
 
         return Nested(
@@ -111,4 +118,4 @@ class MomentStages(Simulation):
         thetas, table = self.baseline_table(_BASELINE_DRAWS)
         powers = jax.vmap(lambda theta: self._powers(self.statistic(theta)))(thetas)
         means = (jax.nn.softmax(table, 1)[..., None, None] * powers[None]).sum(1)
-        return as_baseline(jax.vmap(lambda x: worth(Moments.of(x)))(means).mean())
+        return as_baseline(jax.vmap(lambda x: worth(MeanAndVariance.of(x)))(means).mean())

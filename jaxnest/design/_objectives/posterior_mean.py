@@ -23,7 +23,7 @@ from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, as_float, flattened, is_concrete, unflattened
 from jaxnest.design._gain.plans import Plan
 from jaxnest.design._model.experiment import Experiment, single_of
-from jaxnest.design._objectives.moments import Moments, MomentStages
+from jaxnest.design._objectives.moments import MeanAndVariance, MomentStages
 from jaxnest.design._objectives.objective import (
     Objective,
     Pooled,
@@ -294,7 +294,7 @@ class MeanUtility(Utility):
         powers = jnp.stack([offsets, offsets**2] if self.by_variance else [offsets], 1)
 
         def worth(powers: Array) -> Array:
-            return self._worth_of(Moments.of(powers))
+            return self._worth_of(MeanAndVariance.of(powers))
 
         def estimator(weights: Array) -> Pooled:
             means = jnp.tensordot(weights, powers, (0, 0), precision="highest")
@@ -309,7 +309,7 @@ class MeanUtility(Utility):
         regrets = jax.vmap(regret)(truth, means)
         return regrets / lax.stop_gradient(jnp.abs(regrets).mean() + 1e-4 * self.scale + 1e-37)
 
-    def _worth_of(self, moments: Moments) -> Array:
+    def _worth_of(self, moments: MeanAndVariance) -> Array:
         return self.worth(moments.mean) if moments.variance is None else -moments.variance.sum()
 
     def _regret(self, truth: Array, mean: Array) -> Array:

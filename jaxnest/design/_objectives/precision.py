@@ -18,7 +18,7 @@ from jaxnest.design._gain.estimators import checked
 from jaxnest.design._gain.plans import ProposalChoice
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._objectives.estimators import cheapest, evidence_plan
-from jaxnest.design._objectives.moments import Moments, MomentStages
+from jaxnest.design._objectives.moments import MeanAndVariance, MomentStages
 from jaxnest.design._objectives.objective import frozen_function, pilot_values
 
 # The default tolerances of a variance: relative to itself, and to the prior's.
@@ -149,7 +149,7 @@ def precision(
     centre, spread = values.mean(0, np.float64), values.std(0, np.float64)
     centre, unit = (x.astype(values.dtype) for x in (centre, np.where(spread > 0, spread, 1)))
 
-    def variances(_: Any, posterior: Moments, prior: Moments, __: Array) -> Array:
+    def variances(_: Any, posterior: MeanAndVariance, prior: MeanAndVariance, __: Array) -> Array:
         return jnp.stack([prior.variance, posterior.variance])  # type: ignore[list-item]
 
     stages = MomentStages(
