@@ -148,7 +148,7 @@ def test_a_policy_for_a_variance(tmp_path):
 @pytest.mark.parametrize("name", ["decision", "prediction", "square"])
 def test_a_policy_of_one_round_finds_the_best_design(name):
     policy = jn.design.fit_policy(
-        KEY, COINS.experiment, 0.5, rounds=1, bounds=(0.1, 3), steps=400, objective=ON_GRID[name]
+        KEY, COINS.experiment, 0.5, rounds=1, bounds=(0.1, 3), steps=1500, objective=ON_GRID[name]
     )
     most = max(COINS.value(name, x) for x in np.linspace(0.1, 3, 30))
     assert COINS.value(name, float(policy.next())) > 0.9 * most

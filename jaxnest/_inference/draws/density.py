@@ -169,22 +169,25 @@ class _Points:
     def selected(self) -> tuple[int | None, float, float]:
         """Returns the best number of components for a group, if it passes, and its two errors."""
         best: tuple[float, int, list] = -np.inf, 0, []
+        rise = 0.0  # of the score, at the last step that was worthwhile
         for count in _COMPONENTS:
             if count * (self.group.max() + 1) > _MAX_COMPONENTS:
                 break
             fits = [self.fitted(count, fold)[:2] for fold in self._folds]
             if (score := self._mean_log_density(fits[::-1])) > best[0] + _WORTHWHILE:
-                best = score, count, fits
+                best, rise = (score, count, fits), score - best[0] if best[2] else 0.0
             elif count > 2 * best[1]:
                 break
-        score, count, fits = best
-        if not fits:
+        if not best[2]:
             return None, 0.0, 0.0
+        is_largest = len(best[2][0][1]) == len(fits[0][1])
+        score, count, fits = best
         # What a fold's fit owes to its own noise is no fault of the model. Resamples count that.
         noise = (self._mean_log_density(fits) - score) / 2
         neighbours, moments = np.mean(list(map(self._divergences, fits, self._folds)), 0)
-        # Where more components fit better, those that the draws cannot support would have, too.
-        unresolved = max(noise, 0.0) * (count > 1)
+        # Where more components fit better, those that the draws cannot support would have, too. On
+        # a curve, which has no density, every doubling does.
+        unresolved = max(noise, rise / 2 * is_largest, 0.0) * (count > 1)
         divergence = max(float(neighbours - noise), float(moments), 0.0) + unresolved
         return count if divergence < _TOLERATED else None, divergence, max(noise / 2, 0.0)
 

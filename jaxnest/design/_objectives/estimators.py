@@ -8,10 +8,10 @@ import jax
 from jax import Array
 
 from jaxnest._inference.importance.weights import weight_histogram
-from jaxnest._inference.model import as_design, held
-from jaxnest._settings import ordinary_settings
+from jaxnest._inference.model import as_design, held, joint
+from jaxnest._settings import fixed_key, ordinary_settings
 from jaxnest._toolkit import Estimate, Goal, Method, Nested, as_draws, estimate_to, gradient
-from jaxnest._trees import PyTree, is_concrete
+from jaxnest._trees import PyTree, is_concrete, is_float
 from jaxnest.design._gain.comparison import ATOL, RTOL
 from jaxnest.design._gain.estimators import checked, eig, eig_gradient, planned, problems
 from jaxnest.design._gain.plans import BRACKET, Bound, Plan, ProposalChoice
@@ -62,7 +62,7 @@ def utility(
         max_seconds: The most time to spend on drawing, which leaves out compilation.
         proposal: Where the inner draws of theta come from: `"prior"`, `"laplace"`, `"learned"` or a
             `Proposal`. The default is the Laplace approximation, or the prior if the experiment has
-            no `log_prior` or a pilot finds that outcomes say little.
+            no `log_prior`, or if its outcomes are integers or booleans that say little.
         method: A `READ`, perhaps from `tune`. `NestedMC(inner draws)` gives a biased estimate.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
 
@@ -131,7 +131,7 @@ def utility_gradient(
         max_seconds: The most time to spend on drawing, which leaves out compilation.
         proposal: Where the inner draws of theta come from: `"prior"`, `"laplace"`, `"learned"` or a
             `Proposal`. The default is the Laplace approximation, or the prior if the experiment has
-            no `log_prior` or a pilot finds that outcomes say little.
+            no `log_prior`, or if its outcomes are integers or booleans that say little.
         method: A `READ`, perhaps from `tune`. `NestedMC(inner draws)` gives a biased estimate.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
 
@@ -223,12 +223,18 @@ def problems_of(
 
 
 def cheapest(experiment: Experiment, design: PyTree, proposal: ProposalChoice) -> ProposalChoice:
-    """Makes the prior the default proposal if outcomes say so little that no fit would pay."""
+    """Makes the prior the default proposal for discrete outcomes that say little.
+
+    No fit would pay there. A continuous outcome has tails, in which the prior's weights are uneven.
+    """
     with jax.core.eval_context() if is_concrete(design) else contextlib.nullcontext():
         design = held(as_design(design))
     can_tell = experiment.log_prior and experiment.log_likelihood and is_concrete(design)
     if proposal is not None or not can_tell:
         return proposal
+    y = jax.eval_shape(lambda: joint(experiment, fixed_key(), design))[1]
+    if any(map(is_float, jax.tree.leaves(y))):
+        return None
     histogram = weight_histogram(Plan.of(experiment).integrals[0], design, *_HISTOGRAM_SIZES)
     if not is_concrete(histogram):
         return None
