@@ -62,7 +62,8 @@ class Information(Objective):
         >>> import jax, jaxnest as jn
         >>> key, model = jax.random.key(0), jn.models.linear_gaussian(2)
         >>> sign = jn.design.Information(lambda theta: theta[0] > 0)
-        >>> print(f"{jn.design.utility(key, model, model.start, objective=sign).mean:.1f}")
+        >>> result = jn.design.utility(key, model, model.start, 4096, objective=sign)
+        >>> print(f"{result.mean:.1f}")
         0.2
     """
 
@@ -104,10 +105,11 @@ class Prediction(Objective):
 
     Examples:
         >>> import jax, jaxnest as jn
-        >>> key, model = jax.random.key(0), jn.models.linear_gaussian(1)
+        >>> key, model = jax.random.key(0), jn.models.linear_gaussian(1, noise=0.5)
         >>> again = jn.design.Prediction(model.start[None])
-        >>> print(f"{jn.design.utility(key, model, model.start, objective=again).mean:.2f}")
-        0.14
+        >>> result = jn.design.utility(key, model, model.start, 4096, objective=again)
+        >>> print(f"{result.mean:.1f}")
+        0.5
     """
 
     designs: PyTree

@@ -61,7 +61,8 @@ class PosteriorMean(Objective):
         ...     def value(self, chance):
         ...         return -chance * (1 - chance)
         >>> key, model = jax.random.key(0), jn.models.linear_gaussian(1)
-        >>> print(f"{jn.design.utility(key, model, model.start, objective=Sign()).mean:.2f}")
+        >>> result = jn.design.utility(key, model, model.start, 4096, objective=Sign())
+        >>> print(f"{result.mean:.2f}")
         0.08
     """
 
@@ -132,7 +133,8 @@ class Variance(PosteriorMean):
         >>> import jax, jaxnest as jn
         >>> key, model = jax.random.key(0), jn.models.linear_gaussian(2)
         >>> first = jn.design.Variance(lambda theta: theta[0])
-        >>> print(f"{jn.design.utility(key, model, model.start, objective=first).mean:.1f}")
+        >>> result = jn.design.utility(key, model, model.start, 4096, objective=first)
+        >>> print(f"{result.mean:.1f}")
         0.5
     """
 
@@ -205,7 +207,8 @@ class Decision(PosteriorMean):
         >>> import jax, jax.numpy as jnp, jaxnest as jn
         >>> key, model = jax.random.key(0), jn.models.linear_gaussian(1)
         >>> adopt = jn.design.Decision(lambda theta: jnp.array([0, theta[0] - 0.5]))
-        >>> print(f"{jn.design.utility(key, model, model.start, objective=adopt).mean:.2f}")
+        >>> result = jn.design.utility(key, model, model.start, 4096, objective=adopt)
+        >>> print(f"{result.mean:.2f}")
         0.10
     """
 

@@ -130,10 +130,10 @@ def precision(
 
     Examples:
         >>> import jax, jaxnest as jn
-        >>> key, model = jax.random.key(0), jn.models.linear_gaussian(1, noise=0.5)
+        >>> key, model = jax.random.key(0), jn.models.linear_gaussian(1)
         >>> report = jn.design.precision(key, model, model.start)
-        >>> print(report.before.round(1), report.after.round(2))
-        [1.] [0.45]
+        >>> print(report.before.round(1), report.after.round(1))
+        [1.] [0.7]
     """
     check_experiment(experiment)
     if target is not None:
