@@ -121,6 +121,16 @@ def test_a_loaded_posterior_goes_on_as_the_saved_one(tmp_path, has_density):
         )
 
 
+def test_a_study_that_could_not_be_loaded_is_not_saved(tmp_path):
+    belief = Updated.load(STORED, gauge(), {"gain": 1.0})
+    data = belief.prior.data
+    twice = dataclasses.replace(data, likelihoods=2 * data.likelihoods, tables=2 * data.tables)
+    belief = dataclasses.replace(belief, prior=dataclasses.replace(belief.prior, data=twice))
+    with pytest.raises(ValueError, match="not the same function in all"):
+        belief.save(tmp_path / "belief.npz")
+    assert not list(tmp_path.iterdir())
+
+
 def test_a_stored_posterior_opens():
     belief = Updated.load(STORED, gauge(), {"gain": 1.0})
     assert_posterior(belief, [1, 2], [0.5, 1.5])

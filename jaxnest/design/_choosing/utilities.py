@@ -140,16 +140,13 @@ class UtilityEstimator:
 
     def _from_pool(self, sets: Sequence[Set], tiles: Sequence[int]) -> Pooled:
         groups = [sets[i : i + SETS] for i in range(0, len(sets), SETS)]
-        table, pools = (
-            self._pooled,
-            {tile: _joined(self._tile, range(tile, tile + _POOL)) for tile in tiles},
-        )
+        table = self._pooled
+        pools = {tile: _joined(self._tile, range(tile, tile + _POOL)) for tile in tiles}
 
         def part(item: tuple[int, Sequence[Set]]) -> np.ndarray:
             tile, rows = item[0], self._candidates.padded(item[1], SETS)
-            return np.asarray(table(self._key, np.uint32(tile), pools[tile], rows), float)[
-                :, : len(item[1])
-            ]
+            values = np.asarray(table(self._key, np.uint32(tile), pools[tile], rows), float)
+            return values[:, : len(item[1])]
 
         found = iter(on_all_cores(part, [(tile, x) for tile in tiles for x in groups]))
         whole = np.concatenate([np.concatenate([next(found) for _ in groups], 1) for _ in tiles], 2)

@@ -1,6 +1,7 @@
 """`compare`: several designs on the same draws, so that their differences have small errors."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -39,6 +40,7 @@ from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._objectives.estimators import evidence_plan, with_default_tolerance
 from jaxnest.design._objectives.objective import Objective, Utility, utility_of
 
+_CHECKED = 8  # candidates whose proposals are checked; each takes about a second
 _MAX_CANDIDATES = 1024  # for an objective; each draw holds a proposal for every one
 
 
@@ -154,7 +156,7 @@ def _side_by_side(problem_at: Callable[[PyTree], Nested], designs: PyTree) -> Ne
         ),
         dataclasses.replace(inner, sample=mapped(1, "sample", (None, 0))),
     ]
-    return dataclasses.replace(first, stages=stages, _checks=_ChecksOfBest(alone))
+    return dataclasses.replace(first, stages=stages, _checks=_ChecksOfSeveral(alone))
 
 
 def _behind(problem: Nested, best: int) -> Nested:
@@ -172,8 +174,8 @@ def _behind(problem: Nested, best: int) -> Nested:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _ChecksOfBest(ModelChecks):
-    """The checks of the design with the largest value, whose posteriors are the narrowest."""
+class _ChecksOfSeveral(ModelChecks):
+    """The checks of the best design, and of others that are spread evenly over the ranking."""
 
     problem_at: Callable[[int], Nested]
     is_silent: bool = False  # for the differences, which are given the values' verdict
@@ -181,8 +183,14 @@ class _ChecksOfBest(ModelChecks):
     def diagnostics(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[Reason, Any]:
         if self.is_silent:
             return {}
-        best = int(np.argmax(np.nan_to_num(mean, nan=-np.inf)))
-        return self._of(best).diagnostics(mean[best], stderr[best], effort)
+        mean, stderr, found = np.asarray(mean), np.asarray(stderr), dict[Reason, Any]()
+        order = np.argsort(-mean)
+        for index in order[:: math.ceil(len(order) / _CHECKED)].tolist():
+            for why, flag in (
+                self._of(index).diagnostics(mean[index], stderr[index], effort).items()
+            ):
+                found[why] = found.get(why, False) | flag
+        return found
 
     @property
     def resamples(self) -> Any:

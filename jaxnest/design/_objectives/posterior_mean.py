@@ -171,10 +171,8 @@ class Variance(PosteriorMean):
         # almost nothing of the target, it varies far less between them.
         utility = dataclasses.replace(super()._utility(experiment), by_variance=True)
         if is_concrete(utility.pilot):
-            spread, floats = (
-                np.std(utility.pilot, 0, np.float64).max(),
-                np.finfo(utility.pilot.dtype),
-            )
+            spread = np.std(utility.pilot, 0, np.float64).max()
+            floats = np.finfo(utility.pilot.dtype)
             if spread and not _ROOM * floats.tiny < spread**2 < floats.max / _ROOM:
                 raise ValueError(
                     f"target varies by about {spread:.1g}, whose square {floats.dtype} cannot "

@@ -50,7 +50,8 @@ class _OtherModel(Exception):
 def save(path: str | os.PathLike[str], belief: Belief) -> None:
     """Replaces the file."""
     tables = [table.used for table in belief.data.tables]
-    if len({_shapes(table.design) for table in tables}) < len(tables):
+    shapes = {_shapes(table.design) for table in tables}
+    if len(shapes) < len(tables) or len(set(map(len, shapes))) > 1:
         raise ValueError(
             "This posterior cannot be saved: log_likelihood was not the same function in all of "
             "its rounds. Make what changed a number of the design."
