@@ -15,6 +15,8 @@ from jaxnest._toolkit import Effort, Resamples
 from jaxnest._trees import PyTree, is_concrete, namespace
 from jaxnest.design._gain.checks import GainChecks
 
+ADVICE = "NaN comes from log_likelihood or the objective, and other faults from a poor proposal."
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class PosteriorMeanChecks(GainChecks):

@@ -130,8 +130,8 @@ def utility_gradient(
         rtol: The same, relative to the result. Meeting either tolerance is enough.
         max_seconds: The most time to spend on drawing, which leaves out compilation.
         proposal: Where the inner draws of theta come from: `"prior"`, `"laplace"`, `"learned"` or a
-            `Proposal`. The default is the Laplace approximation, or the prior if the experiment has
-            no `log_prior`, or if its outcomes are integers or booleans that say little.
+            `Proposal`. The default is the Laplace approximation if the experiment has a
+            `log_prior`, and otherwise the prior.
         method: A `READ`, perhaps from `tune`. `NestedMC(inner draws)` gives a biased estimate.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
 

@@ -17,10 +17,9 @@ from jaxnest._toolkit import Default, Method, Nested, Stage
 from jaxnest._trees import PyTree
 from jaxnest.design._gain.draws import Outer, Simulation, as_baseline
 from jaxnest.design._gain.plans import Plan
-from jaxnest.design._objectives.checks import PosteriorMeanChecks
+from jaxnest.design._objectives.checks import ADVICE, PosteriorMeanChecks
 
 _BASELINE_DRAWS = 128  # with fewer, the posterior variance of an outcome is far too small
-_ADVICE = "NaN comes from log_likelihood or the objective, and other faults from a poor proposal."
 
 
 class MeanAndVariance(NamedTuple):
@@ -86,7 +85,7 @@ class MomentStages(Simulation):
                 Stage(self._inner, lambda terms: terms),
             ],
             method=method or Default(base=self.plan.base, head=[[0.2]]),
-            advice=f"{_ADVICE} {self.plan.remedy}",
+            advice=f"{ADVICE} {self.plan.remedy}",
             _checks=PosteriorMeanChecks(
                 self.experiment,
                 self.design,

@@ -33,30 +33,29 @@ from jaxnest.design._gain.estimators import planned
 from jaxnest.design._gain.plans import Plan, ProposalChoice
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.freezing import Round, identity
+from jaxnest.design._objectives.checks import ADVICE
 from jaxnest.design._objectives.objective import Pooled, Use, Utility
 
-_ADVICE = "NaN comes from log_likelihood or the objective, and other faults from a poor proposal."
 _LEAST_BASE = 8  # children, each of which makes up to four draws
 
 
 def second_experiment(
     experiment: Experiment,
     simulate: Callable[[Array, PyTree], PyTree],
-    log_likelihood: Callable[[PyTree, PyTree], Array] | None,
+    log_likelihood: Callable[[PyTree, PyTree], Array],
 ) -> Experiment:
     """Returns the frozen experiment of another outcome of the same theta. It takes no design."""
     second = Experiment(
         experiment.prior,
         lambda key, theta, _: simulate(key, theta),
-        log_likelihood and (lambda z, theta, _: log_likelihood(z, theta)),
+        lambda z, theta, _: log_likelihood(z, theta),
         experiment.log_prior,
     )
     frozen = Round.of(second, theta_shapes(second), None).within(second)
     return dataclasses.replace(
         frozen,
         simulate=lambda key, theta, _: frozen.simulate(key, theta, None),
-        log_likelihood=frozen.log_likelihood
-        and (lambda z, theta, _: frozen.log_likelihood(z, theta, None)),  # type: ignore[misc]
+        log_likelihood=lambda z, theta, _: frozen.log_likelihood(z, theta, None),  # type: ignore[misc]
     )
 
 
@@ -106,7 +105,7 @@ class InformationUtility(Utility):
                 Stage(stages.child, lambda log_terms: log_terms),
             ],
             method=method or Default(base=2 ** int(math.log2(base)), head=[[0.2]]),
-            advice=f"{_ADVICE} {plan.remedy}",
+            advice=f"{ADVICE} {plan.remedy}",
             bias=self.bias,
             _checks=GainChecks(self.experiment, design, checked, None),
         )
