@@ -137,6 +137,16 @@ def test_draws_that_no_density_fits_are_used_as_they_are():
     assert Code.degenerate_particles in utility(KEY, model, 1e-3, 1024, objective=Variance()).codes
 
 
+@long
+def test_a_posterior_of_unsmoothed_draws_flags_what_they_cannot_support():
+    z = normals(2, 2000)
+    belief = update(KEY, seen(z[0] * (z[1] > 0)), 1.0, [0.5])
+    result = eig(KEY, belief, 1.0, 2**13)
+    assert belief.reliable
+    assert Code.degenerate_particles in result.codes
+    assert "counts in the standard error" not in repr(result)
+
+
 def test_chains_that_have_not_mixed_are_flagged():
     chains = normals(4, 500) + np.array([[0], [0], [0], [3]])
     assert seen(chains.ravel()).prior.diagnostics(0.0, 1000).popitem()[1]

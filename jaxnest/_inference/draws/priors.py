@@ -25,18 +25,18 @@ _DRAWS = 4096  # that a prior keeps, for pilots
 _COMPARED = 2**16  # draws of a density, whose mean is compared with that of the given ones
 _LEAST_EFFECTIVE = 100  # draws; with fewer, their error cannot be trusted either
 _MAX_SLOTS = 2**16  # of equal weight, that the draws themselves are put in
-_MORE = "Give Experiment.from_draws more draws."
+MORE_DRAWS = "Give Experiment.from_draws more draws."
 _FEW = Reason(
     Code.too_few_draws,
     "The prior's draws are worth only about {:.0f} independent ones: they are few, their weights "
     "are uneven, or their chains have not mixed.",
-    f"{_MORE} If they were sorted or grouped, shuffle them.",
+    f"{MORE_DRAWS} If they were sorted or grouped, shuffle them.",
 )
 _CAPPED = Reason(
     Code.degenerate_particles,
     "No smooth density fitted the prior's draws, and the outcome says so much that it singles out "
     "a few of them.",
-    f"{_MORE} Leave out any number that is a function of the others.",
+    f"{MORE_DRAWS} Leave out any number that is a function of the others.",
 )
 _BEYOND = Reason(
     Code.unexplained_data,

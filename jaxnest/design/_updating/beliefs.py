@@ -15,7 +15,7 @@ from scipy import special
 
 from jaxnest._cache import Cache
 from jaxnest._inference.batching import nanoseconds
-from jaxnest._inference.draws.priors import DrawsPrior
+from jaxnest._inference.draws.priors import MORE_DRAWS, DrawsPrior
 from jaxnest._inference.mixtures.gaussian import GaussianMixture
 from jaxnest._inference.model import FittedPrior, log_prior, parameters, resamples_of
 from jaxnest._inference.smc.data import Data
@@ -98,10 +98,6 @@ class Belief(FittedPrior):
         if isinstance(self.first.prior, DrawsPrior):
             reasons += self.first.prior.reasons_after(self.draws)
         return dataclasses.replace(self, reasons=tuple(by_importance(reasons)), fit=fit)
-
-    @property
-    def resamples(self) -> Resamples | None:
-        return resamples_of(self.first)
 
     @property
     @abc.abstractmethod
@@ -233,6 +229,10 @@ class SMCBelief(Belief):
         return found - float(self._shift[0]), error
 
     @property
+    def resamples(self) -> Resamples | None:
+        return resamples_of(self.first)
+
+    @property
     def is_continuous(self) -> bool:
         return len(self.unconstrained.conditional.continuous) == len(self.unconstrained.example)
 
@@ -315,6 +315,8 @@ class ImportanceBelief(Belief):
         reasons = (filled(_FEW, effective),) * (effective < _LEAST_EFFECTIVE)
         draws = jax.tree.map(lambda x: x[:count], atoms)
         held = min(effective, 16 * count)
+        if isinstance(first.prior, DrawsPrior):  # whose draws are met again and again
+            held = min(held, effective / used * first.prior.effective)
         return ImportanceBelief(first, data, draws, reasons, atoms, held, used, spacings)
 
     def advanced(self, rng: np.random.Generator, data: Data, count: int) -> "ImportanceBelief":
@@ -341,7 +343,8 @@ class ImportanceBelief(Belief):
     def diagnostics(self, gain: Any, n: int) -> dict[Reason, Any]:
         # Among few atoms an outcome cannot say much: the gain falls short by about this.
         capped = gain > math.log(2 * self.effective / math.sqrt(n))
-        why = Reason(Code.degenerate_particles, _COARSE.format(self.effective), _FEW.remedy)
+        remedy = MORE_DRAWS if isinstance(self.first.prior, DrawsPrior) else _FEW.remedy
+        why = Reason(Code.degenerate_particles, _COARSE.format(self.effective), remedy)
         return dict.fromkeys(self.reasons, True) | {why: capped | (n > 2 * self.effective)}
 
 
