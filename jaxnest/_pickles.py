@@ -22,7 +22,7 @@ _MOVED = {
     "_estimators.layers": {"_estimators.layers": "IndependentBase=IndependentBaseTerm"},
     "design._experiment": {"design._model.experiment": "Experiment"},
     "design._optimization": {
-        "design._optimization.ascent": "Optimum",
+        "design._optimization.result": "Optimum",
         "design._optimization.loop": "History",
     },
     "design._proposals": {"design._proposals.users": "Proposal"},

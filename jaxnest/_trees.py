@@ -116,7 +116,7 @@ def flattened(tree: PyTree) -> Array:
     return jnp.concatenate(leaves) if leaves else jnp.zeros(0)
 
 
-def unflattened(flat: Array, like: PyTree) -> PyTree:
+def unflattened(flat: Array | np.ndarray, like: PyTree) -> PyTree:
     """Inverts `flattened`, for a tree with the shapes and types of `like`."""
     leaves, structure = jax.tree.flatten(like)
     parts = namespace(flat).split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1].tolist())

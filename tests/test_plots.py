@@ -6,7 +6,7 @@ import pytest
 from helpers import KEY, square
 
 import jaxnest as jn
-from jaxnest.design._optimization.ascent import History
+from jaxnest.design._optimization.loop import History
 
 
 @pytest.fixture(autouse=True)

@@ -7,6 +7,7 @@
 | `mixtures` | mixture densities over those coordinates |
 | `importance` | importance sampling of the evidence, and the diagnostic of its weights |
 | `laplace` | the Laplace approximation |
+| `population` | the likelihood of many subjects, with their random effects integrated out |
 | `training` | the training loop and the optimisers of every network |
 | `amortised` | neural posterior estimation |
 | `smc` | sequential Monte Carlo |

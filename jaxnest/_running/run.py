@@ -32,7 +32,7 @@ from jaxnest._running.stopping_rule import RareEventSearch
 from jaxnest._running.tuning import pilot_key, tune_levels
 from jaxnest._sampling.calls import estimate, result_of
 from jaxnest._sampling.job import Job, prepare
-from jaxnest._sampling.workload import Workload
+from jaxnest._sampling.workload import Workload, compilation_factor
 from jaxnest._settings import ordinary_settings, outside_any_mesh
 from jaxnest._trees import is_concrete
 
@@ -153,7 +153,7 @@ def run_to(
         # A release before Sobol points stored a problem's own method as `replicate` still has it.
         former = method and method._scheme_for_call(problem, job.program, False).record()
         job = _resumed(path, saved, words, (requested, former), job)
-    elif method is None and job.scheme.laws and _is_long(goal, workload.seconds(job), trial):
+    elif method is None and job.scheme.laws and _is_long(goal, job, trial):
         job, _, _ = prepare(key, problem, tune_levels(key, problem))
     pace = workload.seconds(job)
     largest = saved.largest_chunk if saved else largest_chunk(pace)
@@ -230,14 +230,15 @@ def _is_same_problem(
     return True
 
 
-def _is_long(goal: Goal, pace: float, trial: Callable[[int], Summary]) -> bool:
+def _is_long(goal: Goal, job: Job, trial: Callable[[int], Summary]) -> bool:
     """Returns whether the run would repay tuning. One that is going to give up does not."""
+    pace, least = Workload.of(job).seconds(job), _TUNE_FROM_SECONDS * compilation_factor(job)
     allowed = goal.seconds_left if goal.has_budget else math.inf
     seconds = min(allowed, (goal.max_n or math.inf) * pace)
-    if goal.has_tolerance and seconds > _TUNE_FROM_SECONDS:
+    if goal.has_tolerance and seconds > least:
         pilot = trial(largest_chunk(pace))
         seconds = min(seconds, rule.draws_for_width(goal, pilot) * pace)
-    return seconds > _TUNE_FROM_SECONDS and (goal.has_budget or seconds < _BEYOND_TUNING_SECONDS)
+    return seconds > least and (goal.has_budget or seconds < _BEYOND_TUNING_SECONDS)
 
 
 def _history(done: Progress, job: Job) -> Estimate:

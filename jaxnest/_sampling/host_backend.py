@@ -17,16 +17,14 @@ from jaxnest._results.summary import Summary, by_scrambling, pool, summary_of
 from jaxnest._sampling import threads
 from jaxnest._sampling.job import Job
 from jaxnest._sampling.stages import host_stages
-from jaxnest._sampling.workload import Workload
+from jaxnest._sampling.workload import Workload, compilation_factor
 from jaxnest._settings import is_staging, on_cpu
-from jaxnest._tracing.jaxprs import all_eqns
 from jaxnest._trees import PyTree, is_concrete, is_key
 
 # These values are empirical. `benchmarks/first_call.py` measures their effect.
 # The modelled seconds that a call may lose on the host. It is well below the time to compile the
 # tiled loop, since a call may be repeated.
 MAX_OVERHEAD_SECONDS = 1.5
-_PLAIN_OPERATIONS = 1000  # as many as the tiled loop has of its own
 
 
 def is_possible(job: Job, inputs: PyTree) -> bool:
@@ -49,8 +47,7 @@ def capacity(job: Job, overhead: float = 0, n: int = 1) -> float:
 
     A larger program takes longer to compile, and so may lose more time here.
     """
-    operations = sum(1 for f in job.program.functions for _ in all_eqns(f.jaxpr))
-    allowed = MAX_OVERHEAD_SECONDS * max(1, operations / _PLAIN_OPERATIONS)
+    allowed = MAX_OVERHEAD_SECONDS * compilation_factor(job)
     return allowed / (Workload.of(job).host_seconds(job) + overhead / n)
 
 

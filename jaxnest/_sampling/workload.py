@@ -12,7 +12,8 @@ from jax.extend.core import Jaxpr
 
 from jaxnest._sampling.job import Job
 from jaxnest._tracing.flow import varying_eqns
-from jaxnest._tracing.jaxprs import inner_jaxprs, marks_inside
+from jaxnest._tracing.jaxprs import all_eqns, inner_jaxprs, marks_inside
+from jaxnest._tracing.tangents import is_steering
 from jaxnest._trees import size_of
 
 # These values are empirical. `benchmarks/floor.py` measures their effect.
@@ -30,7 +31,10 @@ _COSTLY = {
     **dict.fromkeys(("exp", "log", "tanh", "logistic", "sin", "cos", "erf"), 2.0),
     **dict.fromkeys(("log1p", "expm1", "pow", "gather"), 4.0),
 }
+_PLAIN_OPERATIONS = 1000  # as many as the tiled loop has of its own
+_LARGE_MATRIX, _REUSE = 2**18, 8  # a large matrix that all lanes share is multiplied so much faster
 _WHILE_TURNS = 20  # a guess: the slowest lane of a tile sets the pace
+_NEWTON_TURNS = 2  # of the library's own searches for a mode, which start near it
 _LEAF, _BLOCK, _NODE = 2.0, 15.0, 35.0  # the engine's own work
 _HOST_LEAF, _HOST_NODE, _HOST_NUMBER = 40.0, 450.0, 3.0  # and what NumPy adds to that
 _HOST_COORDINATE = 10.0  # of a node's Sobol point
@@ -83,18 +87,31 @@ class Workload(NamedTuple):
         return time * 1e-9 + _HOST_SHARE * self.seconds(job)
 
 
-def time_of(jaxpr: Jaxpr, marked: Sequence[bool]) -> float:
+def compilation_factor(job: Job) -> float:
+    """Returns about how many times longer a job takes to compile than a small one."""
+    operations = sum(1 for f in job.program.functions for _ in all_eqns(f.jaxpr))
+    return max(1, operations / _PLAIN_OPERATIONS)
+
+
+def time_of(jaxpr: Jaxpr, marked: Sequence[bool], while_turns: int = _WHILE_TURNS) -> float:
     """Returns the time of one lane of a function, whose marked inputs differ between lanes."""
     time = 0.0
     for eqn, inputs in varying_eqns(jaxpr, marked):
         name = eqn.primitive.name
         sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*eqn.outvars, *eqn.invars)]
         inner = list(inner_jaxprs(list(eqn.params.values())))
-        turns = eqn.params["length"] if name == "scan" else _WHILE_TURNS if name == "while" else 1
+        turns = eqn.params["length"] if name == "scan" else while_turns if name == "while" else 1
+        inside = _NEWTON_TURNS if is_steering(eqn) else while_turns
         for body in inner:
-            time += turns * time_of(body, marks_inside(eqn, body, inputs))
+            time += turns * time_of(body, marks_inside(eqn, body, inputs), inside)
         if not inner:
             reads_all = name.startswith(("reduce", "dot", "cum", "arg"))
             size = max(sizes) if reads_all else sizes[0] if sizes else 0
+            if (
+                name == "dot_general"
+                and size >= _LARGE_MATRIX
+                and (size, False) in zip(sizes[1:], inputs, strict=True)
+            ):
+                size //= _REUSE
             time += _COSTLY.get(name, _PLAIN) * size
     return time

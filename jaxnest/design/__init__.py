@@ -12,7 +12,8 @@ from jaxnest.design._objectives.information import Information, Prediction
 from jaxnest.design._objectives.objective import Objective
 from jaxnest.design._objectives.posterior_mean import Decision, PosteriorMean, Variance
 from jaxnest.design._objectives.precision import Precision, precision
-from jaxnest.design._optimization.ascent import Optimum, optimize
+from jaxnest.design._optimization.ascent import optimize
+from jaxnest.design._optimization.result import Optimum
 from jaxnest.design._optimization.rules import Budget, Ordered, Whole
 from jaxnest.design._policies.fitting import fit_policy
 from jaxnest.design._policies.policy import Policy, Rollout

@@ -25,6 +25,7 @@ class ReferenceExperiment(Experiment):
         gain: The gain of any design, in closed form.
         best_design: The best design known.
         best_gain: Its gain.
+        bounds: The box that the literature keeps designs in, as `optimize` takes it.
     """
 
     start: Any
@@ -32,16 +33,17 @@ class ReferenceExperiment(Experiment):
     gain: Callable[[Any], Array] | None = None
     best_design: Any = None
     best_gain: float | None = None
+    bounds: Any = None
 
 
-def _normal_prior(shape: tuple[int, ...], mean: Any = 0.0, scale: float = 1.0) -> dict[str, Any]:
+def normal_prior(shape: tuple[int, ...], mean: Any = 0.0, scale: float = 1.0) -> dict[str, Any]:
     return {
         "prior": lambda key: mean + scale * jax.random.normal(key, shape),
         "log_prior": lambda theta: stats.norm.logpdf(theta, mean, scale).sum(),
     }
 
 
-def _normal_outcome(moments: Callable[[Array, Array], tuple[Array, Any]]) -> dict[str, Any]:
+def normal_outcome(moments: Callable[[Array, Array], tuple[Array, Any]]) -> dict[str, Any]:
     def simulate(key: Array, theta: Array, design: Array) -> Array:
         mean, variance = moments(theta, design)
         return mean + jnp.sqrt(variance) * jax.random.normal(key, mean.shape)
@@ -60,8 +62,8 @@ def linear_gaussian(parameters: int, *, noise: float = 1.0) -> ReferenceExperime
         return jnp.log1p((jnp.linalg.svdvals(design) / noise) ** 2).sum() / 2
 
     return ReferenceExperiment(
-        **_normal_prior((parameters,)),
-        **_normal_outcome(lambda theta, x: (jnp.dot(x, theta, precision="highest"), noise**2)),
+        **normal_prior((parameters,)),
+        **normal_outcome(lambda theta, x: (jnp.dot(x, theta, precision="highest"), noise**2)),
         start=np.eye(parameters),
         truth=parameters * math.log1p(noise**-2) / 2,
         gain=gain,
@@ -75,8 +77,8 @@ def log_normals() -> ReferenceExperiment:
         return jnp.stack([jnp.exp(-(x**2) / 2), jnp.sqrt(-1.5 * jnp.expm1(-(x**2)))]).reshape(2)
 
     return ReferenceExperiment(
-        **_normal_prior((2,)),
-        **_normal_outcome(lambda theta, x: (slopes(x) * theta, 1.0)),
+        **normal_prior((2,)),
+        **normal_outcome(lambda theta, x: (slopes(x) * theta, 1.0)),
         start=1.5,
         truth=math.log((1 + math.exp(-2.25)) * (2.5 - 1.5 * math.exp(-2.25))) / 2,
         gain=lambda x: jnp.log1p(slopes(x) ** 2).sum() / 2,
@@ -98,12 +100,13 @@ def pharmacokinetics() -> ReferenceExperiment:
         return mean, 0.1 + 0.01 * mean**2
 
     return ReferenceExperiment(
-        **_normal_prior((3,), np.log([1, 0.1, 20]), math.sqrt(0.05)),
-        **_normal_outcome(moments),
+        **normal_prior((3,), np.log([1, 0.1, 20]), math.sqrt(0.05)),
+        **normal_outcome(moments),
         start=np.arange(1.0, 16),
         truth=3.771,
-        best_design=np.repeat([0.37, 4.65, 20.7], [3, 6, 6]),
-        best_gain=4.543,
+        best_design=np.repeat([0.38, 4.7, 20.7], 5),
+        best_gain=4.612,
+        bounds=(0, 24),
     )
 
 
@@ -124,7 +127,7 @@ def death_process() -> ReferenceExperiment:
         return (special.xlogy(y, -jnp.expm1(-hazards)) - (10 - jnp.cumsum(y)) * hazards).sum()
 
     return ReferenceExperiment(
-        **_normal_prior(()),
+        **normal_prior(()),
         simulate=simulate,
         log_likelihood=log_likelihood,
         start=np.array([1.0, 1.0]),
@@ -166,6 +169,7 @@ def logistic_regression() -> ReferenceExperiment:
         log_prior=log_prior,
         start=np.column_stack([corners, 4 * corners.prod(1)]),
         truth=0.95916,
+        bounds=(-1, 1),
     )
 
 
@@ -181,7 +185,7 @@ def source_location(*, noise: float = 0.5) -> ReferenceExperiment:
         return jnp.log(0.1 + (1 / (1e-4 + distances)).sum(-1)), noise**2
 
     return ReferenceExperiment(
-        **_normal_prior((2, 2)),
-        **_normal_outcome(moments),
+        **normal_prior((2, 2)),
+        **normal_outcome(moments),
         start=np.array([[1.5, 0.0], [-1.0, 1.5], [-1.0, -1.5]]),
     )

@@ -1,7 +1,8 @@
 """The inner means of a gain, by importance sampling.
 
 Without a nuisance there is one, the evidence `p(y)`. With one there is also `p(y | target)`, and
-if the nuisance's density is known only up to a function of the target, that function.
+if the nuisance's density is known only up to a function of the target, that function. A
+likelihood that is itself estimated, as a population's is, has the second mean with no nuisance.
 """
 
 import dataclasses
@@ -48,6 +49,11 @@ class Integral:
         """Whether the likelihood is a factor."""
         return self.role != "constant"
 
+    @property
+    def keeps_theta(self) -> bool:
+        """Whether this is the mean of an estimated likelihood, at the outer theta itself."""
+        return self.role != "evidence" and self.model.nuisance is None
+
     def fit(self, y: PyTree, theta: PyTree, design: PyTree) -> FittedProposal | None:
         """Fits the proposal to one outcome.
 
@@ -62,7 +68,7 @@ class Integral:
         """Returns a draw that knows nothing of the outcome."""
         if self.role == "evidence":
             return self.model.prior(key)
-        return redrawn(self.model, key, theta)
+        return theta if self.keeps_theta else redrawn(self.model, key, theta)
 
     def companion(self, key: Array, theta: PyTree) -> PyTree:
         """Returns the `unfitted` draw that `draw` makes from this key, if it makes one."""

@@ -96,6 +96,8 @@ def weight_histogram(
 
     `draws` limits the inner draws of a proposal that has not seen the outer theta.
     """
+    if integral.keeps_theta:  # so that no part of a posterior can be missed
+        return WeightHistogram(np.zeros(len(RATIOS), np.float32), np.float32(np.inf))
     if integral.mixture is not None and (fit := integral.mixture.blind_fit):
         integral = dataclasses.replace(integral, mixture=integral.mixture._replace(fit=fit))
     sighted = integral.mixture is not None and integral.mixture.search is not None

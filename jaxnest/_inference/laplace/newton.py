@@ -20,6 +20,7 @@ from jaxnest._trees import PyTree, tree_where
 _MAX_STEPS = 24  # of a search that runs until it converges
 _CLOSE = 0.01  # the square of a step, in standard deviations
 _MAX_BY_DIFFERENCES = 64  # parameters; a step takes half their square in evaluations
+_FEW = 8  # parameters
 _MAX_BY_ELIMINATION = 6  # parameters; up to here, a LAPACK call for each draw is slower
 
 Terms = Callable[[Array], Array]
@@ -92,12 +93,20 @@ def _by_differences(terms: Terms, x: Array, fit: Normal) -> tuple[Array, Array, 
 
 
 def newton(
-    terms: Terms, start: Array, spread: Array, steps: int | None, *, exact: bool
+    terms: Terms,
+    start: Array,
+    spread: Array,
+    steps: int | None,
+    *,
+    exact: bool,
+    cautious: bool,
+    shrinkage: float = 1.0,
 ) -> LaplaceFit:
     """Minimises the sum of two terms, and fits a normal there. That normal is always finite.
 
-    Without `steps` it goes on until it has converged. Unless it is `exact`, it works by differences
-    and stays where the prior is, since a solver may fail far from there.
+    Without `steps` it goes on until it has converged. Unless it is `exact`, it works by
+    differences, and takes the first for a posterior that is `shrinkage` times narrower than the
+    prior. If it is `cautious`, no step is longer than the prior's spread, and no fit much wider.
     """
     identity = jnp.eye(start.size, dtype=start.dtype)
     floor = 0.7 / spread**2  # a posterior is rarely much wider than the prior
@@ -109,11 +118,11 @@ def newton(
         factors = _factorised(hessian + identity * (lifted - diagonal)[None])
         scales = jnp.sqrt(lifted)[None]
         usable = jnp.isfinite(factors[1].sum())
-        if not exact:
+        if cautious:
             usable &= ((factors[1] ** 2).sum(0) < 2 * spread**2).all()
         root, inverse = tree_where(usable, factors, (identity * scales, identity / scales))
         step = times(inverse.T, times(inverse, gradient))
-        if not exact:
+        if cautious:
             step /= jnp.maximum(jnp.abs(step / spread).max(), 1)
         finite_step = jnp.where(jnp.isfinite(step).all(), step, 0)
         return (value.astype(x.dtype), Normal(x, root, inverse), finite_step)
@@ -124,7 +133,8 @@ def newton(
         halved = (best, carry[1], step / 2)
         return tree_where(trial[0] <= best, trial, halved), None
 
-    wide = Normal(start, identity / spread[None], identity * spread[None])
+    guess = spread / shrinkage if shrinkage != 1 else spread
+    wide = Normal(start, identity / guess[None], identity * guess[None])
     first = (jnp.full_like(start[0], jnp.inf), wide, jnp.zeros_like(start))
     if steps is not None:
         (least, normal, _), _ = lax.scan(iterate, first, length=steps)
@@ -148,11 +158,21 @@ def newton(
 
 
 def fitted(
-    terms: Callable[[Array, bool], Array], start: Array, spread: Array, steps: int | None
+    terms: Callable[[Array, bool], Array],
+    start: Array,
+    spread: Array,
+    steps: int | None,
+    *,
+    cautious: bool = False,
+    subjects: int = 0,
 ) -> LaplaceFit:
     """Calls `newton`, by differences if the model has no second derivatives or may raise.
 
-    `terms(x, careful)` must then keep the model inside the prior's support.
+    `terms(x, careful)` must then keep the model inside the prior's support. It is then always
+    cautious, since a solver may fail far from where the prior is.
+
+    If the terms integrate out the effects of some `subjects`, their second derivatives are slow
+    to compile. With few parameters, differences are as fast to run.
     """
 
     def once(careful: bool) -> tuple[Terms, frozenset[str]]:
@@ -160,12 +180,21 @@ def fitted(
         fixed = lax.stop_gradient(list(map(snapshot, constants)))
         return functools.partial(traced, fixed), traced.primitives
 
-    plain, primitives = once(careful=False)
-    if CALLBACKS.isdisjoint(primitives):
+    if not (subjects and start.size <= _FEW):
+        plain, primitives = once(careful=False)
         with contextlib.suppress(Exception):  # each library has its own error for a missing rule
-            return newton(plain, start, spread, steps, exact=True)
+            if CALLBACKS.isdisjoint(primitives):
+                return newton(plain, start, spread, steps, exact=True, cautious=cautious)
     if start.size <= _MAX_BY_DIFFERENCES:
-        return newton(once(careful=True)[0], start, spread, steps, exact=False)
+        return newton(
+            once(careful=True)[0],
+            start,
+            spread,
+            steps,
+            exact=False,
+            cautious=True,
+            shrinkage=max(subjects, 1) ** 0.5,
+        )
     identity = jnp.eye(start.size, dtype=start.dtype)  # no information leaves it all to the prior
     log_mass = jnp.zeros((), start.dtype) - np.inf
     return LaplaceFit(Normal(start, identity, identity), jnp.zeros(()), log_mass)

@@ -14,6 +14,7 @@ from jaxnest._inference.importance.defensive import DEFENSIVE, DefensiveMixture,
 from jaxnest._inference.laplace.newton import Normal, fitted, times
 from jaxnest._inference.mixtures import tails
 from jaxnest._inference.model import Model, log_likelihood, log_prior, theta_shapes
+from jaxnest._inference.population.cohort import subjects_in
 from jaxnest._inference.prior.normalisation import PriorCheck
 from jaxnest._trees import PyTree, flattened, inserted, tree_where, unflattened
 
@@ -68,9 +69,13 @@ def laplace(
             return -jnp.stack([log_likelihood(model, y, at, design) if informed else 0, log_p])
 
         spread = taken(prior_check.spread)
-        normal, information, log_mass = fitted(terms, taken(start), spread, steps)
-        # Where the outcome says almost nothing, the prior is the better proposal.
-        share = jnp.maximum(DEFENSIVE, 1 / (1 + (information / 0.1) ** 2))
+        subjects = subjects_in(y)
+        normal, information, log_mass = fitted(
+            terms, taken(start), spread, steps, subjects=subjects
+        )
+        # Where the outcome says almost nothing, the prior is the better proposal. For a population,
+        # finding that out would compile its likelihood once more.
+        share = jnp.maximum(DEFENSIVE, 0 if subjects else 1 / (1 + (information / 0.1) ** 2))
         if not plain:
             # Where it says little, the prior reaches other modes at little cost.
             nats = jnp.log(taken(prior_check.spread) * jnp.diagonal(normal.root)).sum()
@@ -89,20 +94,10 @@ def laplace(
 
     def sample(key: Array, found: Fitted, _: PyTree) -> tuple[PyTree, bool]:
         normal, flat = found
-        size, dtype = normal.mean.size, normal.mean.dtype
-        if plain:
-            noise = jax.random.normal(key, (size,), dtype)
-        else:
-            noise = tails.noise(key, size, _HEAVY, dtype)
-        return placed(normal.mean + _WIDENING * times(normal.inverse_root.T, noise), flat), True
+        return placed(widened_draw(key, normal, _WIDENING, plain), flat), True
 
     def log_prob(theta: PyTree, found: Fitted, _: PyTree) -> Array:
-        normal, size = found[0], found[0].mean.size
-        z = times(normal.root.T, taken(flattened(theta)) - normal.mean) / _WIDENING
-        log_scale = jnp.log(jnp.stack([normal.root[i, i] for i in range(size)]) / _WIDENING)
-        if plain:
-            return (log_scale - z**2 / 2 - math.log(2 * math.pi) / 2).sum()
-        return tails.log_mixture(log_scale.sum(), (z**2).sum(), size, _HEAVY)
+        return widened_log_prob(taken(flattened(theta)), found[0], _WIDENING, plain)
 
     def step(theta: PyTree, found: Fitted, key: Array, scale: Array) -> tuple[PyTree, Array]:
         move, log_q = tails.step(key, scale * taken(prior_check.spread))
@@ -110,3 +105,21 @@ def laplace(
 
     law = density._replace(floor=None) if plain else density
     return DefensiveMixture(fit, sample, log_prob, law, None if blind else search, step=step)
+
+
+def widened_draw(key: Array, normal: Normal, widening: float, plain: bool = False) -> Array:
+    """Draws from a normal law that is widened and, unless it is `plain`, given heavy tails."""
+    size, dtype = normal.mean.size, normal.mean.dtype
+    noise = (
+        jax.random.normal(key, (size,), dtype) if plain else tails.noise(key, size, _HEAVY, dtype)
+    )
+    return normal.mean + widening * times(normal.inverse_root.T, noise)
+
+
+def widened_log_prob(x: Array, normal: Normal, widening: float, plain: bool = False) -> Array:
+    """Returns the log density of `widened_draw`."""
+    z = times(normal.root.T, x - normal.mean) / widening
+    log_scale = jnp.log(jnp.stack([normal.root[i, i] for i in range(z.size)]) / widening)
+    if plain:
+        return (log_scale - z**2 / 2 - math.log(2 * math.pi) / 2).sum()
+    return tails.log_mixture(log_scale.sum(), (z**2).sum(), z.size, _HEAVY)

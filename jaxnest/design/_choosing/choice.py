@@ -41,7 +41,9 @@ from jaxnest.design._choosing.utilities import UtilityEstimator
 from jaxnest.design._gain.advice import REMEDIES_WITHOUT_OPTIONS
 from jaxnest.design._gain.comparison import count_of
 from jaxnest.design._gain.plans import check_proposal
+from jaxnest.design._gain.restating import restated
 from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._model.marginal import marginal_of
 from jaxnest.design._objectives.estimators import (
     check_likelihood,
     with_default_tolerance,
@@ -163,6 +165,7 @@ def choose(
             cost = jax.vmap(lambda x, price=cost: price(restore(x)))(numbers)
         rules = SetRules.of(count, size, cost, budget, repeats, exclude)
         selection_key, final_key = subkeys(key, range(2))
+        experiment = restated(experiment, candidates, None, stacked=True)
         choices = Candidates(experiment, numbers, restore, rules.size)
         utility = utility_of(objective, choices.together())
         goal = with_default_tolerance(goal, utility, _ATOL, _RTOL)
@@ -206,7 +209,9 @@ class _Selector:
         self.of_utility, self._price = of_utility, price
         self._key, self._candidates, self._goal = key, choices, goal
         self.shortfall = ""  # the first of any selection
-        self._pool_serves = choices.experiment.nuisance is None
+        self._pool_serves = choices.experiment.nuisance is None and not marginal_of(
+            choices.experiment
+        )
 
     @functools.cached_property
     def _pooled(self) -> PooledEstimator:

@@ -9,7 +9,8 @@ from jaxnest._inference.model import joint
 from jaxnest._reasons import Code, Reason
 from jaxnest._settings import fixed_key
 from jaxnest._trees import PyTree, is_float, size_of
-from jaxnest.design._gain.plans import BRACKET, Bound, Plan, ProposalChoice
+from jaxnest.design._gain.plans import BRACKET, MAX_FIELD, Bound, Plan, ProposalChoice
+from jaxnest.design._gain.restating import is_restated
 from jaxnest.design._model.experiment import Experiment
 
 _MISSED = "The proposal misses a part of the posterior that this run is too short to find."
@@ -22,11 +23,11 @@ REMEDIES_WITHOUT_OPTIONS = dict.fromkeys(
 
 
 def better_proposal(
-    experiment: Experiment, design: PyTree, choice: ProposalChoice, plan: Plan, bound: Bound
+    experiment: Experiment, design: PyTree, choice: ProposalChoice, bound: Bound
 ) -> str:
     """Returns the remedy for a plan whose proposal is too far from the posterior."""
     theta, y = jax.eval_shape(lambda: joint(experiment, fixed_key(), design))
-    size, evidence = size_of(theta), plan.integrals[0].mixture
+    size = size_of(theta)
     fits_laplace = size <= MAX_SIZE and all(map(is_float, jax.tree.leaves(theta)))
     fits_network = size <= MAX_PARAMETERS and size_of(y) <= MAX_OUTCOMES
     if choice not in (None, "prior", "laplace"):
@@ -36,9 +37,13 @@ def better_proposal(
         first = "Give the Experiment a log_prior, so that a proposal can be fitted."
     elif experiment.log_prior is None:
         first = "Give the Experiment a log_prior, and pass a jaxnest.design.Proposal of your own."
-    elif fits_network:
+    elif is_restated(experiment) and choice != "prior":
+        first = (
+            'Use method=READ(base=256, points="sobol"), or a jaxnest.design.Proposal of your own.'
+        )
+    elif fits_network and not is_restated(experiment):
         first = 'Use proposal="learned".'
-    elif fits_laplace and evidence is None and choice == "prior":
+    elif choice == "prior" and (fits_laplace or MAX_SIZE < size <= MAX_FIELD):
         first = 'Use proposal="laplace".'
     else:
         first = (

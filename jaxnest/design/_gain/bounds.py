@@ -38,6 +38,7 @@ from jaxnest._trees import PyTree, is_concrete
 from jaxnest.design._gain.checks import GainChecks, constant_diagnostics
 from jaxnest.design._gain.estimators import refuse_impossible_outcomes, with_error_of_draws
 from jaxnest.design._gain.plans import Plan, ProposalChoice, check_proposal, plan_for
+from jaxnest.design._gain.restating import is_restated, restated
 from jaxnest.design._gain.stages import Gain
 from jaxnest.design._gain.variational import VariationalBound
 from jaxnest.design._model.experiment import Experiment, check_experiment
@@ -132,7 +133,9 @@ def bracket(
         raise TypeError(
             'bracket loops on the host, so it cannot be traced. Use eig with bound="lower".'
         )
-    return BracketSearch(key, experiment, design, goal).bracket(proposal)
+    return BracketSearch(key, restated(experiment, design, proposal), design, goal).bracket(
+        proposal
+    )
 
 
 class _Try(NamedTuple):
@@ -265,7 +268,8 @@ class BracketSearch:
             plan = plan_for(self.experiment, proposal, blind=(True, True), quiet=True)
             counts = self.counted(plan)
             serves = draws_for(counts, self._first_tolerance / 2, _MAX_DRAWS) <= _UNTRAINED
-            if serves or proposal is not None or self.experiment.log_prior is None:
+            can_learn = self.experiment.log_prior and not is_restated(self.experiment)
+            if serves or proposal is not None or not can_learn:
                 return plan, counts, proposal if isinstance(proposal, LearnedProposal) else None
         try:
             training = self._training_run()

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxnest._cache import Cache
 from jaxnest._inference.batching import THRESHOLD, each
@@ -23,33 +23,24 @@ from jaxnest._inference.model import (
     FittedPrior,
     held,
     joint,
-    log_likelihood,
-    outcome,
     parameters,
     resamples_of,
 )
-from jaxnest._reasons import Code, Reason, filled, out_of_precision
+from jaxnest._reasons import Code, Reason, filled
 from jaxnest._settings import fixed_key, ordinary_settings
 from jaxnest._toolkit import Effort, ModelChecks, Resamples
 from jaxnest._tracing.compiled import compiled
-from jaxnest._trees import PyTree, array_parts, is_concrete, is_float, stacked
+from jaxnest._trees import PyTree, array_parts, is_concrete, is_float
 from jaxnest.design._gain.advice import missed_posterior
+from jaxnest.design._gain.likelihood import PAIRS, likelihood_diagnostics
 from jaxnest.design._gain.plans import Bound, Plan
+from jaxnest.design._gain.population import complete_data, population_diagnostics
 from jaxnest.design._gradients.checks import rule_diagnostics
 from jaxnest.design._gradients.simulator import Simulator
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.freezing import identity
-from jaxnest.design._model.outcomes import is_rounded, nudged
-from jaxnest.design._model.pairs import features, neighbours
+from jaxnest.design._model.marginal import marginal_of
 
-# Thresholds that were set by trial, on the models of `tests/design/test_audit.py`.
-_PAIRS = 4096  # of thetas, in the test of the likelihood
-_MISMATCH = Reason(
-    Code.likelihood_mismatch,
-    "log_likelihood does not match simulate: outcomes are not distributed as it says.",
-    "Check the scale of the noise, every term that depends on theta, that it is -inf outside the "
-    "support, and that simulate has no noise that it leaves out.",
-)
 _NEGATIVE = Reason(
     Code.likelihood_mismatch,
     "The gain is clearly negative, so log_likelihood does not match simulate.",
@@ -111,7 +102,7 @@ class GainChecks(ModelChecks):
     def guard(self, mean: Array) -> Array:
         if is_concrete(mean):
             return mean
-        simulator = Simulator(self.experiment, self.design)
+        simulator = Simulator(complete_data(self.experiment), self.design)
         zero = jax.custom_jvp(lambda _: jnp.zeros((), mean.dtype))
 
         @zero.defjvp
@@ -127,14 +118,18 @@ class GainChecks(ModelChecks):
         return mean + zero(simulator.inputs) if simulator.inputs else mean
 
     def _of_model(self) -> dict[Reason, Array]:
+        marginal = marginal_of(self.experiment)
+
         def tests() -> dict[Reason, Array]:
-            found = _likelihood_diagnostics(self.experiment, self.design)
+            found = {} if marginal else likelihood_diagnostics(self.experiment, self.design)
             for mixture in self.plan.mixtures:
                 if mixture.is_users:
                     found[_PROPOSAL] = _unnormalised(self.experiment, self.design, mixture)
             return found
 
         found = self._once("model", lambda: compiled(tests, runs_for="a moment"))
+        if marginal:
+            found = found | self._found.get("subjects", lambda: population_diagnostics(marginal))
         if not self.for_gradient:
             return found
         # Not shared between calls: two equal traces may have different derivative rules.
@@ -187,7 +182,7 @@ def model_diagnostics(
         experiment = Experiment(prior.first.prior, experiment.simulate, experiment.log_likelihood)
     numbers, restore = array_parts(design)
     return found | jax.device_get(
-        compiled(lambda x: _likelihood_diagnostics(experiment, restore(x)), numbers)
+        compiled(lambda x: likelihood_diagnostics(experiment, restore(x)), numbers)
     )
 
 
@@ -205,63 +200,10 @@ def gradient_diagnostics(experiment: Experiment, design: PyTree) -> dict[Reason,
     def tests(arrays: list[Array]) -> dict[Reason, Array]:
         supply = iter(arrays)
         traced = [next(supply) if moves else x for x, moves in zip(leaves, moving, strict=True)]
-        simulator = Simulator(experiment, jax.tree.unflatten(structure, traced))
+        simulator = Simulator(complete_data(experiment), jax.tree.unflatten(structure, traced))
         return rule_diagnostics(simulator, simulator.inputs)
 
     return compiled(tests, [x for x, moves in zip(leaves, moving, strict=True) if moves])
-
-
-def _likelihood_diagnostics(experiment: Experiment, design: PyTree) -> dict[Reason, Array]:
-    """Tests that floats resolve an outcome's noise, and that the likelihood's odds are right.
-
-    Each of a pair of thetas simulates an outcome. The likelihood says how likely it is that an
-    outcome, or both, came from the other theta, and those chances must be calibrated. No term that
-    is free of theta matters here.
-    """
-
-    likelihood = functools.partial(log_likelihood, experiment, design=design)
-
-    def trial(key: Array, theta: PyTree, rival: PyTree) -> PyTree:
-        pair = theta, rival
-
-        def row(key: Array, theta: PyTree) -> tuple[Array, Array]:
-            y = outcome(experiment, key, theta, design)
-            ys, thetas = stacked([y, y, *nudged(y)]), stacked([*pair, theta, theta])
-            return features(y), jax.vmap(likelihood)(ys, thetas)
-
-        ys, table = each(row, jax.random.split(key), stacked(pair))
-        own, crossed = jnp.diagonal(table[:, :2]), jnp.stack([table[0, 1], table[1, 0]])
-        odds = jnp.where(jnp.isfinite(own).all(), own - crossed, np.inf)
-        orders = jnp.sign(ys[0] - ys[1]), jnp.sign(features(theta) - features(rival))
-        return odds, *orders, table[0, 3] - table[0, 2]
-
-    pairs = neighbours(fixed_key(0x510E527F), functools.partial(parameters, experiment), _PAIRS)
-    found = each(trial, *pairs)
-    odds, y_order, theta_order, rounding = found
-    odds = jnp.where(jnp.isnan(odds), np.inf, odds)
-    y_order, theta_order = jnp.nan_to_num(y_order), jnp.nan_to_num(theta_order)
-
-    def off(odds: Array, left: Array, right: Array) -> Array:
-        """Tests the statistics `left[i] right[j]`, each of which changes sign with the labels."""
-        wrong = jax.nn.sigmoid(-jnp.nan_to_num(odds, nan=np.inf))[:, None]
-        dot = functools.partial(jnp.dot, precision=lax.Precision.HIGHEST)
-        total = dot((wrong * left).T, right)
-        variance = dot((wrong * (1 - wrong) * left**2).T, right**2)
-        return (jnp.abs(total) > THRESHOLD * jnp.sqrt(variance + 1)).any()
-
-    # One outcome at a time: are the odds too sure or too shy, or do they lean one way?
-    singly = odds.T.reshape(-1)
-    leaning = jnp.concatenate([theta_order, -theta_order])
-    sureness = jnp.clip(singly, -4, 4)[:, None] / 2
-    # Both together: do the outcomes differ in a way that the odds know nothing of?
-    statistics = jnp.concatenate([sureness, leaning], 1)
-    is_off = off(singly, statistics, jnp.ones_like(sureness))
-    is_off |= off(odds.sum(1), y_order, theta_order)
-    is_coarse = is_rounded(rounding)
-    return {
-        out_of_precision("The outcome", rounding.dtype): is_coarse,
-        _MISMATCH: is_off & ~is_coarse,
-    }
 
 
 def _unnormalised(experiment: Experiment, design: PyTree, mixture: DefensiveMixture) -> Array:
@@ -280,7 +222,7 @@ def _unnormalised(experiment: Experiment, design: PyTree, mixture: DefensiveMixt
         drawn = (log_odds(proposed), -log_odds(parameters(experiment, keys[2])))
         return jnp.nan_to_num(jax.nn.sigmoid(jnp.stack(drawn)))
 
-    shares = each(trial, jax.random.split(fixed_key(0x1F83D9AB), 4 * _PAIRS))
+    shares = each(trial, jax.random.split(fixed_key(0x1F83D9AB), 4 * PAIRS))
     total = shares.sum(0)
     error = jnp.sqrt(len(shares) * (shares[:, 0] - shares[:, 1]).var() + 1)
     undecided = (total.min() < 100) & (not mixture.density.is_checked)

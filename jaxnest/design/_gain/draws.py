@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxnest._inference.batching import each
 from jaxnest._inference.importance.integrals import FittedProposal, Integral
 from jaxnest._inference.model import held, joint, log_likelihood, parameters
+from jaxnest._inference.population.cohort import with_new_points
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.randomness import check_draws_from_key
 from jaxnest._tracing.tangents import score_factor, tangent_only
@@ -29,6 +30,11 @@ class Outer(NamedTuple):
     score: Array | None  # its derivative weights the value
     moves: tuple[()] | None  # None if nothing can be differentiated
     is_held: tuple[()] | None  # None unless the score is the outcome's whole part in a gradient
+
+    def for_child(self, key: Array) -> tuple[Array, "Outer"]:
+        """Gives an inner draw its own estimate of a population's likelihood. Returns its key."""
+        key, y = with_new_points(key, self.y)
+        return key, self._replace(y=y)
 
     def score_term(self, advantage: Array, log_evidence: Array | None = None) -> Array:
         """Returns a zero whose derivative is the score times a value less its baseline.

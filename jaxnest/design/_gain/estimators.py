@@ -32,6 +32,7 @@ from jaxnest.design._gain.advice import better_proposal
 from jaxnest.design._gain.checks import GainChecks
 from jaxnest.design._gain.comparison import ATOL, RTOL, compare_gains
 from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice, check_proposal, plan_for
+from jaxnest.design._gain.restating import restated
 from jaxnest.design._gain.stages import Gain
 from jaxnest.design._gain.variational import NEEDS_LIKELIHOOD
 from jaxnest.design._model.experiment import Experiment, check_experiment
@@ -105,6 +106,7 @@ def eig(
         gain = compare_gains(key, experiment, one, goal).gain
         gain = dataclasses.replace(gain, mean=gain.mean[0], stderr=gain.stderr[0])
         return with_error_of_draws([gain], experiment, design)[0]
+    experiment = restated(experiment, design, proposal)
     nested = problems(experiment, design, proposal, bound, method)(design)
     return checked(estimate_to(key, nested, goal), key, experiment, design)
 
@@ -161,6 +163,7 @@ def eig_gradient(
         0.2
     """
     goal = Goal(atol, rtol, max_seconds, progress, as_draws(n))
+    experiment = restated(experiment, design, proposal)
     nested = gradient(problems(experiment, design, proposal, bound, method), design)
     return checked(estimate_to(key, nested, goal), key, experiment, design)
 
@@ -221,9 +224,7 @@ def planned(
     if proposal == "learned":
         proposal = learned_for(experiment, design)
     plan = plan_for(experiment, proposal, blind=(bound == "lower", bound is not None), quiet=quiet)
-    return plan._replace(
-        remedy=better_proposal(experiment, as_design(design), proposal, plan, bound)
-    )
+    return plan._replace(remedy=better_proposal(experiment, as_design(design), proposal, bound))
 
 
 def with_error_of_draws(

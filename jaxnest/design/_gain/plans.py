@@ -15,6 +15,7 @@ from jaxnest._inference.draws.priors import DrawsPrior
 from jaxnest._inference.importance.defensive import DefensiveMixture, Density
 from jaxnest._inference.importance.integrals import Integral, integrals
 from jaxnest._inference.laplace.proposal import MAX_SIZE, laplace
+from jaxnest._inference.laplace.subspace import WhiteNoise, subspace_laplace
 from jaxnest._inference.model import log_prior, theta_shapes
 from jaxnest._inference.prior.normalisation import PriorCheck, check_prior
 from jaxnest._inference.prior.nuisance import conditional_density, find_nuisance
@@ -22,6 +23,7 @@ from jaxnest._reasons import log_warnings
 from jaxnest._trees import PyTree, flattened, is_float, size_of, unflattened
 from jaxnest.design._gain.variational import NEEDS_LIKELIHOOD
 from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._model.marginal import marginal_of
 from jaxnest.design._proposals import learned
 from jaxnest.design._proposals.learned import LearnedProposal
 from jaxnest.design._proposals.users import Proposal, users
@@ -30,6 +32,12 @@ Bound = Literal["lower", "upper"] | None
 ProposalChoice = Proposal | Literal["prior", "laplace", "learned", "shared"] | None
 
 BRACKET = "For bounds that hold with any proposal, call jaxnest.design.bracket."
+MAX_FIELD = 2**17  # parameters
+_NO_LAPLACE = (
+    f"The Laplace proposal needs theta to be floats. For {MAX_SIZE + 1} to {MAX_FIELD:,} of them, "
+    "prior must transform normal or uniform draws, each from its own key and outside any loop, "
+    "log_likelihood must have second derivatives, and there may be no nuisance."
+)
 
 
 class Plan(NamedTuple):
@@ -49,6 +57,8 @@ class Plan(NamedTuple):
         former: "Plan | None" = None,
     ) -> "Plan":
         """Returns the plan with these proposals. See `integrals`."""
+        if marginal_of(experiment):  # whose likelihood at the outer theta is a mean too
+            mixtures = (*mixtures, None, None)[: max(len(mixtures), 2)]
         return Plan(integrals(experiment, *mixtures), base, None, former)
 
     def of_evidence(self) -> "Plan":
@@ -104,6 +114,8 @@ def _plan(
 ) -> Plan:
     if choice == "prior" or (choice is None and experiment.log_prior is None):
         return Plan.of(experiment)
+    if isinstance(experiment.prior, WhiteNoise):
+        return Plan.of(experiment, subspace_laplace(experiment, blind=blind[0]), base=8)
     if experiment.log_prior is None:
         raise ValueError(
             "This proposal needs the prior's density. Give the Experiment a log_prior."
@@ -123,13 +135,14 @@ def _plan(
         return Plan.of(experiment, evidence, *others, former=Plan.of(experiment, evidence))
 
     if prior_check is None:
-        obstacle = f"The Laplace proposal needs theta to be at most {MAX_SIZE} floats."
+        obstacle = _NO_LAPLACE
     elif isinstance(prior_check.has_density, jax.core.Tracer) or prior_check.has_density:
         evidence = laplace(experiment, prior_check, density, blind=blind[0])
         plain = laplace(experiment, prior_check, density, blind=blind[0], plain=True)
         former = Plan.of(experiment, plain, former=Plan.of(experiment))
         others = _nuisance(experiment, prior_check, blind[1])
         base = 16 if experiment.nuisance is None else 32
+        base //= 2 if marginal_of(experiment) else 1  # where each child makes two estimates
         return Plan.of(experiment, evidence, *others, base=base, former=former)
     else:
         obstacle = prior_check.obstacle(

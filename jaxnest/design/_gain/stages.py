@@ -75,6 +75,7 @@ class Gain(Simulation):
 
     def _inner(self, key: Array, outer: Outer) -> list[Array]:
         """Returns a log weight for each mean."""
+        key, outer = outer.for_child(key)
         count, log_weights = len(outer.fits), []
         keys = jax.random.split(key, count) if count > 1 else [key]
         for index, (integral, fit) in enumerate(zip(self.plan.integrals, outer.fits, strict=True)):

@@ -33,6 +33,7 @@ from jaxnest._tracing.jaxprs import (
     walk,
 )
 from jaxnest._tracing.jumps import is_step
+from jaxnest._tracing.tangents import is_steering
 from jaxnest._trees import is_float
 
 Rule = Literal["pathwise", "score", "transport"]
@@ -80,6 +81,8 @@ def has_steps(jaxpr: Jaxpr, marked: Sequence[bool]) -> bool:
     """
 
     def rule(eqn: JaxprEqn, inputs: list[int]) -> list[int] | None:
+        if is_steering(eqn):
+            return [0] * len(eqn.outvars)
         if eqn.primitive.name in CUSTOM_RULES or _is_solver(eqn):
             # The flags that they get are for errors, as in `equinox.error_if`.
             floats = [x for x, atom in zip(inputs, eqn.invars, strict=True) if is_float(atom.aval)]
@@ -94,6 +97,8 @@ def has_steps(jaxpr: Jaxpr, marked: Sequence[bool]) -> bool:
 def marks_after(eqn: JaxprEqn, inputs: list[int]) -> list[int]:
     """Returns the marks of an equation's results."""
     name, mark = eqn.primitive.name, union(inputs)
+    if is_steering(eqn):
+        return [0] * len(eqn.outvars)
     if not mark & NOISE and (name in CUSTOM_RULES or _is_solver(eqn)):  # as in `has_steps`
         return [mark] * len(eqn.outvars)
     if is_uniform(eqn) and mark & NOISE:  # which clips to its range, to no effect
@@ -204,7 +209,7 @@ def _stop(atom: Any) -> JaxprEqn:
 
 
 def _has_body(eqn: JaxprEqn) -> bool:
-    enters = eqn.primitive.name in {*(CALLS - CUSTOM_RULES), "scan"}
+    enters = eqn.primitive.name in {*(CALLS - CUSTOM_RULES), "scan"} and not is_steering(eqn)
     return enters and not (is_uniform(eqn) or any(is_ref(atom.aval) for atom in eqn.invars))
 
 

@@ -37,7 +37,7 @@ from jaxnest._tracing.jaxprs import (
     walk,
 )
 from jaxnest._tracing.jumps import is_step
-from jaxnest._tracing.tangents import tangent_only
+from jaxnest._tracing.tangents import is_steering, tangent_only
 from jaxnest.design._gradients.dependency import CONTINUOUS, DESIGN, NOISE, is_uniform, marks_after
 
 MAX_SIZE = 512  # thresholds, and continuous draws; each replicate solves a system of this size
@@ -128,7 +128,7 @@ class _Evaluator:
     def _inside(self, eqn: JaxprEqn, args: list[Any], marks: list[int]) -> list[Array] | None:
         name = eqn.primitive.name
         bodies = [x for x in eqn.params.values() if isinstance(x, Jaxpr | ClosedJaxpr)]
-        if not union(marks) & NOISE:
+        if not union(marks) & NOISE or is_steering(eqn):
             return None
         if name in CALLS:
             body = bodies[0] if isinstance(bodies[0], ClosedJaxpr) else ClosedJaxpr(bodies[0], ())

@@ -8,6 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxnest._checks import check_choice, check_signature
+from jaxnest._inference.population.cohort import Cohort, as_subjects
+from jaxnest._inference.population.effects import Effects
+from jaxnest._inference.population.subject import Subject
 from jaxnest._trees import PyTree
 from jaxnest.design._model.draws import prior_of
 from jaxnest.design._model.numpyro_bridge import functions_of
@@ -100,6 +103,75 @@ class Experiment:
         """
         prior = prior_of(draws, weights)
         return Experiment(prior, simulate, log_likelihood, prior.log_density)
+
+    @staticmethod
+    def population(
+        *,
+        prior: Callable[[Array], PyTree],
+        individual: Callable[[Array, PyTree], PyTree],
+        simulate: Callable[[Array, PyTree, PyTree, PyTree], PyTree],
+        log_likelihood: Callable[[PyTree, PyTree, PyTree, PyTree], Array],
+        log_prior: Callable[[PyTree], Array] | None = None,
+        log_individual: Callable[[PyTree, PyTree], Array],
+        subjects: int | Sequence[int],
+        nuisance: Callable[[Array, PyTree], PyTree] | None = None,
+    ) -> "Experiment":
+        """Builds a study of many subjects, each with random effects, to learn about the population.
+
+        Given theta the subjects are independent, and each one's effects are integrated out
+        separately. So the cost grows linearly with their number, and the gain stays unbiased.
+
+        Args:
+            prior: `prior(key) -> theta`, the parameters of the population.
+            individual: `individual(key, theta) -> effects`, of one subject: a pytree of up to 16
+                continuous numbers.
+            simulate: `simulate(key, theta, effects, design) -> y`, of one subject.
+            log_likelihood: `log_likelihood(y, theta, effects, design) -> scalar`, the log density
+                or probability of `simulate`.
+            log_prior: `log_prior(theta) -> scalar`, up to a constant. Without it the prior is the
+                proposal, which serves up to about 4 nats.
+            log_individual: `log_individual(effects, theta) -> scalar`, the log density of
+                `individual`, with every term that depends on theta.
+            subjects: The number of subjects, who share the design. Or a size for each group, and
+                each array of the design then has a row for each group. There may be 65,536 in all.
+            nuisance: `nuisance(key, theta) -> theta` redraws the part of theta that is of no
+                interest, such as the variances.
+
+        Returns:
+            An `Experiment` about theta. Its outcome has a row for each subject, group after group.
+            Its own `log_likelihood`, which `update` and `fit_policy` use, is by quadrature.
+
+        Raises:
+            ValueError: If `subjects` is out of range, the effects are too many or not continuous,
+                or `log_individual` rules out what `individual` draws.
+            TypeError: If a function has the wrong arguments, or reads a traced value.
+
+        Examples:
+            >>> import jax, jaxnest as jn
+            >>> from jax.scipy.stats import norm
+            >>> study = jn.design.Experiment.population(
+            ...     prior=jax.random.normal,
+            ...     log_prior=norm.logpdf,
+            ...     individual=lambda key, mean: mean + jax.random.normal(key),
+            ...     log_individual=lambda level, mean: norm.logpdf(level, mean),
+            ...     simulate=lambda key, mean, level, dose: dose * level + jax.random.normal(key),
+            ...     log_likelihood=lambda y, mean, level, dose: norm.logpdf(y, dose * level),
+            ...     subjects=20,
+            ... )
+            >>> print(f"{jn.design.eig(jax.random.key(0), study, 1.0, 4096).mean:.1f}")
+            1.2
+        """
+        check_signature("prior", prior, "key")
+        check_signature("individual", individual, "key", "theta")
+        check_signature("simulate", simulate, "key", "theta", "effects", "design")
+        check_signature("log_likelihood", log_likelihood, "y", "theta", "effects", "design")
+        check_signature("log_individual", log_individual, "effects", "theta")
+        sizes = as_subjects(subjects)
+        effects = Effects.of(prior, individual, log_individual)
+        cohort = Cohort(Subject(effects, simulate, log_likelihood), sizes)
+        return Experiment(
+            prior, cohort.simulate, cohort.log_likelihood, log_prior, nuisance=nuisance
+        )
 
     @staticmethod
     def from_numpyro(

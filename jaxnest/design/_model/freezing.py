@@ -5,6 +5,7 @@ import functools
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+from jaxnest._inference.laplace.subspace import WhiteNoise
 from jaxnest._inference.model import (
     FittedPrior,
     joint,
@@ -63,10 +64,11 @@ class Round(NamedTuple):
 def with_frozen_prior(experiment: Experiment) -> Experiment:
     """Returns the experiment with `prior`, `log_prior`, `nuisance` and `constrain` frozen."""
     key, theta, prior = fixed_key(), theta_shapes(experiment), experiment.prior
-    if not isinstance(prior, FittedPrior):  # which is frozen already
+    if not isinstance(prior, FittedPrior | WhiteNoise):  # which are frozen already
         check_draws_from_key("prior", prior, key)
         prior = Frozen.of(functools.partial(parameters, experiment), key)
-    constrain: Any = experiment.constrain and Frozen.of(experiment.constrain, theta)
+    stated = prior.transform.traced.result if isinstance(prior, WhiteNoise) else theta
+    constrain: Any = experiment.constrain and Frozen.of(experiment.constrain, stated)
     if constrain and isinstance(experiment.constrain, SiteValues):
         constrain = SiteValues(constrain)
     return Experiment(

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array
 
 from jaxnest._inference.batching import each
-from jaxnest._trees import PyTree, is_float, is_key
+from jaxnest._trees import PyTree, is_float, is_key, size_of
 
+_MAX_NUMBERS = 2**24  # in the thetas of one test
 _MAX_FEATURES = 32  # which keeps a test to about a thousand statistics
 
 
@@ -27,8 +28,10 @@ def neighbours(
 ) -> tuple[Array, PyTree, PyTree]:
     """Returns keys, thetas, and a rival for each, from 0.001 to 1 prior's width away.
 
-    However much an outcome says, some rivals are then hard to tell from their theta.
+    However much an outcome says, some rivals are then hard to tell from their theta. There are
+    fewer than `n` if theta is very large.
     """
+    n = min(n, max(_MAX_NUMBERS // max(size_of(jax.eval_shape(prior, key)), 1), 256))
     prior_key, key = jax.random.split(key)
     thetas = each(prior, jax.random.split(prior_key, 2 * n))
     share = np.where(np.arange(n) % 2, 1, np.geomspace(1e-3, 0.3, n))

@@ -35,9 +35,12 @@ from jaxnest.design._gain.comparison import (
     compare_gains,
     count_of,
 )
-from jaxnest.design._gain.estimators import with_error_of_draws
+from jaxnest.design._gain.estimators import planned, problem_of, with_error_of_draws
+from jaxnest.design._gain.restating import restated
 from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._model.marginal import cohort_of
 from jaxnest.design._objectives.estimators import evidence_plan, with_default_tolerance
+from jaxnest.design._objectives.information import is_gain
 from jaxnest.design._objectives.objective import Objective, Utility, utility_of
 
 _CHECKED = 8  # candidates whose proposals are checked; each takes about a second
@@ -62,7 +65,8 @@ def compare(
     For the gain, outcomes also share their inner draws, so each needs about three evaluations of a
     costly solve. The candidates share those too, wherever the solve does not depend on the design.
     That suits gains up to about 7 nats, and says so beyond them. `eig(..., proposal="shared")` does
-    it for one design. Another objective is estimated as by `utility`. It runs on the host.
+    it for one design. Another objective, or a population, is estimated as by `utility`. It
+    runs on the host.
 
     Args:
         key: A JAX random key.
@@ -95,32 +99,45 @@ def compare(
         1
     """
     check_experiment(experiment)
+    key, (numbers, restore) = as_key(key), array_parts(candidates)
+    count = count_of(numbers)
+    # A population's likelihood is no costly solve plus noise, so its gain has no pool to share.
+    is_pooled = is_gain(objective) and cohort_of(experiment) is None
+    if not is_pooled:
+        experiment = restated(experiment, candidates, None, stacked=True)
     utility = utility_of(objective, experiment)
     goal = Goal(atol, rtol, max_seconds, progress, as_draws(n))
     goal = goal if goal.has_budget else with_default_tolerance(goal, utility, ATOL, RTOL)
-    if utility is None:
+    if is_pooled:
         found = compare_gains(key, experiment, candidates, goal)
-        design = candidate(*array_parts(candidates), found.best)
+        design = candidate(numbers, restore, found.best)
         gain, behind = with_error_of_draws([found.gain, found.behind], experiment, design)
         behind = dataclasses.replace(behind, stderr=behind.stderr * (found.behind.stderr != 0))
         return Comparison(gain, found.best, behind)
-    key, (numbers, restore) = as_key(key), array_parts(candidates)
-    as_count("The number of candidates", count_of(numbers), most=_MAX_CANDIDATES)
+    as_count("The number of candidates", count, most=_MAX_CANDIDATES)
     if not is_concrete((key, numbers)):
         raise TypeError("compare loops on the host, so it cannot be traced. Use vmap of utility.")
 
     first = candidate(numbers, restore, 0)
-    plan = evidence_plan(experiment, first, None)
+    plan = (
+        evidence_plan(experiment, first, None)
+        if utility
+        else planned(experiment, first, None, None)
+    )
 
-    def problem(ready: Utility) -> Nested:
+    def problem(ready: Utility | None) -> Nested:
+        if ready is None:
+            return _side_by_side(
+                lambda x: problem_of(experiment, restore(x), plan, None, None), numbers
+            )
         return _side_by_side(lambda x: ready.problem(restore(x), plan, None, "value"), numbers)
 
-    ready = utility.near(first, None, plan)
+    ready = utility and utility.near(first, None, plan)
     while True:
         values = estimate_to(key, problem(ready), goal)
         best = int(np.argmax(np.nan_to_num(values.mean, nan=-np.inf)))
         # A bound that suits the first candidate may be too coarse for the best one.
-        if utility.is_settled or not values.converged:
+        if not (utility and ready) or utility.is_settled or not values.converged:
             break
         finer = utility.near(candidate(numbers, restore, best), None, plan)
         if finer.resolution >= ready.resolution:

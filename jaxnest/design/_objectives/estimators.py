@@ -1,6 +1,7 @@
 """`utility`, its gradient and its problem."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -15,8 +16,10 @@ from jaxnest._trees import PyTree, is_concrete, is_float
 from jaxnest.design._gain.comparison import ATOL, RTOL
 from jaxnest.design._gain.estimators import checked, eig, eig_gradient, planned, problems
 from jaxnest.design._gain.plans import BRACKET, Bound, Plan, ProposalChoice
-from jaxnest.design._model.experiment import Composite, Experiment, check_experiment
+from jaxnest.design._gain.restating import restated
+from jaxnest.design._model.experiment import Composite, Experiment
 from jaxnest.design._model.freezing import frozen_if_possible
+from jaxnest.design._model.whitened import Whitened
 from jaxnest.design._objectives.objective import Objective, Use, Utility, utility_of
 
 # These values are empirical. `benchmarks/objectives.py` measures their effect.
@@ -84,7 +87,7 @@ def utility(
         >>> print(f"{fall.mean:.1f}", fall.reliable)
         0.8 True
     """
-    check_experiment(experiment)
+    experiment = restated(experiment, design, proposal)
     options: dict[str, Any] = {
         "atol": atol,
         "rtol": rtol,
@@ -150,7 +153,7 @@ def utility_gradient(
         >>> print(slope.mean.round(1))
         [[0.5]]
     """
-    check_experiment(experiment)
+    experiment = restated(experiment, design, proposal)
     options: dict[str, Any] = {
         "atol": atol,
         "rtol": rtol,
@@ -203,12 +206,18 @@ def problem(
         >>> print(f"{jn.run(key, jn.design.problem(model, 1.048), atol=0.02).mean:.1f}")
         0.5
     """
-    check_experiment(experiment)
-    frozen = frozen_if_possible(experiment, design)
-    if (utility := utility_of(objective, Composite.of(frozen, experiment))) is None:
-        return problems(frozen, design, proposal, bound, method)(design)
-    check_no_bound(bound)
-    return problems_of(utility, design, proposal, method, "value")(design)
+
+    def stated(model: Experiment) -> Nested:
+        frozen = Composite.of(frozen_if_possible(model, design), model)
+        if (utility := utility_of(objective, frozen)) is None:
+            return problems(frozen, design, proposal, bound, method)(design)
+        check_no_bound(bound)
+        return problems_of(utility, design, proposal, method, "value")(design)
+
+    nested = stated(model := restated(experiment, design, proposal))
+    if isinstance(model, Whitened):  # which earlier releases left to the prior as the proposal
+        return dataclasses.replace(nested, _former=lambda: stated(experiment))
+    return nested
 
 
 def problems_of(

@@ -21,6 +21,7 @@ from scipy import special
 from jaxnest._cache import Cache
 from jaxnest._checks import as_positive, check_signature
 from jaxnest._inference.model import as_design, held, log_likelihood, outcome
+from jaxnest._inference.population.cohort import Cohort
 from jaxnest._settings import fixed_key, is_staging
 from jaxnest._toolkit import estimate
 from jaxnest._tracing.frozen import Frozen
@@ -29,6 +30,7 @@ from jaxnest.design._gain.comparison import count_of
 from jaxnest.design._gain.plans import Plan, ProposalChoice
 from jaxnest.design._model.experiment import Experiment, single_of
 from jaxnest.design._model.freezing import identity
+from jaxnest.design._model.marginal import Marginal
 from jaxnest.design._objectives.mutual_information import InformationUtility, second_experiment
 from jaxnest.design._objectives.objective import Objective, frozen_function, pilot_values
 
@@ -92,6 +94,11 @@ class Information(Objective):
         return kernel.utility(self.resolution or _UNTESTED, is_settled)
 
 
+def is_gain(objective: Objective | None) -> bool:
+    """Returns whether an `objective` argument stands for the information about theta."""
+    return objective is None or (isinstance(objective, Information) and objective.target is None)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Prediction(Objective):
     """The expected predictive information gain (EPIG; Bickford Smith et al. 2023), in nats.
@@ -102,6 +109,7 @@ class Prediction(Objective):
     Attributes:
         designs: The future designs, stacked along axis 0 of each array. `simulate` and
             `log_likelihood` must accept each, and they may differ in shape from the experiment's.
+            For a population, each is the design of one new subject.
 
     Examples:
         >>> import jax, jaxnest as jn
@@ -123,6 +131,8 @@ class Prediction(Objective):
     def _utility(self, experiment: Experiment) -> InformationUtility:
         model, (numbers, restore) = single_of(experiment), array_parts(self.designs)
         count = count_of(numbers)
+        if isinstance(model, Marginal):  # whose future outcome is that of one new subject
+            model = Marginal.of(model, Cohort(model.cohort.subject, 1), self.designs)
 
         def simulate(key: Array, theta: PyTree) -> PyTree:
             key, design_key = jax.random.split(key)

@@ -102,6 +102,7 @@ class MomentStages(Simulation):
     def _inner(self, key: Array, state: tuple[Outer, Array]) -> tuple[Array, Array, Array]:
         """Returns a weight, the weighted powers of its draw, and the powers of a prior draw."""
         (outer, own), (integral,) = state, self.plan.integrals
+        key, outer = outer.for_child(key)
         theta, log_weight = integral.draw(key, outer.theta, outer.fits[0], self.design)
         # Relative to the outer theta's, which is a draw of the posterior, a weight cannot overflow.
         own_weight = jnp.where(jnp.isfinite(outer.log_weights[0]), outer.log_weights[0], 0)

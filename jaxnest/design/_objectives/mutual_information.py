@@ -174,7 +174,8 @@ class _Stages(Simulation):
 
     def child(self, key: Array, state: _State) -> Array:
         """Returns the logs of the mean weight, and of its products with three likelihoods."""
-        outer, keys = state.outer, iter(jax.random.split(key, self.draws))
+        key, outer = state.outer.for_child(key)
+        keys = iter(jax.random.split(key, self.draws))
         drawn = [(self.integrals[0].unfitted(next(keys), outer.theta), 0.0)]
         for integral, fit in zip(self.integrals, state.fits, strict=True):
             if fit is not None:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._inference.batching import each
+from jaxnest._inference.laplace.subspace import WhiteNoise
 from jaxnest._inference.model import FittedPrior, parameters, theta_shapes
 from jaxnest._settings import fixed_key
 from jaxnest._toolkit import Method, Nested
@@ -112,6 +113,8 @@ def frozen_function(
     constrain = single_of(experiment).constrain
 
     def of_theta(theta: PyTree) -> PyTree:
+        if isinstance(experiment.prior, WhiteNoise):
+            theta = experiment.prior.transform(theta)
         if constrain and (function is None or isinstance(constrain, SiteValues)):
             theta = constrain(theta)
         return as_arrays(f"The result of {name}", theta if function is None else function(theta))

@@ -16,7 +16,8 @@ from jaxnest._toolkit import Estimate, Goal, Method, as_draws, estimate_to
 from jaxnest._trees import PyTree, flattened, is_concrete, number_names
 from jaxnest.design._gain.estimators import checked
 from jaxnest.design._gain.plans import ProposalChoice
-from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._gain.restating import restated
+from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._objectives.estimators import cheapest, evidence_plan
 from jaxnest.design._objectives.moments import MeanAndVariance, MomentStages
 from jaxnest.design._objectives.objective import frozen_function, pilot_values
@@ -135,7 +136,7 @@ def precision(
         >>> print(report.before.round(1), report.after.round(1))
         [1.] [0.7]
     """
-    check_experiment(experiment)
+    experiment = restated(experiment, design, proposal)
     if target is not None:
         check_signature("target", target, "theta")
     goal = Goal(None, rtol, max_seconds, progress, as_draws(n))

@@ -6,7 +6,7 @@ The last iterates are averaged (Polyak and Juditsky 1992).
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +17,15 @@ from jax import Array
 from jaxnest._checks import (
     as_count,
     as_key,
+    check_choice,
     check_like,
     check_optimizer,
     check_scalar,
     check_signature,
 )
-from jaxnest._inference.model import as_design, joint
+from jaxnest._inference.model import joint
 from jaxnest._reasons import Reason, log_warnings
-from jaxnest._settings import ordinary_settings
+from jaxnest._settings import is_staging, on_cpu, ordinary_settings
 from jaxnest._toolkit import (
     READ,
     Estimate,
@@ -47,7 +48,9 @@ from jaxnest.design._gain.estimators import (
     refuse_impossible_outcomes,
 )
 from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice, check_proposal
+from jaxnest.design._gain.restating import is_restated, restated
 from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._model.marginal import Marginal
 from jaxnest.design._objectives.estimators import (
     check_likelihood,
     check_no_bound,
@@ -56,54 +59,17 @@ from jaxnest.design._objectives.estimators import (
 )
 from jaxnest.design._objectives.objective import Objective, Use, Utility, utility_of
 from jaxnest.design._optimization.constraints import Constraints
-from jaxnest.design._optimization.loop import Ascent, History
+from jaxnest.design._optimization.gradients import TiledGradients
+from jaxnest.design._optimization.loop import Ascent
 from jaxnest.design._optimization.online import OnlineTraining
+from jaxnest.design._optimization.result import Optimum, failure
 from jaxnest.design._optimization.rules import Rule
+from jaxnest.design._optimization.search import LEAST_STEPS, searched
 from jaxnest.design._optimization.steps import Stepper, default_optimizer
 from jaxnest.design._proposals.learned import LearnedProposal
 
 _OFF_OPTIMUM = "The design may be far from the best."
 _OFFSETS = 0.5, 0.3, 0.7, 0.1, 0.9, 0.8  # of the roundings that are compared
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False, eq=False)
-class Optimum:
-    """What `optimize` found. It is a pytree.
-
-    Attributes:
-        design: The final design, of the best start if there were several.
-        estimate: Its gain, or its value under the objective, from fresh draws that played no part
-            in choosing it.
-        history: `history.design` and `history.gain` at each step that led to it.
-        failed_step: The step, counted from 0, whose gain or gradient was not finite, or -1.
-            `design` is then the last at which both were.
-        candidates: The final design of every start, stacked.
-        cost: What the design costs, if `optimize` was given a cost. `estimate` leaves it out, and
-            `history.gain` has it subtracted.
-    """
-
-    design: PyTree
-    estimate: Estimate
-    history: History
-    failed_step: Array
-    candidates: PyTree
-    cost: Array | None = None
-
-    def __repr__(self) -> str:
-        text = f"Optimum(design={self.design},\n  estimate={self.estimate})"
-        if self.cost is not None:
-            text = f"{text[:-1]},\n  cost={self.cost})"
-        if is_concrete(self) and np.any(self.failed_step >= 0):
-            text += f"\n  - {_failure(self.failed_step)}"
-        return text
-
-
-def _failure(step: Any) -> str:
-    return (
-        f"The gain or its gradient was not finite at step {step}, so the last good design was "
-        "kept. Use bounds that keep the model defined, or smaller steps."
-    )
 
 
 @ordinary_settings
@@ -126,11 +92,13 @@ def optimize(
     proposal: ProposalChoice = None,
     bound: Bound = None,
     method: Method | None = None,
+    search: Literal["global", "local"] = "global",
     progress: bool | None = None,
 ) -> Optimum:
     """Maximises the expected information gain, or another objective, over the design.
 
-    It also works under `jit` and `vmap`, without the progress bar and the checks on values.
+    It ascends from each start, and then searches for a better optimum. Under `jit` and `vmap` it
+    only ascends, without the progress bar and the checks on values.
 
     Args:
         key: A JAX random key.
@@ -150,9 +118,10 @@ def optimize(
         starts: More starting designs. All run under `vmap`, and the best is returned.
         n: The replicates for each gradient. The default is 128 if all the draws of `prior` and
             `simulate` are Sobol points, which make a gradient far less noisy. Otherwise, and
-            while a proposal is learned, it is 1,024.
+            while a proposal is learned, it is 1,024. For a population or a field it is 32.
         final_n: The replicates for the final estimate, and for comparing each start. The default is
-            16,384 with such Sobol points or a learned proposal, and otherwise 131,072.
+            16,384 with such Sobol points or a learned proposal, and otherwise 131,072. For a
+            population or a field it is 4,096.
         average: The share of the steps, at the end, whose designs are averaged. 0 keeps the last.
         proposal: Where the inner draws of theta come from: `"prior"`, `"laplace"`, `"learned"` or a
             `Proposal`. The default is the Laplace approximation if the experiment has a
@@ -163,6 +132,10 @@ def optimize(
             the gain.
         method: A `READ`, perhaps from `tune`. For a bound, `NestedMC(inner draws)`, by default
             1,024.
+        search: `"global"` follows the ascent with short ones from random points within `bounds`,
+            and with moves of single points between clusters. That takes up to as long again.
+            `"local"` is the ascent alone. So is any call that is traced, learns a proposal, or
+            has fewer than 32 steps.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
 
     Returns:
@@ -182,16 +155,15 @@ def optimize(
     """
     check_experiment(experiment)
     check_proposal(proposal, experiment)
+    check_choice("search", search, ("global", "local"))
+    stated, experiment = experiment, restated(experiment, _with_floats(design), proposal)
     if (utility := utility_of(objective, experiment)) is not None:
         check_likelihood(experiment)
         check_no_bound(bound)
     learns = proposal == "learned" or experiment.log_likelihood is None
-    is_quasi = not learns and _has_only_sobol_draws(experiment, design, method)
-    if n is None:
-        n = 128 if is_quasi else 1024
-    if final_n is None:
-        final_n = 2**14 if is_quasi or learns or isinstance(proposal, LearnedProposal) else 2**17
-    ascent_key, choice_key, final_key, training_key = subkeys(as_key(key), range(4))
+    sizes = _default_sizes(experiment, design, proposal, method, learns)
+    n, final_n = sizes[0] if n is None else n, sizes[1] if final_n is None else final_n
+    ascent_key, choice_key, final_key, training_key, search_key = subkeys(as_key(key), range(5))
     steps, n, final_n = as_count("steps", steps), as_count("n", n), as_count("final_n", final_n)
     if not 0 <= average <= 1:
         raise ValueError(f"average must be a share of the steps, from 0 to 1, got {average!r}.")
@@ -221,8 +193,8 @@ def optimize(
 
     online, given = None, proposal if isinstance(proposal, LearnedProposal) else None
     if learns:
-        stated = _stating(experiment, restore(designs[0]), utility, bound, method)
-        online = OnlineTraining(training_key, experiment, designs, restore, limits, stated, given)
+        stating = _stating(experiment, restore(designs[0]), utility, bound, method)
+        online = OnlineTraining(training_key, experiment, designs, restore, limits, stating, given)
     else:
         checked_at = problems_near(restore(designs[0]) if utility else design, "gradient")
 
@@ -232,15 +204,21 @@ def optimize(
         return dataclasses.replace(problem, _checks=None)
 
     projects = any(limits.rules) or (projection is not None and optimizer is None)
+    scale = compiled(limits.scale, designs[0], runs_for="a moment")
     if optimizer is None:
-        scale = compiled(limits.scale, designs[0], runs_for="a moment")
         optimizer = default_optimizer(steps, scale)
     stepper = Stepper.of(optimizer, limits, designs[0], projects)
-    on_host = None
+    on_host, tiled = None, None
     if not online and is_concrete((ascent_key, designs, limits.low, limits.high)):
         on_host = HostGradients.of(problem_at, designs[0], n, steps * len(designs))
+        if search == "global" and steps >= LEAST_STEPS and not (on_host or is_staging()):
+            tiled = TiledGradients.of(problem_at, designs[0], n)
+    # On an accelerator the ascent stays in a compiled loop, which never waits for the host.
+    gradients = on_host or (tiled if on_cpu() else None)
     first_averaged = steps - max(1, round(average * steps))
-    ascent = Ascent(problem_at, stepper, n, steps, first_averaged, on_host, online, cost and price)
+    ascent = Ascent(
+        problem_at, stepper, n, steps, first_averaged, gradients, online, cost and price
+    )
 
     def gain(key: Array, problem: Nested, design: PyTree) -> Estimate:
         if on_host and utility is None:  # whose compiled stages are those of the gain
@@ -256,9 +234,9 @@ def optimize(
                 refuse_impossible_outcomes(first_key, experiment, restore(designs[index]), n)
             if step >= 0:
                 start = f"Start {index}: " if len(designs) > 1 else ""
-                log_warnings(start + _failure(step))
+                log_warnings(start + failure(step))
 
-    candidates = compiled(jax.vmap(ascent.finish), states, runs_for="a moment")
+    ends = candidates = compiled(jax.vmap(ascent.finish), states, runs_for="a moment")
 
     @functools.cache
     def ranking() -> Callable[[PyTree], Nested]:
@@ -275,11 +253,33 @@ def optimize(
     gains = _gains(lambda x: worth(*x), (candidates, states.fitted))
     everything = candidates, history, states.failed_step
     design, history, failed_step = compiled(_best, gains, everything, runs_for="a moment")
+
+    optima, searches = None, search == "global" and steps >= LEAST_STEPS and (on_host or tiled)
+    if searches and is_concrete((ends, gains)) and failed_step < 0:
+        order = np.argsort(-np.where(np.isfinite(gains), gains, -np.inf), stable=True)
+        searcher = dataclasses.replace(ascent, on_host=on_host or tiled)
+        better, optima = searched(
+            search_key, searcher, scale, [taken(jax.device_get(ends), i) for i in order]
+        )
+        if better is not None:
+            found = stacked([better.design])
+            if any(limits.whole):  # rounding may undo the improvement
+                both = stacked([design, taken(_rounded(limits, worth, found, None), 0)])
+                found = stacked([_best(_gains(lambda x: worth(x, None), both), both)])
+            design, history = taken(found, 0), better.after(history)
+            candidates = jax.tree.map(
+                lambda x, y: jnp.asarray(x).at[order[0]].set(y), candidates, design
+            )
+        optima = optima and optima._replace(design=restore(optima.design))
+
     if experiment.log_likelihood is None:
         best = restore(design)
         result = variational_estimate(final_key, experiment, best, final_n, progress, given)
     else:
-        if online or utility:
+        if isinstance(experiment, Marginal):  # whose pilot and checks were those of the start
+            experiment, on_host = restated(stated, restore(design), proposal), None
+            utility = utility_of(objective, experiment)
+        if online or utility or isinstance(experiment, Marginal):
             checked_at = problems_near(restore(design), "value")
         result = gain(final_key, checked_at(restore(design)), design)
     for end in (designs[0], design) if experiment.log_likelihood else ():
@@ -293,7 +293,9 @@ def optimize(
         log_warnings(*result.reasons[:1])
     history = history._replace(design=restore(history.design))
     final_cost = cost and price(design)
-    return Optimum(restore(design), result, history, failed_step, restore(candidates), final_cost)
+    return Optimum(
+        restore(design), result, history, failed_step, restore(candidates), final_cost, optima
+    )
 
 
 def _stating(
@@ -311,12 +313,30 @@ def _stating(
     return lambda design, plan: ready.problem(design, plan.of_evidence(), method, "gradient")
 
 
+def _default_sizes(
+    experiment: Experiment,
+    design: PyTree,
+    proposal: ProposalChoice,
+    method: Method | None,
+    learns: bool,
+) -> tuple[int, int]:
+    """Returns the default replicates for a step, and for the final estimate."""
+    if is_restated(experiment):  # whose replicates cost a hundred times the usual
+        return 32, 2**12
+    if not learns and _has_only_sobol_draws(experiment, design, method):
+        return 128, 2**14
+    return 1024, 2**14 if learns or isinstance(proposal, LearnedProposal) else 2**17
+
+
+def _with_floats(design: PyTree) -> PyTree:
+    numbers, restore = array_parts(design)
+    return restore(jax.tree.map(as_float, numbers))
+
+
 def _has_only_sobol_draws(experiment: Experiment, design: PyTree, method: Method | None) -> bool:
     if method is not None and not (isinstance(method, READ) and method.points == "sobol"):
         return False
-    numbers, restore = array_parts(design)
-    start = as_design(restore(jax.tree.map(as_float, numbers)))
-    return is_all_quasi_random(lambda key: joint(experiment, key, start))
+    return is_all_quasi_random(lambda key: joint(experiment, key, _with_floats(design)))
 
 
 def _rounded(

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxnest._checks import check_like, check_signature
 from jaxnest._trees import PyTree, array_parts, is_concrete, namespace
-from jaxnest.design._optimization.rules import Budget, Rule, Whole, leaf_of
+from jaxnest.design._optimization.rules import Budget, Ordered, Rule, Whole, leaf_of
 
 _REACH = 0.01  # of a leaf's scale, over which a gradient is projected
 
@@ -131,6 +131,21 @@ class Constraints(NamedTuple):
             return jnp.where(jnp.isfinite(high - low), high - low, size)
 
         return self._each(of_leaf, design)
+
+    def box(self) -> tuple[PyTree, PyTree]:
+        """Returns bounds that hold the likely designs: the user's, or else what a budget allows."""
+
+        def low(rule: Rule, _: bool, __: Any, low: Any, high: Any) -> Any:
+            return np.maximum(low, 0) if isinstance(rule, Budget) else low
+
+        def high(rule: Rule, _: bool, __: Any, low: Any, high: Any) -> Any:
+            return np.clip(rule.share(high), low, high) if isinstance(rule, Budget) else high
+
+        return self._each(low, self.low), self._each(high, self.low)
+
+    def sorted(self, design: PyTree) -> PyTree:
+        """Sorts the arrays that must rise, which projecting would instead pull together."""
+        return self._each(lambda r, _, x, *__: jnp.sort(x) if isinstance(r, Ordered) else x, design)
 
     def _each(self, fn: Callable[..., jax.Array], design: PyTree) -> PyTree:
         """Returns `fn(rule, whole, x, low, high)` for each leaf."""

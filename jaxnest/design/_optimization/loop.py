@@ -21,10 +21,12 @@ from jaxnest._toolkit import (
     Words,
     iterate,
     mean_without_error_bar,
+    on_all_cores,
     subkeys,
 )
 from jaxnest._tracing.compiled import Compiled
-from jaxnest._trees import PyTree, is_concrete, namespace, tree_where
+from jaxnest._trees import PyTree, is_concrete, namespace, taken, tree_where
+from jaxnest.design._optimization.gradients import TiledGradients
 from jaxnest.design._optimization.online import OnlineTraining
 from jaxnest.design._optimization.steps import Stepper
 
@@ -61,7 +63,7 @@ class Ascent:
     n: int
     steps: int
     first_averaged: int
-    on_host: HostGradients | None
+    on_host: HostGradients | TiledGradients | None
     online: OnlineTraining | None
     cost: Callable[[PyTree], Array] | None
 
@@ -95,6 +97,15 @@ class Ascent:
         return states, jax.tree.map(
             lambda *x: xp.swapaxes(xp.concatenate(x)[: self.steps], 0, 1), *pieces
         )
+
+    def value(self, key: Array, design: PyTree) -> float:
+        """Returns the objective less the cost, from one batch of draws on the host."""
+        mean = float(self._gradient(Words.on_host(key), design)[0])
+        return mean - float(self.cost(design)) if self.cost else mean
+
+    def _gradient(self, key: Words, design: PyTree) -> tuple[np.ndarray, PyTree]:
+        assert self.on_host is not None
+        return self.on_host(key, design, self.n)
 
     def _loss(self, key: Array, index: Array, fitted: PyTree) -> Callable[[PyTree], Array]:
         return lambda x: (
@@ -134,8 +145,8 @@ class Ascent:
             return
         for index in range(self.steps):
             words, designs = Words.on_host(*subkeys(key, [index])), jax.device_get(states.design)
-            each = (jax.tree.map(lambda x, i=i: x[i], designs) for i in range(starts))
-            found = [self.on_host(words, design, self.n) for design in each]
+            each = [taken(designs, i) for i in range(starts)]
+            found = on_all_cores(functools.partial(self._gradient, words), each)
             losses = jax.tree.map(lambda *x: -np.stack(x), *found)
             states, entry = update(key, np.int32(index), states, *losses)
             yield states, jax.tree.map(lambda x: np.asarray(x)[None], entry)

@@ -16,11 +16,13 @@ from jaxnest.design._optimization.constraints import Constraints
 _STEP_SIZE = 0.03  # of each coordinate's scale, at first
 
 
-def default_optimizer(steps: int, scale: PyTree) -> optax.GradientTransformation:
+def default_optimizer(
+    steps: int, scale: PyTree, size: float = _STEP_SIZE
+) -> optax.GradientTransformation:
     """Returns Adam with a cosine decay, in units of each coordinate's scale."""
     rescale = optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, scale))
     # A tiny epsilon keeps the steps the same for gains of any size.
-    schedule = optax.cosine_decay_schedule(_STEP_SIZE, steps, alpha=0.02)
+    schedule = optax.cosine_decay_schedule(size, steps, alpha=0.02)
     adam = optax.adam(schedule, b2=0.99, eps=1e-15)
     return optax.chain(adam, rescale)
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxnest._checks import check_scalar, check_signature
 from jaxnest._inference.importance.defensive import DEFENSIVE, DefensiveMixture, Density
+from jaxnest._inference.population.cohort import is_fitted
 from jaxnest._trees import PyTree
 
 
@@ -42,7 +43,7 @@ def users(proposal: Proposal, density: Density) -> DefensiveMixture:
         return value
 
     def fit(y: PyTree, *_: PyTree) -> tuple[Array, PyTree]:
-        return jnp.float32(proposal.defensive), y
+        return jnp.float32(proposal.defensive), y.y if is_fitted(y) else y
 
     return DefensiveMixture(
         fit,

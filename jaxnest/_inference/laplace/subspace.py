@@ -1,0 +1,188 @@
+"""The Laplace proposal for many parameters, of which an outcome informs only a few directions.
+
+The parameters are white noise `z`, so the prior is standard normal. The Hessian of the log
+likelihood then has about the rank of the outcome, and its products with a few random vectors span
+its range. With an orthonormal basis `V` of that likelihood-informed subspace, write
+
+    z = V' a + rest,    a = V z.
+
+A draw takes `rest` from the prior. If the model is not linear, `rest` still moves the posterior of
+`a`, so a few Newton steps find that posterior's mode. Then `a` is drawn around it. The map from the
+noise to `z` is triangular, so the density of the draw is exact however well the steps do.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnest._inference.importance.defensive import DEFENSIVE, DefensiveMixture, Density
+from jaxnest._inference.laplace.newton import Normal, fitted, times
+from jaxnest._inference.laplace.proposal import widened_draw, widened_log_prob
+from jaxnest._inference.model import Model, log_likelihood
+from jaxnest._settings import fixed_key
+from jaxnest._tracing.frozen import Frozen
+from jaxnest._tracing.tangents import steering
+from jaxnest._trees import PyTree, size_of, tree_where
+
+# These values are empirical. `benchmarks/fields.py` measures their effect.
+MAX_RANK = 128
+_SPARE = 4  # directions, beyond the size of the outcome
+_MAX_BASES, _MAX_CORRECTIONS = 3, 6  # in the search for the mode; for each draw
+_CLOSE = 0.1  # the square of a step, in standard deviations
+
+
+@dataclasses.dataclass(frozen=True)
+class WhiteNoise:
+    """A standard normal `prior`, whose draws `transform` maps to the theta that the user stated."""
+
+    transform: Frozen
+    size: int
+
+    def __call__(self, key: Array) -> Array:
+        return jax.random.normal(key, (self.size,))
+
+    @staticmethod
+    def log_density(z: Array) -> Array:
+        """Returns the log density less its mean, which would take up the digits of a float."""
+        return (1 - z**2).sum() / 2
+
+
+class SubspaceFit(NamedTuple):
+    """The Laplace approximation within the subspace."""
+
+    basis: Array  # (rank, parameters)
+    normal: Normal
+    y: PyTree
+
+
+def subspace_laplace(model: Model, *, blind: bool) -> DefensiveMixture:
+    """Returns the proposal for a model whose prior is `WhiteNoise`."""
+
+    def search(y: PyTree, z: Array, design: PyTree) -> tuple[Array, SubspaceFit, Array]:
+        found, log_mass = steering(lambda: _Likelihood(model, y, design).laplace(z))
+        return jnp.asarray(DEFENSIVE, z.dtype), found, log_mass
+
+    def fit(y: PyTree, z: Array, design: PyTree) -> tuple[Array, SubspaceFit]:
+        return search(y, jnp.zeros_like(z) if blind else z, design)[:2]
+
+    def given_rest(z: Array, found: SubspaceFit, design: PyTree) -> tuple[Array, Array, Normal]:
+        a = times(found.basis, z)
+        rest = z - times(found.basis.T, a)
+        mode = steering(lambda: _Likelihood(model, found.y, design).mode(rest, found))
+        return a, rest, found.normal._replace(mean=mode)
+
+    def sample(key: Array, found: SubspaceFit, design: PyTree) -> tuple[Array, bool]:
+        key, rest_key = jax.random.split(key)
+        _, rest, normal = given_rest(model.prior(rest_key), found, design)
+        return rest + times(found.basis.T, widened_draw(key, normal, _widening(normal))), True
+
+    def log_prob(z: Array, found: SubspaceFit, design: PyTree) -> Array:
+        a, _, normal = given_rest(z, found, design)
+        of_rest = WhiteNoise.log_density(z) - _log_normal(a)
+        return of_rest + widened_log_prob(a, normal, _widening(normal))
+
+    assert isinstance(model.prior, WhiteNoise)
+    # Five standard deviations of the log density, and room for a few numbers far in the tails.
+    density = Density(WhiteNoise.log_density, floor=-5 * math.sqrt(model.prior.size / 2) - 15)
+    return DefensiveMixture(fit, sample, log_prob, density, None if blind else search)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Likelihood:
+    """The likelihood of one outcome, as a function of the white noise."""
+
+    model: Model
+    y: PyTree
+    design: PyTree
+
+    def __call__(self, z: Array) -> Array:
+        return log_likelihood(self.model, self.y, z, self.design)
+
+    def terms(self, a: Array, basis: Array, rest: Array | float = 0.0) -> Array:
+        """Returns the negated log likelihood and log prior, within the subspace."""
+        return -jnp.stack([self(rest + times(basis.T, a)), _log_normal(a)])
+
+    def laplace(self, start: Array) -> tuple[SubspaceFit, Array]:
+        """Finds the mode within the subspace at `start`, and again from there while it moves."""
+        rank = min(size_of(self.y) + _SPARE, MAX_RANK)
+
+        def turn(state: PyTree) -> PyTree:
+            turns, z, gradient, _, _ = state
+            basis = self._basis(z, gradient, rank)
+            a = times(basis, z)
+            normal, _, log_mass = fitted(
+                lambda a, _: self.terms(a, basis), a, jnp.ones_like(a), None
+            )
+            z = times(basis.T, normal.mean)
+            return turns + 1, z, jax.grad(self)(z), (basis, normal), log_mass.astype(z.dtype)
+
+        def is_far(state: PyTree) -> Array:
+            turns, _, gradient, (basis, _), _ = state
+            outside = gradient - times(basis.T, times(basis, gradient))
+            return (turns == 0) | ((turns < _MAX_BASES) & ((outside**2).sum() > _CLOSE))
+
+        zeros = jnp.zeros((rank, rank), start.dtype)
+        nothing = jnp.zeros((rank, start.size), start.dtype), Normal(zeros[0], zeros, zeros)
+        first = 0, start, jnp.zeros_like(start), nothing, zeros[0, 0]
+        *_, found, log_mass = lax.while_loop(is_far, turn, first)
+        return SubspaceFit(*found, self.y), log_mass
+
+    def mode(self, rest: Array, found: SubspaceFit) -> Array:
+        """Returns about the mode of `a` given the rest, by steps with the Hessian of the fit."""
+        inverse = found.normal.inverse_root
+        examine = jax.value_and_grad(lambda a: self.terms(a, found.basis, rest).sum())
+
+        def turn(state: PyTree) -> PyTree:
+            turns, (best, a, step) = state
+            trial = a - times(inverse.T, step)
+            value, gradient = examine(trial)
+            onward = value.astype(a.dtype), trial, jnp.nan_to_num(times(inverse, gradient))
+            return turns + 1, tree_where(value <= best, onward, (best, a, step / 2))
+
+        def is_far(state: PyTree) -> Array:
+            turns, (_, _, step) = state
+            return (turns == 0) | ((turns < _MAX_CORRECTIONS) & ((step**2).sum() > _CLOSE))
+
+        a = found.normal.mean
+        first = 0, (jnp.full_like(a[0], np.inf), a, jnp.zeros_like(a))
+        _, a, step = lax.while_loop(is_far, turn, first)[1]
+        return a - times(inverse.T, step)
+
+    def _basis(self, z: Array, gradient: Array, rank: int) -> Array:
+        """Returns orthonormal rows that span the Hessian's range and any missed gradient."""
+        probes = jax.random.normal(fixed_key(0x13198A2E), (rank, z.size), z.dtype)
+        products = jax.vmap(lambda x: jax.jvp(jax.grad(self), (z,), (x,))[1])(probes)
+        last = (np.arange(rank) == rank - 1)[:, None] & (gradient != 0).any()
+        rows = jnp.where(last, gradient[None], products)
+        rows = jnp.where(jnp.isfinite(rows), rows, 0)
+        rows /= jnp.abs(rows).max(1, keepdims=True) + jnp.finfo(z.dtype).tiny
+        # A trace of the probes keeps the rows independent where the Hessian's rank is lower.
+        return _orthonormal(rows + jnp.finfo(z.dtype).eps * probes)
+
+
+def _orthonormal(rows: Array) -> Array:
+    """Applies Gram-Schmidt, twice for each row, since the rows are nearly dependent."""
+
+    def add(basis: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+        def cleared(row: Array, _: None) -> tuple[Array, None]:
+            row -= times(basis.T, times(basis, row))
+            return row * lax.rsqrt((row**2).sum()), None
+
+        row = lax.scan(cleared, item[0], length=2)[0]
+        return jnp.where(item[1][:, None], row[None], basis), None
+
+    return lax.scan(add, jnp.zeros_like(rows), (rows, jnp.eye(len(rows), dtype=bool)))[0]
+
+
+def _log_normal(a: Array) -> Array:
+    return -(a**2 + math.log(2 * math.pi)).sum() / 2
+
+
+def _widening(normal: Normal) -> float:
+    """Returns a factor whose cost in weight does not grow with the rank."""
+    return 1 + min(0.1, 0.3 / math.sqrt(normal.mean.size))

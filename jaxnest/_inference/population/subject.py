@@ -1,0 +1,173 @@
+"""One subject's likelihood `p(y | theta)`, the integral of `p(y | theta, b) p(b | theta)` over `b`.
+
+It is estimated by importance sampling, from a lattice of points that is placed on the Laplace
+approximation to the posterior of the effects `b`. For any placement the estimate is unbiased.
+
+The placement is needed at every theta that is weighed against an outcome. So Newton's method runs
+to its end only once, at one theta, and also finds how the mode moves with theta. Any other theta
+starts from that prediction.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnest._checks import check_scalar
+from jaxnest._inference.laplace.newton import LaplaceFit, Normal, fitted, times
+from jaxnest._inference.population import lattice
+from jaxnest._inference.population.effects import Effects
+from jaxnest._tracing.tangents import steering, tangent_only
+from jaxnest._trees import PyTree, as_arrays, as_float, flattened, tree_where, unflattened
+
+_SLACK = 1.2  # on the spread of the effects, which is only estimated
+# Newton's method examines so many points: from the true effects, and from a rough prediction.
+_FIRST_STEPS, _LATER_STEPS = 6, 3
+
+
+class SubjectFit(NamedTuple):
+    """The mode of a subject's posterior at one theta, in the coordinates of `Effects`."""
+
+    theta: Array  # flat
+    mode: Array
+    slope: Array  # (effects, theta): the derivative of the mode
+    spread: Array  # of the effects' own law
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Subject:
+    """The model of one subject. `Experiment.population` documents the functions."""
+
+    effects: Effects
+    simulate: Callable[[Array, PyTree, PyTree, PyTree], PyTree]
+    log_likelihood: Callable[[PyTree, PyTree, PyTree, PyTree], Array]
+
+    def draw(self, key: Array, theta: PyTree, design: PyTree) -> tuple[PyTree, PyTree]:
+        """Draws a subject's effects and outcome."""
+        effects_key, outcome_key = jax.random.split(key)
+        effects = self.effects.draw(effects_key, theta)
+        y = self.simulate(outcome_key, theta, effects, design)
+        return effects, as_arrays("The result of simulate", y)
+
+    def log_outcome(self, y: PyTree, theta: PyTree, effects: PyTree, design: PyTree) -> Array:
+        """Returns `log_likelihood`, checked to be a scalar."""
+        value = self.log_likelihood(y, theta, effects, design)
+        check_scalar("log_likelihood", value, "Sum it over the subject's observations.")
+        return as_float(value)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class SubjectPosterior:
+    """The posterior of a subject's effects, for one outcome and one theta."""
+
+    subject: Subject
+    y: PyTree
+    theta: PyTree
+    design: PyTree
+
+    def terms(self, z: Array, careful: bool = False) -> Array:
+        """Returns the negated log likelihood and log density of the effects at coordinates `z`."""
+        effects, log_density = self.subject.effects.at(z, self.theta)
+        if careful:  # the model may raise where it has never been asked
+            typical = self.subject.effects.at(jnp.zeros_like(z), self.theta)[0]
+            effects = tree_where(log_density > self.subject.effects.floor, effects, typical)
+        log_outcome = self.subject.log_outcome(self.y, self.theta, effects, self.design)
+        return -jnp.stack([log_outcome, log_density])
+
+    def laplace(self, start: Array, spread: Array, steps: int | None) -> LaplaceFit:
+        """Returns where Newton's method ends. Without `steps`, it runs until it converges."""
+        return steering(lambda: fitted(self.terms, start, _SLACK * spread, steps, cautious=True))
+
+    def fit(self, effects: PyTree) -> tuple[SubjectFit, Array]:
+        """Climbs from the true effects. Returns the fit, and a shift that makes them a point."""
+
+        def find() -> tuple[SubjectFit, Array]:
+            law, flat = self.subject.effects, flattened(self.theta)
+            truth, spread = law.coordinates(effects), law.moments(self.theta)[1]
+            normal = self.laplace(truth, spread, _FIRST_STEPS).normal
+
+            def step_at(flat: Array) -> Array:
+                return dataclasses.replace(self, theta=unflattened(flat, self.theta))._step(normal)
+
+            slope = jax.jacfwd(step_at)(flat).astype(truth.dtype)
+            slope = jnp.where(jnp.isfinite(slope), slope, 0)
+            return SubjectFit(flat, normal.mean, slope, spread), shift_through(truth, normal)
+
+        return steering(find)
+
+    def placement(self, fit: SubjectFit | None, is_near: bool = False) -> Normal:
+        """Returns the normal law on which the points are placed, from a fit or from nothing.
+
+        If theta `is_near` that of the fit, one step from the predicted mode is enough.
+        """
+        moments = functools.partial(self.subject.effects.moments, self.theta)
+        if fit is None:
+            normal = self.laplace(*steering(moments), None).normal
+        else:
+            start = fit.mode + times(fit.slope, flattened(self.theta) - fit.theta)
+            steps = 1 if is_near and self._follows else _LATER_STEPS
+            spread = fit.spread if is_near else steering(moments)[1]
+            normal = self.laplace(start.astype(self._dtype), spread, steps).normal
+        return normal._replace(mean=normal.mean + self._step(normal))
+
+    def log_integrals(self, normal: Normal, shift: Array, counts: Sequence[int]) -> Array:
+        """Returns the log of an estimate of `p(y | theta)` for each size of lattice."""
+        lattices = [lattice.points(shift, count) for count in counts]
+        offsets, log_q = map(jnp.concatenate, zip(*lattices, strict=True))
+
+        def log_joint(offset: Array) -> Array:
+            z = normal.mean + times(normal.inverse_root.T, offset)
+            value = steering(lambda: self._log_joint(z))
+            # Where the model is not defined, its derivative would be NaN even at a weight of 0.
+            safe = jnp.where(value > -np.inf, z, normal.mean)
+            return value - tangent_only(self.terms(safe).sum())
+
+        log_volume = jnp.log((normal.inverse_root * np.eye(shift.size, dtype=shift.dtype)).sum(1))
+        parts = jnp.split(jax.vmap(log_joint)(offsets) - log_q, np.cumsum(counts[:-1], dtype=int))
+        log_means = [jax.nn.logsumexp(x) - math.log(len(x)) for x in parts]
+        return jnp.stack(log_means) + log_volume.sum()
+
+    def _log_joint(self, z: Array) -> Array:
+        """Returns the log of the integrand. The model may overflow far beyond any drawn effects."""
+        log_outcome, log_density = -self.terms(z)
+        is_likely = log_density > self.subject.effects.floor
+        is_defined = (log_density > -np.inf) & (is_likely | (log_outcome < np.inf))
+        return jnp.where(is_defined, log_outcome + log_density, -np.inf)
+
+    def _step(self, normal: Normal) -> Array:
+        """Returns Newton's step from the mean.
+
+        Through it the points follow the mode in a derivative, which removes most of its noise.
+        """
+        if not self._follows:
+            return jnp.zeros_like(normal.mean)
+        gradient = jax.grad(lambda z: self.terms(z).sum())(normal.mean)
+        whitened = times(normal.inverse_root, gradient)
+        return -times(normal.inverse_root.T, jnp.where(jnp.isfinite(whitened), whitened, 0))
+
+    @functools.cached_property
+    def _follows(self) -> bool:
+        """Whether the points may move with the design: the integrand has no edge, and is smooth."""
+        if self.subject.effects.has_edge:
+            return False
+        z = jax.ShapeDtypeStruct((self.subject.effects.size,), self._dtype)
+        try:
+            jax.eval_shape(jax.hessian(lambda z: self.terms(z).sum()), z)
+        except Exception:  # each library has its own error for a missing rule
+            return False
+        return True
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self.subject.effects.bijector.centre.dtype
+
+
+def shift_through(z: Array, normal: Normal) -> Array:
+    """Returns the shift that puts a point at `z`, for a lattice that is placed on `normal`."""
+    return lattice.shift_through(times(normal.root.T, z - normal.mean))

@@ -1,0 +1,216 @@
+"""The search for a better optimum than the one that the ascent from the user's start has reached.
+
+1. Short ascents with long steps begin at random points of the box.
+2. The best end so far tries exchange moves, for as long as one of them is better.
+3. If that has led to another optimum, a finer ascent settles on it.
+
+Designs are compared on the same draws, by sequential halving (Karnin, Koren and Somekh 2013). All
+of it reuses the ascent's compiled gradient, and runs on all cores. The search only picks a design;
+the estimate of its gain comes from fresh draws.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxnest._reasons import log_warnings
+from jaxnest._toolkit import generator, on_all_cores, subkeys
+from jaxnest._tracing.compiled import compiled
+from jaxnest._trees import PyTree, taken, unflattened
+from jaxnest.design._optimization.exchange import NEAR, exchanges, flat_on_host
+from jaxnest.design._optimization.loop import Ascent, History
+from jaxnest.design._optimization.steps import Stepper, default_optimizer
+
+# These values are empirical. `benchmarks/optima.py` measures their effect.
+LEAST_STEPS = 32  # of the ascent, below which there is no search
+_SHORT_STEPS, _LONG_STEP, _FINE_STEP = 16, 0.25, 0.01  # the sizes are shares of the box
+# The batches that each part may draw, as shares of the ascent's steps.
+_RESTARTS, _RACE, _FINE = 0.45, 0.14, 0.2
+_MAX_RESTARTS, _MAX_MOVES, _MAX_EXCHANGES, _MAX_OPTIMA = 64, 12, 4, 6
+_SIGNIFICANT = 1.5  # standard errors, by which another optimum must beat the ascent's own
+
+
+class Optima(NamedTuple):
+    """The distinct local optima that a search met, up to six, with the best first.
+
+    Attributes:
+        design: The designs, stacked. None is rounded. All but the first may be the end of a short
+            ascent, which has not fully converged.
+        behind: How far each one's objective, less its cost, is below that of the first.
+        stderr: The standard error of `behind`.
+    """
+
+    design: PyTree
+    behind: np.ndarray
+    stderr: np.ndarray
+
+
+class Improvement(NamedTuple):
+    """A better optimum, and the ascent that settled on it."""
+
+    design: PyTree
+    history: History
+
+    def after(self, history: History) -> History:
+        """Returns the first ascent's history, with this one's in place of its last steps."""
+        kept = len(history.gain) - len(self.history.gain)
+        return jax.tree.map(lambda x, y: jnp.concatenate([x[:kept], y]), history, self.history)  # type: ignore[no-any-return]
+
+
+def searched(
+    key: Array, ascent: Ascent, scale: PyTree, ends: list[PyTree]
+) -> tuple[Improvement | None, Optima | None]:
+    """Searches on from the ends of the user's starts, of which the first is the best."""
+    try:
+        return _GlobalSearch(key, ascent, jax.device_get(scale)).run(ends)
+    except jax.errors.JaxRuntimeError as error:  # as when a solver gives up
+        log_warnings(
+            "The model raised an error elsewhere within bounds, so the design is only a local "
+            f'optimum. Narrow bounds, or pass search="local". The error was: {error}'
+        )
+        return None, None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _GlobalSearch:
+    """One call's search. Designs are on the host."""
+
+    key: Array
+    ascent: Ascent
+    scale: PyTree
+
+    def run(self, ends: list[PyTree]) -> tuple[Improvement | None, Optima]:
+        """Returns any better optimum than the first of `ends`, and the optima that were met."""
+        met = self._distinct([*ends, *self._restarts(ends[0])])
+        scores = self._race(0, met)
+        trail = self._exchanged(met[_leader(scores)])
+        improvement = None
+        if len(self._distinct([ends[0], trail[-1]])) == 2:
+            steps = max(round(_FINE * self.ascent.steps), _SHORT_STEPS)
+            (design,), history = self._ascend(1, [trail[-1]], steps, _FINE_STEP)
+            behind, stderr = _differences(self._race(1, self._distinct([ends[0], design])))
+            if behind[-1] < -_SIGNIFICANT * stderr[-1]:
+                improvement = Improvement(design, taken(history, 0))
+        if improvement:
+            met = self._distinct([improvement.design, *trail[:-1], *self._listed(met, scores)[0]])
+            scores = self._race(2, met)
+        designs, behind, stderr = self._listed(met, scores)
+        return improvement, Optima(jax.tree.map(lambda *x: np.stack(x), *designs), behind, stderr)
+
+    def _listed(self, designs: list[PyTree], scores: np.ndarray) -> tuple[list[PyTree], Any, Any]:
+        """Returns the first design and the best others, with their `_differences`.
+
+        Two that tie and hold the same numbers in another order count as one.
+        """
+        behind, stderr = _differences(scores)
+        numbers, kept = [np.sort(flat_on_host(x) / self._flat_scale) for x in designs], [0]
+        for i in 1 + np.argsort(behind[1:]):
+            ties = (j for j in kept if abs(behind[i] - behind[j]) <= 4 * (stderr[i] + stderr[j]))
+            is_new = all(np.abs(numbers[i] - numbers[j]).max() >= 2 * NEAR for j in ties)
+            if is_new and np.isfinite(behind[i]) and len(kept) < _MAX_OPTIMA:
+                kept.append(int(i))
+        return [designs[i] for i in kept], behind[kept], stderr[kept]
+
+    def _restarts(self, like: PyTree) -> list[PyTree]:
+        """Returns the ends of short ascents from random points. Unbounded numbers are kept."""
+        low, high = map(flat_on_host, self.ascent.stepper.constraints.box())
+        if not (is_boxed := np.isfinite(high - low) & (high > low)).any():
+            return []
+        count = min(math.ceil(_RESTARTS * self.ascent.steps / _SHORT_STEPS), _MAX_RESTARTS)
+        # A Latin hypercube, so that in few dimensions no part of the box is left out.
+        rng = generator(subkeys(self.key, [0])[0])
+        strata = rng.permuted(np.tile(np.arange(count), (low.size, 1)), axis=1).T
+        shares = (strata + rng.random(strata.shape)) / count
+        low, width = np.where(is_boxed, low, flat_on_host(like)), np.where(is_boxed, high - low, 0)
+        starts = [unflattened(low + width * x, like) for x in shares]
+        return self._ascend(0, starts, _SHORT_STEPS, _LONG_STEP)[0]
+
+    def _exchanged(self, design: PyTree) -> list[PyTree]:
+        """Returns the designs that successive exchanges lead through, from this one on."""
+        trail, rng = [design], generator(subkeys(self.key, [1])[0])
+        for turn in range(_MAX_EXCHANGES):
+            moves = exchanges(trail[-1], self._flat_scale)
+            moves = [self._feasible(moves[i]) for i in rng.permutation(len(moves))[:_MAX_MOVES]]
+            options = self._distinct([*trail[::-1], *moves])
+            options = [trail[-1], *options[len(trail) :]]
+            if not (best := _leader(self._race(3 + turn, options))):
+                break
+            trail.append(options[best])
+        return trail
+
+    def _ascend(
+        self, index: int, starts: list[PyTree], steps: int, size: float
+    ) -> tuple[list[PyTree], History]:
+        """Returns the ends of some ascents with the default optimiser, and their history."""
+        limits = self.ascent.stepper.constraints
+        projects = any(limits.rules) or limits.projection is not None
+        stepper = Stepper.of(
+            default_optimizer(steps, self.scale, size), limits, starts[0], projects
+        )
+        first_averaged = steps - steps // 4
+        ascent = dataclasses.replace(
+            self.ascent, stepper=stepper, steps=steps, first_averaged=first_averaged
+        )
+        stack = jax.tree.map(lambda *x: np.stack(x), *starts)
+        states = compiled(
+            jax.vmap(lambda x: ascent.begin(limits.sorted(x))), stack, runs_for="a moment"
+        )
+        states, history = ascent.run(subkeys(self.key, [2 + index])[0], states, False)
+        ends = jax.device_get(compiled(jax.vmap(ascent.finish), states, runs_for="a moment"))
+        return [taken(ends, i) for i in range(len(starts))], history
+
+    def _race(self, index: int, designs: list[PyTree]) -> np.ndarray:
+        """Returns a row of values for each design, with NaN after it has dropped out."""
+        if len(designs) == 1:
+            return np.zeros((1, 2))
+        rounds = math.ceil(math.log2(len(designs)))
+        allowed = _RACE * self.ascent.steps / rounds
+        (key,), scores = subkeys(self.key, [4 + index]), np.zeros((len(designs), 0))
+        alive = np.arange(len(designs))
+        for _ in range(rounds):
+            done, count = scores.shape[1], max(round(allowed / len(alive)), 2)
+            items = [(i, x) for i in alive for x in subkeys(key, range(done, done + count))]
+            found = on_all_cores(lambda item: self.ascent.value(item[1], designs[item[0]]), items)
+            scores = np.pad(scores, ((0, 0), (0, count)), constant_values=np.nan)
+            scores[alive, done:] = np.where(np.isfinite(found), found, -np.inf).reshape(-1, count)
+            # The first design always stays, so that every other is compared with it.
+            ranked = alive[np.argsort(-scores[alive].mean(1), stable=True)]
+            alive = np.union1d(ranked[: math.ceil(len(alive) / 2)], [0])
+        return scores
+
+    def _distinct(self, designs: list[PyTree]) -> list[PyTree]:
+        """Leaves out each design that is near an earlier one."""
+        kept: list[tuple[PyTree, np.ndarray]] = []
+        for design in designs:
+            flat = flat_on_host(design) / self._flat_scale
+            if all(np.abs(flat - other).max() >= NEAR for _, other in kept):
+                kept.append((design, flat))
+        return [design for design, _ in kept]
+
+    @property
+    def _flat_scale(self) -> np.ndarray:
+        return np.where((scale := flat_on_host(self.scale)) > 0, scale, 1)
+
+    def _feasible(self, design: PyTree) -> PyTree:
+        limits = self.ascent.stepper.constraints
+        return jax.device_get(
+            compiled(lambda x: limits.apply(limits.sorted(x)), design, runs_for="a moment")
+        )
+
+
+def _leader(scores: np.ndarray) -> int:
+    """Returns the best of the designs that stayed to the end of a race."""
+    return int(np.argmax(np.nan_to_num(scores.mean(1), nan=-np.inf, neginf=-np.inf)))
+
+
+def _differences(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns how far each design is behind the first on their common draws, and the errors."""
+    with np.errstate(invalid="ignore"):
+        rows = [(scores[0] - row)[~np.isnan(row)] for row in scores]
+        errors = [x.std(ddof=1) / math.sqrt(len(x)) for x in rows]
+        return np.array([x.mean() for x in rows]), np.array(errors)
