@@ -136,6 +136,15 @@ def test_lanewise_is_vmap():
     assert_close(lanes.dense(result, 300), expected, 2e-5)
 
 
+@pytest.mark.parametrize("width", [16, 32])
+def test_a_reduction_does_not_overwrite_what_it_reads(width):
+    def variance(key):
+        return jnp.exp(np.linspace(-1, 1, 32, dtype=np.float32) * normal(key)).var()
+
+    found = jax.jit(lambda key: routes.batched(variance, key, jnp.uint32(0), width))(KEY)
+    assert_close(found, jax.vmap(variance)(keys(width)))
+
+
 def test_elementary_functions_are_accurate():
     x = np.concatenate([np.linspace(-1000, 1000, 200_001), [1e-20, np.pi]]).astype(np.float32)
     for ours, exact in ((elementary.sin, np.sin), (elementary.cos, np.cos)):

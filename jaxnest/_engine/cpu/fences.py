@@ -36,7 +36,11 @@ def fenced(true: Array, fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
 
 
 def written(true: Array, tree: PyTree) -> PyTree:
-    """Returns `tree`, computed once into memory before anything reads it. See `fenced`."""
+    """Returns `tree`, computed once into memory before anything reads it. See `fenced`.
+
+    Use only the result afterwards. It shares its memory with `tree`, and XLA does not see that: a
+    kernel that read both could overwrite the one while it still reads the other.
+    """
     if not on_cpu() or size_of(tree) < _FENCE_FROM:
         return tree
     # The barrier only makes the branches differ. Neither has a kernel to compile. One
@@ -58,9 +62,13 @@ def fold(combine: Callable[[Array, Array], Array], array: Array, true: Array) ->
     """
     if not on_cpu() and len(array) > 8 and combine in (jnp.add, jnp.maximum):
         return array.sum(0) if combine is jnp.add else array.max(0)
+    if len(array) > 8 and array.size >= _FENCE_FROM:  # the caller may go on using `array`
+        return fenced(true, lambda x: _fold(combine, x, true), array)  # type: ignore[no-any-return]
+    return _fold(combine, array, true)
+
+
+def _fold(combine: Callable[[Array, Array], Array], array: Array, true: Array) -> Array:
     leftovers: list[Array] = []
-    if len(array) > 8:
-        array = written(true, array)
     while len(array) > 8:
         size = len(array) // 8
         parts = lax.split(array, [size] * 8 + [1] * (len(array) % 8))
