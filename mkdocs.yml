@@ -15,6 +15,8 @@ nav:
       - Experimental design: design.md
       - What do you want to learn?: objectives.md
       - From the fit that you have: draws.md
+      - Populations: populations.md
+      - Fields: fields.md
       - Proposals: proposals.md
       - Adaptive experiments: adaptive.md
       - Optimal stopping: stopping.md

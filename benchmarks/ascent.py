@@ -1,7 +1,6 @@
 """The time to an optimised pharmacokinetic design in a fresh process, compilation included."""
 
 import json
-import subprocess
 import sys
 import time
 
@@ -11,7 +10,7 @@ import numpy as np
 import optax
 
 import jaxnest as jn
-from benchmarks.common import settings
+from benchmarks.common import fresh, settings
 from benchmarks.first_call import DRUG
 
 STEPS = 400
@@ -54,24 +53,17 @@ def contrastive(key, times, n=128, inner=1024):
 
 CONTENDERS = {
     "`optimize`": optimized,
-    "`optimize` with independent draws": lambda key: optimized(
-        key, method=jn.READ(base=16, head=[[0.2]])
-    ),
+    '`optimize`, `search="local"`': lambda key: optimized(key, search="local"),
     "Adam on `eig`, n = 512": with_adam(lambda key, t: jn.design.eig(key, DRUG, t, 512).mean),
     "Adam on the contrastive bound, 128 x 1,024": with_adam(contrastive),
 }
-
-
-def fresh(name, seed):
-    command = [sys.executable, "-m", __name__, name, str(seed)]
-    return json.loads(subprocess.check_output(command).splitlines()[-1])
 
 
 def tables():
     runs = {name: [] for name in CONTENDERS}
     for seed in range(1 if settings["quick"] else 2):
         for name in CONTENDERS:
-            runs[name].append(fresh(name, seed))
+            runs[name].append(fresh(__name__, name, seed))
     rows = [[f"{STEPS} steps", "seconds", "gain of the design"]]
     for name, found in runs.items():
         designs = (np.array(design) for _, design in found)

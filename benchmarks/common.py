@@ -1,6 +1,9 @@
 """Timing and sizes. Each benchmark module has `tables()`, which gives lists of rows."""
 
 import importlib.util
+import json
+import subprocess
+import sys
 import time
 
 import jax
@@ -29,6 +32,12 @@ def cold(fn):
     """`timed`, with no compiled code left from an earlier row."""
     jax.clear_caches()
     return timed(fn)
+
+
+def fresh(module, *arguments):
+    """Runs a module in a new process, and returns the JSON of its last line."""
+    command = [sys.executable, "-m", module, *map(str, arguments)]
+    return json.loads(subprocess.check_output(command).splitlines()[-1])
 
 
 def race(contenders, rounds=5):

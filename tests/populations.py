@@ -49,22 +49,32 @@ def _information(table):
     return _MASS @ special.rel_entr(table, _MASS @ table).sum(1)
 
 
-def side_effects(subjects):
-    """A rare binary outcome: at a dose of 0, about one subject in a hundred has it."""
+def side_effects(subjects, spread=1.0):
+    """A rare binary outcome: by default, about one subject in a hundred has it at a dose of 0."""
     return Experiment.population(
         prior=lambda key: normal(key) - 5.5,
         log_prior=lambda theta: norm.logpdf(theta, -5.5),
-        individual=lambda key, theta: theta + normal(key),
-        log_individual=norm.logpdf,
+        individual=lambda key, theta: theta + spread * normal(key),
+        log_individual=lambda b, theta: norm.logpdf(b, theta, spread),
         simulate=lambda key, theta, b, dose: jax.random.bernoulli(key, jax.nn.sigmoid(b + dose)),
         log_likelihood=lambda y, theta, b, dose: bernoulli.logpmf(y, jax.nn.sigmoid(b + dose)),
         subjects=subjects,
     )
 
 
-def side_effects_gain(subjects, dose):
-    chance = special.expit(_GRID[:, None] - 5.5 + _GRID[None] + dose) @ _MASS
-    return _information(stats.binom.pmf(np.arange(subjects + 1), subjects, chance[:, None]))
+def _cases(subjects, dose, spread):
+    chance = special.expit(_GRID[:, None] - 5.5 + spread * _GRID[None] + dose) @ _MASS
+    return stats.binom.pmf(np.arange(subjects + 1), subjects, chance[:, None])
+
+
+def side_effects_gain(subjects, dose, spread=1.0):
+    return _information(_cases(subjects, dose, spread))
+
+
+def side_effects_deviation(subjects, dose, spread=1.0):
+    """The root of the expected posterior variance."""
+    joint = _MASS[:, None] * _cases(subjects, dose, spread)
+    return np.sqrt(1 - ((_GRID @ joint) ** 2 / np.maximum(joint.sum(0), 1e-300)).sum())
 
 
 def failures(subjects):

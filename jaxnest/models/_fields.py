@@ -66,8 +66,8 @@ def gaussian_field(points: int = 1000) -> ReferenceExperiment:
 def diffusion(points: int = 1000) -> ReferenceExperiment:
     """Sensors that read the steady temperature of a heated rod, whose conductivity is unknown.
 
-    The log of the conductivity `k` is the field of `gaussian_field`. The temperature `u` solves
-    `-(k u')' = 8`, and is 0 at both ends. Each sensor reads a local mean, with a noise of 0.05.
+    The log of the conductivity `k` is half the field of `gaussian_field`. The temperature `u`
+    solves `-(k u')' = 8`, and is 0 at both ends. A sensor reads a local mean, with a noise of 0.05.
 
     Args:
         points: The size of the grid, and so of theta.
@@ -82,7 +82,7 @@ def diffusion(points: int = 1000) -> ReferenceExperiment:
     """
 
     def moments(theta: Array, sensors: Array) -> tuple[Array, float]:
-        grid, resistance = np.linspace(0, 1, points, dtype=np.float32), jnp.exp(-_field(theta))
+        grid, resistance = np.linspace(0, 1, points, dtype=np.float32), jnp.exp(-_field(theta) / 2)
         # The flux is 8 (s - peak), and the peak is where the temperature returns to 0 at the end.
         peak = (grid * resistance).sum() / resistance.sum()
         slope = 8 * (peak - grid) * resistance

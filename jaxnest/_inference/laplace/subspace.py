@@ -1,8 +1,8 @@
 """The Laplace proposal for many parameters, of which an outcome informs only a few directions.
 
-The parameters are white noise `z`, so the prior is standard normal. The Hessian of the log
-likelihood then has about the rank of the outcome, and its products with a few random vectors span
-its range. With an orthonormal basis `V` of that likelihood-informed subspace, write
+The parameters are white noise `z`, so the prior is standard normal. The Fisher information
+about `z` has about the rank of the outcome, and the scores of as many simulated outcomes span its
+range. With an orthonormal basis `V` of that likelihood-informed subspace, write
 
     z = V' a + rest,    a = V z.
 
@@ -23,7 +23,7 @@ from jax import Array, lax
 from jaxnest._inference.importance.defensive import DEFENSIVE, DefensiveMixture, Density
 from jaxnest._inference.laplace.newton import Normal, fitted, times
 from jaxnest._inference.laplace.proposal import widened_draw, widened_log_prob
-from jaxnest._inference.model import Model, log_likelihood
+from jaxnest._inference.model import Model, log_likelihood, outcome
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._tracing.tangents import steering
@@ -31,7 +31,7 @@ from jaxnest._trees import PyTree, size_of, tree_where
 
 # These values are empirical. `benchmarks/fields.py` measures their effect.
 MAX_RANK = 128
-_SPARE = 4  # directions, beyond the size of the outcome
+_TRACE = 0.003
 _MAX_BASES, _MAX_CORRECTIONS = 3, 6  # in the search for the mode; for each draw
 _CLOSE = 0.1  # the square of a step, in standard deviations
 
@@ -109,11 +109,11 @@ class _Likelihood:
 
     def laplace(self, start: Array) -> tuple[SubspaceFit, Array]:
         """Finds the mode within the subspace at `start`, and again from there while it moves."""
-        rank = min(size_of(self.y) + _SPARE, MAX_RANK)
+        rank = min(size_of(self.y), MAX_RANK)
 
         def turn(state: PyTree) -> PyTree:
-            turns, z, gradient, _, _ = state
-            basis = self._basis(z, gradient, rank)
+            turns, z, *_ = state
+            basis = self._basis(z, rank)
             a = times(basis, z)
             normal, _, log_mass = fitted(
                 lambda a, _: self.terms(a, basis), a, jnp.ones_like(a), None
@@ -153,16 +153,28 @@ class _Likelihood:
         _, a, step = lax.while_loop(is_far, turn, first)[1]
         return a - times(inverse.T, step)
 
-    def _basis(self, z: Array, gradient: Array, rank: int) -> Array:
-        """Returns orthonormal rows that span the Hessian's range and any missed gradient."""
-        probes = jax.random.normal(fixed_key(0x13198A2E), (rank, z.size), z.dtype)
+    def _basis(self, z: Array, rank: int) -> Array:
+        """Returns orthonormal rows that span the scores at `z`: this outcome's, and simulated ones.
+
+        Discrete outcomes repeat, so a trace of the Hessian's range is added. A far smaller trace of
+        noise keeps the rows independent where that range is small too.
+        """
+        probe_key, *keys = jax.random.split(fixed_key(0x13198A2E), rank + 1)
+
+        def score(key: Array, is_own: Array) -> Array:
+            y = tree_where(is_own, self.y, outcome(self.model, key, z, self.design))
+            return jax.grad(dataclasses.replace(self, y=y))(z)
+
+        probes = jax.random.normal(probe_key, (rank, z.size), z.dtype)
+        scores = jax.vmap(score)(jnp.stack(keys), np.arange(rank) == 0)
         products = jax.vmap(lambda x: jax.jvp(jax.grad(self), (z,), (x,))[1])(probes)
-        last = (np.arange(rank) == rank - 1)[:, None] & (gradient != 0).any()
-        rows = jnp.where(last, gradient[None], products)
-        rows = jnp.where(jnp.isfinite(rows), rows, 0)
-        rows /= jnp.abs(rows).max(1, keepdims=True) + jnp.finfo(z.dtype).tiny
-        # A trace of the probes keeps the rows independent where the Hessian's rank is lower.
+        rows = _scaled(scores) + _TRACE * _scaled(products)
         return _orthonormal(rows + jnp.finfo(z.dtype).eps * probes)
+
+
+def _scaled(rows: Array) -> Array:
+    rows = jnp.where(jnp.isfinite(rows), rows, 0)
+    return rows / (jnp.abs(rows).max(1, keepdims=True) + jnp.finfo(rows.dtype).tiny)
 
 
 def _orthonormal(rows: Array) -> Array:

@@ -73,7 +73,7 @@ class Effects:
         pair = PlainPrior(draw, lambda x: law.log_density(x[1], x[0]))
         both = bijector_of(pair, draws, np.arange(draws.shape[1]), is_exact=True)
         first = size_of(theta)
-        bijector = Bijector(*(x[first:] for x in dataclasses.astuple(both)))
+        bijector = _without_asinh(Bijector(*(x[first:] for x in dataclasses.astuple(both))))
         if (bijector.discrete | bijector.has(Kind.TIED)).any():
             raise ValueError(
                 "The effects that individual returns must be continuous, and none may be fixed by "
@@ -130,3 +130,14 @@ class Effects:
         effects = unflattened(flat, self.like)
         log_density = self.log_density(effects, theta) - self.bijector.encode(flat)[1].sum()
         return effects, jnp.where(inside.all(), log_density, -np.inf)
+
+
+def _without_asinh(bijector: Bijector) -> Bijector:
+    """Undoes the map for heavy tails. An unknown variance gives those, but not given theta."""
+    heavy = bijector.has(Kind.HEAVY)
+    return dataclasses.replace(
+        bijector,
+        kind=np.where(heavy, Kind.PLAIN, bijector.kind),
+        centre=np.where(heavy, bijector.low, bijector.centre),
+        spread=np.where(heavy, bijector.high, bijector.spread),
+    )

@@ -109,7 +109,7 @@ def optimize(
         objective: What a design is judged by. The default is `Information()`.
         optimizer: Any optax optimiser. It gets the gradient of the negated gain. The default is
             Adam with a cosine decay, whose first steps are 3% of each coordinate's box or, without
-            one, of the size of its leaf, taken to be at least 1.
+            one, of the size of its leaf, taken to be at least 1. They shrink near a bound.
         bounds: `(low, high)`, each a number, None, or a pytree like the design.
         projection: Maps a design to a feasible one after each step, before `bounds` clip it.
         constraints: Any of `Ordered`, `Budget` and `Whole`. They hold together with `bounds`.
@@ -206,7 +206,7 @@ def optimize(
     projects = any(limits.rules) or (projection is not None and optimizer is None)
     scale = compiled(limits.scale, designs[0], runs_for="a moment")
     if optimizer is None:
-        optimizer = default_optimizer(steps, scale)
+        optimizer = default_optimizer(steps, scale, limits)
     stepper = Stepper.of(optimizer, limits, designs[0], projects)
     on_host, tiled = None, None
     if not online and is_concrete((ascent_key, designs, limits.low, limits.high)):

@@ -109,7 +109,7 @@ class _GlobalSearch:
         """
         behind, stderr = _differences(scores)
         numbers, kept = [np.sort(flat_on_host(x) / self._flat_scale) for x in designs], [0]
-        for i in 1 + np.argsort(behind[1:]):
+        for i in 1 + np.argsort((behind + 2 * stderr)[1:]):
             ties = (j for j in kept if abs(behind[i] - behind[j]) <= 4 * (stderr[i] + stderr[j]))
             is_new = all(np.abs(numbers[i] - numbers[j]).max() >= 2 * NEAR for j in ties)
             if is_new and np.isfinite(behind[i]) and len(kept) < _MAX_OPTIMA:
@@ -150,7 +150,7 @@ class _GlobalSearch:
         limits = self.ascent.stepper.constraints
         projects = any(limits.rules) or limits.projection is not None
         stepper = Stepper.of(
-            default_optimizer(steps, self.scale, size), limits, starts[0], projects
+            default_optimizer(steps, self.scale, limits, size), limits, starts[0], projects
         )
         first_averaged = steps - steps // 4
         ascent = dataclasses.replace(

@@ -12,15 +12,29 @@ from jax import Array
 from jaxnest._trees import PyTree
 from jaxnest.design._optimization.constraints import Constraints
 
-# These values are empirical. `benchmarks/design.py` measures their effect.
+# These values are empirical. `benchmarks/optima.py` measures their effect.
 _STEP_SIZE = 0.03  # of each coordinate's scale, at first
+_NEAR_BOUND, _AT_BOUND = 0.2, 0.03  # of the scale: where steps begin to shrink, and how far they do
 
 
 def default_optimizer(
-    steps: int, scale: PyTree, size: float = _STEP_SIZE
+    steps: int, scale: PyTree, limits: Constraints, size: float = _STEP_SIZE
 ) -> optax.GradientTransformation:
-    """Returns Adam with a cosine decay, in units of each coordinate's scale."""
-    rescale = optax.stateless(lambda updates, _: jax.tree.map(jnp.multiply, updates, scale))
+    """Returns Adam with a cosine decay, in units of each coordinate's scale.
+
+    Steps shrink near a bound, as in an interior-point method. Models change fastest there, as at a
+    time or a dose of 0, and a box is often far wider than those changes.
+    """
+
+    def scaled(update: Array, x: Array, scale: Array, low: Array, high: Array) -> Array:
+        reach = _AT_BOUND * scale + jnp.minimum(x - low, high - x) / _NEAR_BOUND
+        return update * jnp.minimum(scale, reach).astype(update.dtype)
+
+    rescale = optax.stateless(
+        lambda updates, design: jax.tree.map(
+            scaled, updates, design, scale, limits.low, limits.high
+        )
+    )
     # A tiny epsilon keeps the steps the same for gains of any size.
     schedule = optax.cosine_decay_schedule(size, steps, alpha=0.02)
     adam = optax.adam(schedule, b2=0.99, eps=1e-15)

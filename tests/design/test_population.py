@@ -1,0 +1,173 @@
+"""Populations, against closed forms and sums over a sufficient statistic."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import populations
+import pytest
+from helpers import KEY, assert_close, assert_estimates, normal
+from jax.scipy.stats import multivariate_normal, norm
+from populations import BETWEEN, NOISE, growth, growth_gain, growth_precision
+
+import jaxnest as jn
+from jaxnest import design
+
+TIMES = jnp.array([0.0, 1, 2])
+long = pytest.mark.long
+
+
+def assert_right(result, truth, max_stderr):
+    assert_estimates(result, truth, max_stderr)
+    assert result.reliable, result
+
+
+@pytest.mark.parametrize(
+    ("subjects", "n"), [(2, 512), pytest.param(500, 256, marks=[long, pytest.mark.optimised])]
+)
+def test_a_linear_mixed_model(subjects, n):
+    result = design.eig(KEY, growth(subjects), TIMES, n)
+    assert_estimates(result, growth_gain(subjects, TIMES), 0.1)
+
+
+@long
+def test_a_rare_binary_outcome_and_its_gradient():
+    study, gain = populations.side_effects(60), populations.side_effects_gain
+    assert_right(design.eig(KEY, study, 0.0, 1024), gain(60, 0.0), 0.025)
+    slope = (gain(60, 0.01) - gain(60, -0.01)) / 0.02
+    assert_estimates(design.eig_gradient(KEY, study, 0.0, 1024), slope, 0.06)
+
+
+@long
+def test_counts_with_gamma_effects_in_small_units():
+    result = design.eig(KEY, populations.failures(6), 3e7, 1024)
+    assert_right(result, populations.failures_gain(6, 3e7), 0.03)
+
+
+@long
+def test_unknown_variances_in_small_units():
+    result = design.eig(KEY, populations.wafers(10), 0.0, 1024)
+    assert_right(result, populations.wafers_gain(10), 0.05)
+
+
+@long
+def test_groups_have_their_own_gradients_under_jit():
+    sizes, times = (3, 9), jnp.array([[0.0, 0.5], [0.2, 1.0]])
+    study = growth(sizes)
+    slope = jax.jit(jax.grad(lambda times: design.eig(KEY, study, times, 1024).mean))(times)
+    np.testing.assert_allclose(slope, jax.grad(growth_gain, 1)(sizes, times), atol=0.06)
+
+
+@long
+def test_optimize_under_a_constraint():
+    best = design.optimize(
+        KEY,
+        growth(8),
+        jnp.array([0.2, 0.5, 0.8]),
+        steps=60,
+        bounds=(0, 1),
+        constraints=design.Ordered(0.1),
+        final_n=512,
+    )
+    top = max(growth_gain(8, jnp.array([0, middle, 1])) for middle in (0.1, 0.9))
+    assert growth_gain(8, best.design) > top - 0.02
+    assert_right(best.estimate, growth_gain(8, best.design), 0.06)
+
+
+@long
+def test_choose_and_compare():
+    study, candidates = growth(4), jnp.array([[0.0, 0.1], [0.0, 2.0], [1.0, 1.1]])
+    truths = np.array([growth_gain(4, x) for x in candidates])
+    assert_estimates(design.compare(KEY, study, candidates, 512).gain, truths, 0.06)
+    choice = design.choose(KEY, study, candidates, n=512)
+    assert choice.indices.tolist() == [truths.argmax()]
+    assert_estimates(choice.estimate, truths.max(), 0.06)
+
+
+@long
+def test_precision():
+    report = design.precision(KEY, growth(12), TIMES, 512)
+    exact = jnp.diag(jnp.linalg.inv(growth_precision(12, TIMES))) ** 0.5
+    assert report.reliable
+    assert np.all(report.after_stderr < 0.03 * exact)
+    assert np.all(abs(report.after - exact) < 4.5 * report.after_stderr)
+
+
+@long
+def test_a_nuisance():
+    study = growth(6, nuisance=lambda key, theta: theta.at[0].set(normal(key)))
+    truth = -jnp.log(jnp.linalg.inv(growth_precision(6, TIMES))[1, 1]) / 2
+    assert_right(design.eig(KEY, study, TIMES, 1024), truth, 0.04)
+
+
+@long
+def test_a_prediction_is_of_one_new_subject():
+    x = jnp.stack([jnp.ones(3), TIMES], 1)
+    own = x @ jnp.diag(BETWEEN**2) @ x.T + NOISE**2 * jnp.eye(3)
+    before, after = (
+        jnp.linalg.slogdet(own + x @ spread @ x.T)[1]
+        for spread in (jnp.eye(2), jnp.linalg.inv(growth_precision(4, TIMES)))
+    )
+    result = design.utility(KEY, growth(4), TIMES, 512, objective=design.Prediction(TIMES[None]))
+    assert_estimates(result, (before - after) / 2, 0.08)
+
+
+@long
+def test_the_bracket_holds():
+    bounds = design.bracket(KEY, growth(6), TIMES, atol=0.2)
+    assert bounds.converged
+    assert_estimates(bounds.lower, growth_gain(6, TIMES), 0.1, truth_error=0.02)
+    assert_estimates(bounds.upper, growth_gain(6, TIMES), 0.1, truth_error=0.02)
+
+
+def test_the_likelihood_is_that_of_the_marginal_law():
+    study, theta = growth(5), jnp.array([0.3, -1.0])
+    y, x = study.simulate(KEY, theta, TIMES), jnp.stack([jnp.ones(3), TIMES], 1)
+    covariance = x @ jnp.diag(BETWEEN**2) @ x.T + NOISE**2 * jnp.eye(3)
+    exact = jax.vmap(lambda row: multivariate_normal.logpdf(row, x @ theta, covariance))(y)
+    assert y.shape == (5, 3)
+    assert_close(jax.jit(study.log_likelihood)(y, theta, TIMES), exact.sum(), 0.003)
+
+
+@long
+def test_a_wrong_law_and_two_modes_are_flagged():
+    study = growth(
+        4,
+        log_individual=lambda b, theta: norm.logpdf(b, theta, 2 * BETWEEN).sum(),
+        simulate=lambda key, theta, b, t: b**2 + 0.1 * normal(key, (2,)),
+        log_likelihood=lambda y, theta, b, t: norm.logpdf(y, b**2, 0.1).sum(),
+    )
+    reasons = " ".join(design.eig(KEY, study, TIMES, 256, proposal="prior").reasons)
+    assert "log_individual does not match" in reasons
+    assert "two distant values" in reasons
+
+
+@pytest.mark.parametrize(
+    ("subjects", "changes", "message"),
+    [
+        (0, {}, "subjects"),
+        ((2**16, 1), {}, "The sum of subjects"),
+        (2, {"individual": lambda key, theta: normal(key, (17,))}, "from 1 to 16"),
+        (2, {"individual": lambda key, theta: jnp.round(normal(key, (2,)))}, "continuous"),
+        (2, {"log_individual": lambda b, theta: jnp.log(b).sum()}, "log_individual is NaN"),
+    ],
+)
+def test_a_bad_population_is_refused(subjects, changes, message):
+    with pytest.raises(ValueError, match=message):
+        growth(subjects, **changes)
+
+
+def test_a_bad_call_is_refused():
+    with pytest.raises(ValueError, match="2 groups"):
+        design.eig(KEY, growth((2, 3)), TIMES, 64)
+    with pytest.raises(ValueError, match="For a population, proposal"):
+        design.eig(KEY, growth(2), TIMES, 64, proposal="learned")
+
+
+@long
+@pytest.mark.optimised
+def test_warfarin():
+    """PopED's standard errors suggest 5.1 nats."""
+    study = jn.models.warfarin()
+    result = design.eig(KEY, study, study.start, 1024)
+    assert_estimates(result, 5.1, 0.05, truth_error=0.02)
+    assert result.reliable
