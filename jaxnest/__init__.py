@@ -17,7 +17,7 @@ from jaxnest import stopping, truncation, voi  # isort: skip
 
 _pickles.register()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "READ",

@@ -49,6 +49,7 @@ from jaxnest.design._gain.estimators import (
 )
 from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice, check_proposal
 from jaxnest.design._gain.restating import is_restated, restated
+from jaxnest.design._gradients.simulator import Simulator
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.marginal import Marginal
 from jaxnest.design._objectives.estimators import (
@@ -109,7 +110,8 @@ def optimize(
         objective: What a design is judged by. The default is `Information()`.
         optimizer: Any optax optimiser. It gets the gradient of the negated gain. The default is
             Adam with a cosine decay, whose first steps are 3% of each coordinate's box or, without
-            one, of the size of its leaf, taken to be at least 1. They shrink near a bound.
+            one, of the size of its leaf, taken to be at least 1. A positive number that starts
+            below a fifth of its box takes smaller steps until it has grown.
         bounds: `(low, high)`, each a number, None, or a pytree like the design.
         projection: Maps a design to a feasible one after each step, before `bounds` clip it.
         constraints: Any of `Ordered`, `Budget` and `Whole`. They hold together with `bounds`.
@@ -117,8 +119,8 @@ def optimize(
             gain. The objective less this is maximised.
         starts: More starting designs. All run under `vmap`, and the best is returned.
         n: The replicates for each gradient. The default is 128 if all the draws of `prior` and
-            `simulate` are Sobol points, which make a gradient far less noisy. Otherwise, and
-            while a proposal is learned, it is 1,024. For a population or a field it is 32.
+            `simulate` are Sobol points and the outcome is continuous. Otherwise, and while a
+            proposal is learned, it is 1,024. For a population or a field it is 32.
         final_n: The replicates for the final estimate, and for comparing each start. The default is
             16,384 with such Sobol points or a learned proposal, and otherwise 131,072. For a
             population or a field it is 4,096.
@@ -324,13 +326,20 @@ def _default_sizes(
     if is_restated(experiment):  # whose replicates cost a hundred times the usual
         return 32, 2**12
     if not learns and _has_only_sobol_draws(experiment, design, method):
-        return 128, 2**14
+        return 128 if _is_pathwise(experiment, design) else 1024, 2**14
     return 1024, 2**14 if learns or isinstance(proposal, LearnedProposal) else 2**17
 
 
 def _with_floats(design: PyTree) -> PyTree:
     numbers, restore = array_parts(design)
     return restore(jax.tree.map(as_float, numbers))
+
+
+def _is_pathwise(experiment: Experiment, design: PyTree) -> bool:
+    """Returns whether the gradient needs no score, for which Sobol points do little."""
+    (numbers, restore), rules = array_parts(_with_floats(design)), []
+    jax.eval_shape(lambda x: rules.append(Simulator(experiment, restore(x)).rule), numbers)
+    return rules == ["pathwise"]
 
 
 def _has_only_sobol_draws(experiment: Experiment, design: PyTree, method: Method | None) -> bool:

@@ -36,6 +36,14 @@ def exchanges(design: PyTree, scale: np.ndarray) -> list[PyTree]:
     return found
 
 
+def reordered(design: PyTree) -> PyTree:
+    """Returns the design with the points of one set in another order."""
+    flat = flat_on_host(design)
+    *_, places = _point_sets(design)
+    flat[places] = flat[np.random.default_rng(0).permutation(places)]
+    return unflattened(flat, design)
+
+
 def flat_on_host(design: PyTree) -> np.ndarray:
     """Returns a design's numbers as one NumPy vector."""
     return np.concatenate([np.ravel(x) for x in map(np.asarray, jax.tree.leaves(design))])

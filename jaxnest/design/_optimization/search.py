@@ -1,8 +1,9 @@
 """The search for a better optimum than the one that the ascent from the user's start has reached.
 
 1. Short ascents with long steps begin at random points of the box.
-2. The best end so far tries exchange moves, for as long as one of them is better.
-3. If that has led to another optimum, a finer ascent settles on it.
+2. If the design repeats points in any order, the best end so far tries exchange moves, for as long
+   as one of them is better. A fine ascent settles on the result.
+3. For any other design, the two best of the short ascents go on for longer.
 
 Designs are compared on the same draws, by sequential halving (Karnin, Koren and Somekh 2013). All
 of it reuses the ascent's compiled gradient, and runs on all cores. The search only picks a design;
@@ -22,17 +23,29 @@ from jaxnest._reasons import log_warnings
 from jaxnest._toolkit import generator, on_all_cores, subkeys
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, taken, unflattened
-from jaxnest.design._optimization.exchange import NEAR, exchanges, flat_on_host
+from jaxnest.design._optimization.exchange import NEAR, exchanges, flat_on_host, reordered
 from jaxnest.design._optimization.loop import Ascent, History
 from jaxnest.design._optimization.steps import Stepper, default_optimizer
 
 # These values are empirical. `benchmarks/optima.py` measures their effect.
 LEAST_STEPS = 32  # of the ascent, below which there is no search
-_SHORT_STEPS, _LONG_STEP, _FINE_STEP = 16, 0.25, 0.01  # the sizes are shares of the box
-# The batches that each part may draw, as shares of the ascent's steps.
-_RESTARTS, _RACE, _FINE = 0.45, 0.14, 0.2
+_SHORT_STEPS, _LONG_STEP = 16, 0.25  # of a restart; the size is a share of the box
+_RACE = 0.12  # the batches that a race may draw, as a share of the ascent's steps
 _MAX_RESTARTS, _MAX_MOVES, _MAX_EXCHANGES, _MAX_OPTIMA = 64, 12, 4, 6
-_SIGNIFICANT = 1.5  # standard errors, by which another optimum must beat the ascent's own
+_ORDER_BATCHES, _CLEAR = 10, 6.0  # in the test of whether the order matters; standard errors
+_SIGNIFICANT = 0.5  # standard errors, by which another optimum must beat the ascent's own
+
+
+class _Effort(NamedTuple):
+    """The batches that each part may draw, as shares of the first ascent's steps."""
+
+    restarts: float
+    last_steps: float  # for each of the last ascents
+    last_race: float  # near designs share most of their noise, and distant ones do not
+    last_step_size: float  # as a share of the box
+
+
+_WITH_EXCHANGES, _WITHOUT = _Effort(0.24, 0.15, 0.06, 0.01), _Effort(0.4, 0.2, 0.3, 0.08)
 
 
 class Optima(NamedTuple):
@@ -86,19 +99,28 @@ class _GlobalSearch:
 
     def run(self, ends: list[PyTree]) -> tuple[Improvement | None, Optima]:
         """Returns any better optimum than the first of `ends`, and the optima that were met."""
-        met = self._distinct([*ends, *self._restarts(ends[0])])
+        is_clustered = self._is_clustered(ends[0])
+        effort = _WITH_EXCHANGES if is_clustered else _WITHOUT
+        met = self._distinct([*ends, *self._restarts(ends[0], effort.restarts)])
         scores = self._race(0, met)
-        trail = self._exchanged(met[_leader(scores)])
+        others = self._listed(met, scores)[0][1:]
+        if is_clustered:
+            *trail, exchanged = self._exchanged(met[_leader(scores)])
+            starts, others = self._distinct([ends[0], exchanged])[1:], [*trail, *others]
+        else:
+            starts, others = others[:2], others[2:]
         improvement = None
-        if len(self._distinct([ends[0], trail[-1]])) == 2:
-            steps = max(round(_FINE * self.ascent.steps), _SHORT_STEPS)
-            (design,), history = self._ascend(1, [trail[-1]], steps, _FINE_STEP)
-            behind, stderr = _differences(self._race(1, self._distinct([ends[0], design])))
-            if behind[-1] < -_SIGNIFICANT * stderr[-1]:
-                improvement = Improvement(design, taken(history, 0))
-        if improvement:
-            met = self._distinct([improvement.design, *trail[:-1], *self._listed(met, scores)[0]])
-            scores = self._race(2, met)
+        if starts:
+            steps = max(round(effort.last_steps * self.ascent.steps), _SHORT_STEPS)
+            found, history = self._ascend(1, starts, steps, effort.last_step_size)
+            behind, stderr = _differences(self._race(1, [ends[0], *found], effort.last_race))
+            best = int(np.argmin(margins := np.nan_to_num(behind + _SIGNIFICANT * stderr)[1:]))
+            if margins[best] < 0 and len(self._distinct([ends[0], found[best]])) == 2:
+                improvement = Improvement(found[best], taken(history, best))
+            met = self._distinct(
+                [found[best] if improvement else ends[0], ends[0], *found, *others]
+            )
+            scores = self._race(2, met, _RACE / 2)
         designs, behind, stderr = self._listed(met, scores)
         return improvement, Optima(jax.tree.map(lambda *x: np.stack(x), *designs), behind, stderr)
 
@@ -116,12 +138,20 @@ class _GlobalSearch:
                 kept.append(int(i))
         return [designs[i] for i in kept], behind[kept], stderr[kept]
 
-    def _restarts(self, like: PyTree) -> list[PyTree]:
+    def _is_clustered(self, design: PyTree) -> bool:
+        """Returns whether a design repeats points in any order, unlike a sequence of controls."""
+        if not exchanges(design, self._flat_scale):
+            return False
+        both = [design, self._feasible(reordered(design))]
+        behind, stderr = _differences(self._race(3, both, _ORDER_BATCHES / self.ascent.steps))
+        return bool(abs(behind[1]) <= _CLEAR * stderr[1])
+
+    def _restarts(self, like: PyTree, share: float) -> list[PyTree]:
         """Returns the ends of short ascents from random points. Unbounded numbers are kept."""
         low, high = map(flat_on_host, self.ascent.stepper.constraints.box())
         if not (is_boxed := np.isfinite(high - low) & (high > low)).any():
             return []
-        count = min(math.ceil(_RESTARTS * self.ascent.steps / _SHORT_STEPS), _MAX_RESTARTS)
+        count = min(math.ceil(share * self.ascent.steps / _SHORT_STEPS), _MAX_RESTARTS)
         # A Latin hypercube, so that in few dimensions no part of the box is left out.
         rng = generator(subkeys(self.key, [0])[0])
         strata = rng.permuted(np.tile(np.arange(count), (low.size, 1)), axis=1).T
@@ -138,7 +168,7 @@ class _GlobalSearch:
             moves = [self._feasible(moves[i]) for i in rng.permutation(len(moves))[:_MAX_MOVES]]
             options = self._distinct([*trail[::-1], *moves])
             options = [trail[-1], *options[len(trail) :]]
-            if not (best := _leader(self._race(3 + turn, options))):
+            if not (best := _leader(self._race(4 + turn, options))):
                 break
             trail.append(options[best])
         return trail
@@ -164,12 +194,12 @@ class _GlobalSearch:
         ends = jax.device_get(compiled(jax.vmap(ascent.finish), states, runs_for="a moment"))
         return [taken(ends, i) for i in range(len(starts))], history
 
-    def _race(self, index: int, designs: list[PyTree]) -> np.ndarray:
+    def _race(self, index: int, designs: list[PyTree], share: float = _RACE) -> np.ndarray:
         """Returns a row of values for each design, with NaN after it has dropped out."""
         if len(designs) == 1:
             return np.zeros((1, 2))
         rounds = math.ceil(math.log2(len(designs)))
-        allowed = _RACE * self.ascent.steps / rounds
+        allowed = share * self.ascent.steps / rounds
         (key,), scores = subkeys(self.key, [4 + index]), np.zeros((len(designs), 0))
         alive = np.arange(len(designs))
         for _ in range(rounds):

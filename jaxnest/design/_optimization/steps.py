@@ -14,7 +14,7 @@ from jaxnest.design._optimization.constraints import Constraints
 
 # These values are empirical. `benchmarks/optima.py` measures their effect.
 _STEP_SIZE = 0.03  # of each coordinate's scale, at first
-_NEAR_BOUND, _AT_BOUND = 0.2, 0.03  # of the scale: where steps begin to shrink, and how far they do
+_SMALL, _LEAST = 0.2, 0.03  # of the scale: below which a number's steps shrink, and how far they do
 
 
 def default_optimizer(
@@ -22,23 +22,21 @@ def default_optimizer(
 ) -> optax.GradientTransformation:
     """Returns Adam with a cosine decay, in units of each coordinate's scale.
 
-    Steps shrink near a bound, as in an interior-point method. Models change fastest there, as at a
-    time or a dose of 0, and a box is often far wider than those changes.
+    A positive quantity, such as a time or a dose, that starts far below its scale may matter on a
+    scale of its own. Its steps are in proportion to its size until it has grown.
     """
 
-    def scaled(update: Array, x: Array, scale: Array, low: Array, high: Array) -> Array:
-        reach = _AT_BOUND * scale + jnp.minimum(x - low, high - x) / _NEAR_BOUND
-        return update * jnp.minimum(scale, reach).astype(update.dtype)
+    def scaled(update: Array, x: Array, start: Array, scale: Array, low: Array) -> Array:
+        own = _LEAST * scale + jnp.maximum(x, start) / _SMALL
+        return update * jnp.where(low >= 0, jnp.minimum(own, scale), scale).astype(update.dtype)
 
-    rescale = optax.stateless(
-        lambda updates, design: jax.tree.map(
-            scaled, updates, design, scale, limits.low, limits.high
-        )
-    )
+    def rescaled(updates: PyTree, start: PyTree, design: PyTree) -> tuple[PyTree, PyTree]:
+        return jax.tree.map(scaled, updates, design, start, scale, limits.low), start
+
     # A tiny epsilon keeps the steps the same for gains of any size.
     schedule = optax.cosine_decay_schedule(size, steps, alpha=0.02)
     adam = optax.adam(schedule, b2=0.99, eps=1e-15)
-    return optax.chain(adam, rescale)
+    return optax.chain(adam, optax.GradientTransformation(lambda start: start, rescaled))
 
 
 class Stepper(NamedTuple):
