@@ -3,20 +3,16 @@ BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist worksteal
 TESTS ?= tests
 
-.PHONY: demo test test-long test-longest lint test-docs test-gpu test-versions test-package docs outputs benchmark benchmark-gpu
+.PHONY: demo test test-long lint test-docs test-gpu test-versions test-package docs outputs gallery benchmark benchmark-gpu
 
 demo: .venv/.core
 	$(BIN)/python examples/quick_start.py
 
 test: .venv/.test
-	$(BIN)/python $(PYTEST) -m "not long and not longest" $(TESTS)
+	$(BIN)/python $(PYTEST) -m "not long" $(TESTS)
 
-test-long: .venv/.test
-	$(BIN)/python $(PYTEST) -m "long and not longest" $(TESTS)
-
-test-longest: .venv/.dev
-	$(BIN)/python $(PYTEST) -m longest $(TESTS)
-	$(BIN)/python $(PYTEST) -m longest tests/manual/test_manual.py
+test-long: .venv/.dev
+	$(BIN)/python $(PYTEST) -m long $(TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -24,7 +20,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 test-docs: .venv/.dev
-	$(BIN)/python $(PYTEST) -m "not longest" tests/manual/test_manual.py
+	$(BIN)/python $(PYTEST) tests/manual/test_manual.py tests/manual/test_doctests.py
 
 test-gpu: .venv-gpu/.ready
 	JAX_PLATFORMS=cpu .venv-gpu/bin/python $(PYTEST) --noconftest tests/gpu/test_budgets.py
@@ -33,7 +29,7 @@ benchmark-gpu: .venv-gpu/.ready
 	JAX_PLATFORMS=cpu .venv-gpu/bin/python -m benchmarks compiled
 
 test-versions:
-	.ci/versions $(PYTEST) $(TESTS)
+	.ci/versions -m pytest $(TESTS)
 
 test-package: .venv/.dev
 	.ci/package $(BIN)/python
@@ -43,6 +39,9 @@ docs: .venv/.docs
 
 outputs: .venv/.dev
 	MPLBACKEND=Agg $(BIN)/python tests/manual/pages.py $(PAGES)
+
+gallery: .venv/.dev
+	$(BIN)/python docs/notebooks.py $(NAMES)
 
 benchmark: .venv/.benchmark
 	$(BIN)/python -m benchmarks $(NAMES)

@@ -3,9 +3,21 @@ site_description: Unbiased, differentiable nested expectations in JAX
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections]
+  features: [content.code.copy, navigation.indexes]
 nav:
   - Getting started: index.md
+  - Gallery:
+      - gallery.md
+      - gallery/sampling_times.md
+      - gallery/population.md
+      - gallery/sensors.md
+      - gallery/psychophysics.md
+      - gallery/study_size.md
+      - gallery/options.md
+      - gallery/risk.md
+      - gallery/quick_start.md
+      - gallery/mixed_logit.md
+      - gallery/flax_training.md
   - Accuracy and time: accuracy.md
   - Choosing a method: methods.md
   - Unreliable results: unreliable.md
@@ -34,10 +46,18 @@ nav:
       - Stopping values: how/stopping.md
       - Nested risk: how/risk.md
       - Values from a table: how/voi.md
+  - Benchmarks:
+      - benchmarks.md
+      - benchmarks/speed.md
+      - benchmarks/error-bars.md
+      - benchmarks/design.md
+      - benchmarks/adaptive.md
+      - benchmarks/finance.md
+      - benchmarks/voi.md
+      - benchmarks/gpu.md
   - Reference:
       - API: api.md
       - Stored formats: formats.md
-      - Benchmarks: benchmarks.md
       - Papers: papers.md
       - Other libraries: alternatives.md
       - Changelog: changelog.md
@@ -45,7 +65,7 @@ nav:
       - Architecture: architecture.md
       - The engine: how/engine.md
 extra_css: [style.css]
-hooks: [docs/mathml.py]
+hooks: [docs/mathml.py, docs/notebooks.py]
 exclude_docs: |
   *.py
   __pycache__/

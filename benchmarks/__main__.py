@@ -68,6 +68,15 @@ def markdown(rows):
     return "\n".join("| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in lines)
 
 
+def publish(name, text):
+    """Puts the text between the two comments that mark its place in the docs, if there is one."""
+    start, end = f"<!-- {name} -->", f"<!-- /{name} -->"
+    for page in (DOCS / "benchmarks").glob("*.md"):
+        before, has_place, rest = page.read_text().partition(start)
+        if has_place:
+            page.write_text(f"{before}{start}\n{text}\n{end}{rest.partition(end)[2]}")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
@@ -93,12 +102,8 @@ def main():
             made.append(markdown(rows))
             print(f"\n{made[-1]}", flush=True)
         tables = "\n\n".join(made)
-        page, start, end = DOCS / "benchmarks.md", f"<!-- {name} -->", f"<!-- /{name} -->"
-        before, has_place, rest = page.read_text().partition(start)
-        if has_place and not options.quick and "is not installed" not in tables:
-            page.write_text(
-                f"{before}{start}\n{tables}\n\n*{hardware()}.*\n{end}{rest.partition(end)[2]}"
-            )
+        if not options.quick and "is not installed" not in tables:
+            publish(name, f"{tables}\n\n*{hardware()}.*")
 
 
 if __name__ == "__main__":

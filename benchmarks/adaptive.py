@@ -23,7 +23,7 @@ def loop():
         took, belief = timed(turn, key, belief)
         seconds.append(took)
     return [
-        ["seconds for a turn", "the first", "then, the median (under 1)", "the most"],
+        ["seconds for a turn", "the first", "then, the median", "the most"],
         [
             "temporal discounting, 60 offers, 50 rounds",
             *(f"{x:.2g}" for x in (seconds[0], np.median(seconds[1:]), max(seconds[1:]))),
@@ -32,9 +32,7 @@ def loop():
 
 
 def sensors():
-    rows = [
-        ["5 of 200 sensors", "gain", "exact greedy gain", "seconds, with compilation (under 60)"]
-    ]
+    rows = [["5 of 200 sensors", "gain", "exact greedy gain", "seconds, with compilation"]]
     for size in 3, 10:
         model = jn.models.linear_gaussian(size)
         options, greedy = np.random.default_rng(0).normal(size=(200, 1, size)), []

@@ -2,6 +2,7 @@
 
 import importlib.util
 import json
+import os
 import subprocess
 import sys
 import time
@@ -35,9 +36,10 @@ def cold(fn):
 
 
 def fresh(module, *arguments):
-    """Runs a module in a new process, and returns the JSON of its last line."""
+    """Runs a module in a new process with no compilation cache. Returns its last line's JSON."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
     command = [sys.executable, "-m", module, *map(str, arguments)]
-    return json.loads(subprocess.check_output(command).splitlines()[-1])
+    return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
 
 
 def race(contenders, rounds=5):

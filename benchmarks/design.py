@@ -39,9 +39,9 @@ def against_pyro():
     error = np.sqrt(np.mean((np.array(results["ours"]) - MODEL.truth) ** 2))
     # The same draws, scaled to exactly the target.
     compiled = seconds["ours"] * (error / TARGET) ** 2
-    rows = [["time to a root-mean-square error of 0.02", "seconds", "sooner than Pyro", "target"]]
+    rows = [["time to a root-mean-square error of 0.02", "seconds", "sooner than Pyro"]]
     if not installed("pyro"):
-        return [*rows, ["`eig`, compiled", f"{compiled:.3f}", "Pyro is not installed", ""]]
+        return [*rows, ["`eig`, compiled", f"{compiled:.3f}", "Pyro is not installed"]]
 
     # Pyro's estimator is our upper bound with the prior, which measures its bias precisely. Its
     # cheapest sizes are then those that make inner x variance / (target^2 - bias^2) least.
@@ -60,15 +60,9 @@ def against_pyro():
             f"Pyro `nmc_eig`, {work / inner:,.0f} x {inner:,} draws, bias {bias:.3f}",
             f"{theirs:.0f}",
             "",
-            "",
         ],
-        ["`eig`, compiled", f"{compiled:.3f}", f"{theirs / compiled:,.0f}x", "at least 100x"],
-        [
-            "`eig`, with compilation",
-            f"{first:.1f}",
-            f"{theirs / first:.1f}x",
-            "at least 6x",
-        ],
+        ["`eig`, compiled", f"{compiled:.3f}", f"{theirs / compiled:,.0f}x"],
+        ["`eig`, with compilation", f"{first:.1f}", f"{theirs / first:.1f}x"],
     ]
 
 

@@ -101,6 +101,6 @@ def tables():
         pharmacokinetics(2e4),
     ]
     yield [
-        ["", "over a `vmap` batch (aim 1.5x)", "over a batch with our kernels", "profile"],
+        ["", "over a `vmap` batch", "over a batch with our kernels", "profile"],
         *rows,
     ]

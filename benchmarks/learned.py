@@ -10,7 +10,6 @@ from benchmarks.common import cold, settings, shown, size
 
 SENSORS = np.random.default_rng(0).normal(size=(30, 2))
 GAINS = {0.5: 8.34, 0.15: 13.29}  # by importance sampling, each with a standard error of 0.03
-TARGETS = {0.5: (0.03, 60), 0.15: (0.05, 180)}  # a standard error, and seconds
 
 
 def prior_bounds(sizes, groups, noise=0.5):
@@ -34,21 +33,14 @@ def prior_bounds(sizes, groups, noise=0.5):
 
 
 def unbiased():
-    rows = [["`eig`, learned", "reference", "ours", "n", "seconds", "target"]]
-    for noise, (error, limit) in TARGETS.items():
+    rows = [["`eig`, learned", "reference", "ours", "n", "seconds"]]
+    for noise in GAINS:
         model, n = jn.models.source_location(noise=noise), size(8000)
         seconds, found = cold(
             lambda: jn.design.eig(jax.random.key(0), model, SENSORS, n, proposal="learned")
         )
         rows.append(
-            [
-                f"noise {noise}",
-                f"{GAINS[noise]} ± 0.03",
-                shown(found),
-                f"{n:,}",
-                f"{seconds:.0f}",
-                f"± {error} in {limit}",
-            ]
+            [f"noise {noise}", f"{GAINS[noise]} ± 0.03", shown(found), f"{n:,}", f"{seconds:.0f}"]
         )
     return rows
 

@@ -41,17 +41,22 @@ def tables():
     ]
 
     start = np.random.default_rng(0).uniform(-1, 1, (8, 4))
-    seconds, best = cold(lambda: optimized(jn.models.logistic_regression(), 1000, start=start))
+    logistic = jn.models.logistic_regression()
+    seconds, best = cold(lambda: optimized(logistic, 1000, start=start, proposal="prior"))
     rows = [
-        ["task", "published best", "`optimize`, from one random start", "seconds, with compilation"],
+        [
+            "task",
+            "published best",
+            "`optimize`, from a random start",
+            "seconds, with compilation",
+        ],
         ["logistic regression", "2.411", f"{exact_logistic(best.design)[0]:.3f}", f"{seconds:.0f}"],
     ]
     for name, model, error in (
-        ("pendulum", jn.models.pendulum(), 0.018),
         ("cart-pole", jn.models.cart_pole(), 0.018),
         ("double pendulum", jn.models.double_pendulum(), 0.039),
     ):
-        seconds, best = cold(lambda: optimized(model, 300))
+        seconds, best = cold(lambda: optimized(model, 600))
         published = f"{model.best_gain:.3f} ± {error}"
         rows.append([name, published, shown(best.estimate), f"{seconds:.0f}"])
     yield rows

@@ -60,7 +60,7 @@ def standard_errors():
     flag = "" if report.reliable else " (flagged)"
     return [
         ["warfarin: relative standard error, %", "PopED", f"`precision`{flag}"],
-        *([*x, f"{y:.1f} ± {z:.1f}"] for x, y, z in zip(POPED.items(), errors, noise, strict=True)),
+        *([*x, f"{y:.2f} ± {z:.2f}"] for x, y, z in zip(POPED.items(), errors, noise, strict=True)),
     ]
 
 

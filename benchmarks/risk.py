@@ -44,8 +44,8 @@ def uniform_seconds(name, chance, error):
 
 
 def chances(rtol):
-    header = ["loss", "true chance", "`exceedance`", "seconds, with compilation (under 60)"]
-    rows = [[*header, "uniform: inner draws", "seconds", "sooner (at least 10x)"]]
+    header = ["loss", "true chance", "`exceedance`", "seconds, with compilation"]
+    rows = [[*header, "uniform: inner draws", "seconds", "sooner"]]
     for name, (model, *_, wanted) in CASES.items():
         for chance in wanted:
             threshold = model.value_at_risk(1 - chance)

@@ -71,12 +71,11 @@ def tables():
         {cores: lambda key, c=cores: run_on(c, key, problem, n) for cores in (1, 2)}, 3
     )
     yield [
-        ["`run`", "measured", "target"],
-        ["two cores over one, sine", f"{seconds[1] / seconds[2]:.2f}x", "at least 1.6x"],
-        ["the host's share of the time", f"{host_share(problem, n):.1%}", "under 10%"],
+        ["`run`", "measured"],
+        ["two cores over one, sine", f"{seconds[1] / seconds[2]:.2f}x"],
+        ["the host's share of the time", f"{host_share(problem, n):.1%}"],
         [
             "resident MiB after 10^7, then 10^9 replicates",
             f"{peak_megabytes(1e7):.0f}, {peak_megabytes(1e9):.0f}",
-            "flat",
         ],
     ]

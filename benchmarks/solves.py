@@ -25,7 +25,7 @@ def tables():
             f"{n:,} outcomes",
             "gain",
             "seconds",
-            "less variance x time (at least 10x)",
+            "less variance x time",
         ]
     ]
     for name in calls:

@@ -57,7 +57,6 @@ def tables():
         "`estimate` over padding",
         "variance x time, `READ()` over published",
     ]
-    targets = [*[""] * 5, "at least 2x", "at least 2x", "aim 5x", "at least 100x", "at most 0.33"]
     sine = measure(jn.models.sine(), baselines.numpy_sine, (0.74, 0.6), 5e6)
     put = measure(basket(), baselines.numpy_basket, (0.6, 0.6), 1.2e6)
-    yield [["", "sine", "basket put", "target"], *zip(labels, sine, put, targets, strict=True)]
+    yield [["", "sine", "basket put"], *zip(labels, sine, put, strict=True)]

@@ -54,27 +54,19 @@ def baskets():
 
 def brackets():
     cases = {
-        "max-call, 2 assets": (
-            jn.models.max_call(Market(assets=2, dividend=0.1)),
-            "13.902",
-            "0.5%",
-        ),
+        "max-call, 2 assets": (jn.models.max_call(Market(assets=2, dividend=0.1)), "13.902"),
         "max-call, 5 assets": (
             jn.models.max_call(Market(assets=5, dividend=0.1)),
             "26.109 to 26.292",
-            "1%",
         ),
         "put, 50 dates": (
             jn.models.put(Market(spot=36, rate=0.06), strike=40, years=1, dates=50),
             "4.478",
-            "0.5%",
         ),
-        "put, strike 50": (jn.models.put(Market(), strike=50, years=1, dates=10), "0.000336", ""),
+        "put, strike 50": (jn.models.put(Market(), strike=50, years=1, dates=10), "0.000336"),
     }
-    rows = [
-        ["contract", "reference", "95% bracket", "width", "target", "seconds, with compilation"]
-    ]
-    for name, (contract, reference, target) in cases.items():
+    rows = [["contract", "reference", "95% bracket", "width", "seconds, with compilation"]]
+    for name, (contract, reference) in cases.items():
         options = {"rtol": 0.02, "base": 4} if settings["quick"] else {}
         seconds, bounds = cold(
             lambda: jn.stopping.bracket(KEY, *contract, progress=False, **options)
@@ -86,7 +78,6 @@ def brackets():
                 reference,
                 f"{low:.5g} to {high:.5g}" + " (flagged)" * (not bounds.reliable),
                 f"{high / low - 1:.2%}",
-                target and f"under {target}",
                 f"{seconds:.0f}",
             ]
         )
@@ -146,7 +137,7 @@ def against_quantlib():
             "5-asset basket put",
             "value",
             "variance x time, microseconds",
-            "over QuantLib (at most 0.5)",
+            "over QuantLib",
         ]
     ]
     for name, cost in costs.items():

@@ -52,8 +52,8 @@ def tables():
         "value and gradient, 1 parameter",
         "value and gradient, 1,000 parameters",
     ]
-    columns = measure(sine, 4e5), measure(basket, 2e5), ["at most 1.5x", "at most 5x", "at most 5x"]
+    columns = measure(sine, 4e5), measure(basket, 2e5)
     yield [
-        ["time over that of `estimate`", "sine", "basket put", "target"],
+        ["time over that of `estimate`", "sine", "basket put"],
         *zip(labels, *columns, strict=True),
     ]

@@ -20,8 +20,8 @@ def plain(steps, n):
 
 
 def tables():
-    rows = [["steps", "variance x time, plain over multilevel", "target", "working memory, MiB"]]
-    for steps, target in ((1000, ""), (10_000, "at least 20x"), (100_000, "growing")):
+    rows = [["steps", "variance x time, plain over multilevel", "working memory, MiB"]]
+    for steps in (1000, 10_000, 100_000):
         multilevel = estimator(jn.models.lindley_queue(size(steps)), max(2e6 / steps, 64))
         cost = variance_times_time(
             {"plain": plain(size(steps), 4e7 / steps), "ours": multilevel}, 2
@@ -30,7 +30,6 @@ def tables():
             [
                 f"{steps:,}",
                 f"{cost['plain'] / cost['ours']:.0f}x",
-                target,
                 f"{working_megabytes(multilevel, jax.random.key(0)):.1f}",
             ]
         )

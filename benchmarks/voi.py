@@ -183,7 +183,7 @@ def speed():
             "rows",
             "seconds",
             "over N log^2 N, ns",
-            "over NumPy (at most 1.5x)",
+            "over NumPy",
             "working bytes a row",
         ]
     ]

@@ -1,5 +1,6 @@
 import gc
 import os
+import pathlib
 
 import hypothesis
 import jax
@@ -10,9 +11,21 @@ import pytest
 flags = ["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []
 jax.config.update("jax_disable_most_optimizations", True)
 
-# Each worker has one core, so splitting kernels over threads only costs.
+# Each worker has one core, so splitting kernels or their compilation over threads only costs.
 flags.append("--xla_disable_hlo_passes=cpu-parallel-task-assigner")
+flags.append("--xla_cpu_parallel_codegen_split_count=1")
+# For the tests that are `optimised`. LLVM's higher levels make their code no faster.
+flags += ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
+
+# Workers, notebooks, subprocesses and later runs share what has been compiled.
+for name, value in {
+    "jax_compilation_cache_dir": str(pathlib.Path(__file__).parents[1] / ".jax-cache"),
+    "jax_persistent_cache_min_compile_time_secs": 0,
+}.items():
+    if name.upper() not in os.environ:
+        jax.config.update(name, value)
+        os.environ[name.upper()] = str(value)
 
 # Tracing is faster without tracebacks in the compiled code, and with fewer collections.
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -94,6 +94,7 @@ def test_pickles_of_a_release_load():
     assert tuple(map(type, stored[:5])) == types
     assert str(stored[0]) == stored[-1]
     assert jn.merge(stored[0]).n == 1000
+    assert stored[2].optima is None
     assert "Stage 0" in str(stored[1])
     assert [method.expected_cost(jn.models.sine()) > 1 for method in stored[6]] == [True] * 4
     assert isinstance(stored[5], jn.design.Proposal)
@@ -111,6 +112,14 @@ def test_pickles_of_0_2_load_with_their_verdicts():
     assert stored["gain_bracket"].draws == 32
     assert stored["value_bracket"].policy.dates == 2
     assert (stored["comparison"].best, stored["choice"].design) == (1, 1.0)
+
+
+def test_pickles_of_0_3_load():
+    stored = pickle.loads((DATA / "release_0.3.pickle").read_bytes())
+    assert all(map(repr, stored.values()))
+    assert stored["optimum"].optima.design[0] == stored["optimum"].design
+    assert stored["precision"].after == pytest.approx([0.5**0.5], 0.1)
+    assert jn.merge(stored["sobol"]).n == 256
 
 
 def test_a_pickled_proposal_of_0_2_loads():

@@ -20,7 +20,7 @@ def assert_holds(found, truth):
 
 @pytest.mark.optimised
 @pytest.mark.long
-@pytest.mark.parametrize("name", [pytest.param("mirror", marks=pytest.mark.longest), "nuisance"])
+@pytest.mark.parametrize("name", ["mirror", "nuisance"])
 def test_the_bounds_close_on_the_gain(name):
     is_mirror = name == "mirror"
     model, design, truth = (
@@ -52,7 +52,6 @@ def _withheld(model, log_prior=None):
 
 @pytest.mark.optimised
 @pytest.mark.long
-@pytest.mark.longest
 def test_a_lower_bound_without_a_likelihood():
     model = jn.models.pharmacokinetics()
     found = bracket(KEY, _withheld(model, model.log_prior), model.start)
@@ -65,7 +64,6 @@ def test_a_lower_bound_without_a_likelihood():
 
 @pytest.mark.optimised
 @pytest.mark.long
-@pytest.mark.longest
 def test_optimising_counts_with_no_density_at_all():
     model = jn.models.death_process()
     found = optimize(

@@ -30,7 +30,9 @@ def test_a_linear_field():
 @long
 def test_its_gradient():
     model, sensors = jn.models.gaussian_field(POINTS), jnp.array([0.3, 0.36])
-    assert_estimates(design.eig_gradient(KEY, model, sensors, 1024), jax.grad(model.gain)(sensors), 2)
+    assert_estimates(
+        design.eig_gradient(KEY, model, sensors, 1024), jax.grad(model.gain)(sensors), 2
+    )
 
 
 @long

@@ -20,7 +20,7 @@ from jaxnest import Code
 from jaxnest._trees import flattened
 from jaxnest.design import Experiment, Variance, eig, update, utility
 
-long, longest = pytest.mark.long, pytest.mark.longest
+long = pytest.mark.long
 
 
 def normals(*shape):
@@ -65,7 +65,6 @@ def test_the_error_grows_with_a_chains_autocorrelation():
 
 
 @long
-@longest
 def test_every_call_counts_the_draws():
     model, truth = seen(normals(400)), np.log(2) / 2
     options = {"proposal": "prior"}
@@ -163,7 +162,6 @@ def test_updating_beyond_the_draws_is_flagged():
 
 
 @long
-@longest
 def test_from_a_numpyro_fit():
     x, y = np.linspace(-1, 1, 12), normals(12)
 
@@ -224,7 +222,6 @@ def test_bad_draws(draws, weights, error, message):
 
 
 @long
-@longest
 @pytest.mark.optimised
 def test_a_simulator_alone_has_no_ceiling():
     model = jn.models.linear_gaussian(4, noise=0.03)

@@ -41,7 +41,6 @@ def _scaled(model, x):
 
 @pytest.mark.optimised
 @pytest.mark.long
-@pytest.mark.longest
 def test_two_thousand_observations():
     model = jn.models.linear_gaussian(2)
     x = jnp.asarray(np.random.default_rng(0).normal(size=(2000, 2)))
@@ -69,7 +68,6 @@ def test_pharmacokinetics_and_its_bounds():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_death_process_with_jax_binomial():
     def simulate(key, theta, waits):
         chances, (a, b) = -jnp.expm1(-jnp.exp(theta) * waits), jax.random.split(key)

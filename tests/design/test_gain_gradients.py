@@ -191,7 +191,6 @@ def test_a_follow_up_time_with_gamma_lifetimes_and_no_flag():
 
 @pytest.mark.optimised
 @pytest.mark.long
-@pytest.mark.longest
 def test_a_cohort_with_dropout_whose_law_the_likelihood_leaves_out():
     def simulate(key, rate, c):
         def subject(_, key):

@@ -30,7 +30,6 @@ def stored():
 
 @pytest.mark.optimised
 @pytest.mark.long
-@pytest.mark.longest
 def test_three_aliased_modes():
     model, design, truth = posteriors.aliased()
     result = eig(KEY, model, design, 4000, proposal="learned")
@@ -68,7 +67,6 @@ def _assorted():
 
 @pytest.mark.optimised
 @pytest.mark.long
-@pytest.mark.longest
 def test_discrete_bounded_and_badly_scaled_parameters(capsys):
     model, truth = _assorted()
     options = {"steps": 300, "optimizer": optax.adam(2e-3), "progress": True}
@@ -79,7 +77,6 @@ def test_discrete_bounded_and_badly_scaled_parameters(capsys):
 
 @pytest.mark.optimised
 @pytest.mark.long
-@pytest.mark.longest
 def test_optimize_trains_it():
     found = optimize(KEY, LOG_NORMALS, 1.5, steps=24, n=1024, final_n=2000, proposal="learned")
     assert abs(found.design - LOG_NORMALS.best_design) < 0.3

@@ -32,7 +32,6 @@ def _numpyro_promotes_ranks():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_constrained_priors_plates_and_a_target():
     whole = Experiment.from_numpyro(log_normal, 1.0, observed=["y", "z"])
     information = np.diag([13.0, 13, 1]) + np.outer([1, 0, 1], [1, 0, 1])

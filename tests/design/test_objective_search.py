@@ -13,7 +13,7 @@ from utilities import CLOSED_FORMS, COINS, LINEAR, NOISE, ON_GRID
 import jaxnest as jn
 from jaxnest.design import Decision, Experiment, Prediction, Variance, choose, compare, optimize
 
-long, longest = pytest.mark.long, pytest.mark.longest
+long = pytest.mark.long
 # The last has the most gain, and the second says the most about the contrast.
 CANDIDATES = np.float32([[[0.3, 0.1]], [[0.4, -0.3]], [[0.0, 0.5]], [[1.0, 1.0]]])
 TRIAL = Experiment(
@@ -83,9 +83,7 @@ def test_compare(name):
 
 
 @long
-@pytest.mark.parametrize(
-    "name", ["decision", "prediction", pytest.param("information", marks=longest)]
-)
+@pytest.mark.parametrize("name", ["decision", "prediction", "information"])
 def test_choose(name):
     objective, truth = CLOSED_FORMS[name]
     model = LINEAR if name == "information" else dataclasses.replace(LINEAR, log_prior=None)
@@ -99,7 +97,6 @@ def test_choose(name):
 
 
 @long
-@longest
 def test_choose_beyond_what_a_pool_can_rank():
     candidates = 100 * np.float32(
         [[[1, 0], [0, 0.001]], [[1, -1], [0.001, 0]], [[0, 1], [0.001, 0]]]
@@ -125,7 +122,6 @@ def test_choose_for_predictions_under_a_posterior():
 
 
 @long
-@longest
 @pytest.mark.optimised
 def test_a_policy_for_a_variance(tmp_path):
     """The gain would turn the second round away from the first."""
@@ -143,7 +139,6 @@ def test_a_policy_for_a_variance(tmp_path):
 
 
 @long
-@longest
 @pytest.mark.optimised
 @pytest.mark.parametrize("name", ["decision", "prediction", "square"])
 def test_a_policy_of_one_round_finds_the_best_design(name):

@@ -26,14 +26,12 @@ from jaxnest.design import (
     utility_gradient,
 )
 
-long, longest = pytest.mark.long, pytest.mark.longest
+long = pytest.mark.long
 N = 2**13
 
 
 @long
-@pytest.mark.parametrize(
-    "name", ["variance", "decision", "prediction", pytest.param("information", marks=longest)]
-)
+@pytest.mark.parametrize("name", ["variance", "decision", "prediction", "information"])
 def test_the_default_call_gives_the_closed_form(name):
     objective, truth = CLOSED_FORMS[name]
     result = utility(KEY, LINEAR, ROWS, objective=objective)
@@ -81,7 +79,6 @@ def test_a_discrete_target_has_no_gap():
 
 
 @long
-@longest
 @pytest.mark.optimised
 def test_a_curved_target_of_many_nats():
     """The outcome shows the target with little noise, and nothing else of theta."""

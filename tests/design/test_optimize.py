@@ -18,7 +18,7 @@ SMALL = {"n": 256, "final_n": 256, "proposal": "prior"}
 @pytest.mark.long
 def test_log_normals():
     model = jn.models.log_normals()
-    found = optimize(KEY, model, 1.5, steps=600, proposal="prior")
+    found = optimize(KEY, model, 1.5, steps=600, proposal="prior", search="local")
     assert abs(found.design - 1.048) < 0.02
     assert_estimates(found.estimate, 0.4904, 0.004)
     assert found.history.design.shape == found.history.gain.shape == (600,)
@@ -27,27 +27,25 @@ def test_log_normals():
 @pytest.mark.long
 def test_nested_monte_carlo_ends_elsewhere():
     model = jn.models.log_normals()
-    biased = optimize(KEY, model, 1.5, steps=600, method=jn.NestedMC(1), **SMALL)
+    biased = optimize(KEY, model, 1.5, steps=600, method=jn.NestedMC(1), search="local", **SMALL)
     assert abs(biased.design - 1.048) > 0.2
 
 
 @pytest.mark.optimised
 @pytest.mark.long
-@pytest.mark.longest
 def test_pharmacokinetics():
     model = jn.models.pharmacokinetics()
-    found = optimize(KEY, model, model.start, steps=600, bounds=(0, 24), n=256, final_n=250_000)
-    assert found.estimate.mean > 4.52
+    found = optimize(KEY, model, model.start, steps=400, bounds=(0, 24), final_n=2**15)
+    assert found.estimate.mean > 4.59  # the best that is known is 4.612
     assert found.estimate.stderr < 0.004
 
 
 @pytest.mark.optimised
 @pytest.mark.long
-@pytest.mark.longest
 def test_death_process():
     model = jn.models.death_process()
     options = {"bounds": (0.01, 5), "proposal": "prior", "method": jn.READ(base=8)}
-    found = optimize(KEY, model, jnp.array([1, 1]), steps=400, n=2048, **options)
+    found = optimize(KEY, model, jnp.array([1, 1]), steps=400, n=2048, search="local", **options)
     assert np.all(abs(found.design - model.best_design) < np.array([0.1, 0.5]))
     assert_estimates(found.estimate, 0.983271, 0.006)
 
@@ -125,7 +123,6 @@ def test_bad_options(options, message):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_vmap_over_the_optimisers_step_size():
     def best(size):
         options = {"optimizer": optax.sgd(size), "method": jn.READ(), **SMALL}

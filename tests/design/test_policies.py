@@ -122,7 +122,6 @@ def test_the_linear_gaussian_optimum_is_reached_after_an_interruption(
 
 @pytest.mark.optimised
 @pytest.mark.long
-@pytest.mark.longest
 @pytest.mark.parametrize("kind", ["score", "no likelihood", "own network"])
 def test_yes_or_no_answers_teach_bisection(kind):
     def apply(weights, designs, answers, done):

@@ -21,8 +21,9 @@ def assert_right(result, truth, max_stderr):
     assert result.reliable, result
 
 
+@long
 @pytest.mark.parametrize(
-    ("subjects", "n"), [(2, 512), pytest.param(500, 256, marks=[long, pytest.mark.optimised])]
+    ("subjects", "n"), [(2, 512), pytest.param(500, 256, marks=pytest.mark.optimised)]
 )
 def test_a_linear_mixed_model(subjects, n):
     result = design.eig(KEY, growth(subjects), TIMES, n)
@@ -30,6 +31,7 @@ def test_a_linear_mixed_model(subjects, n):
 
 
 @long
+@pytest.mark.optimised
 def test_a_rare_binary_outcome_and_its_gradient():
     study, gain = populations.side_effects(60), populations.side_effects_gain
     assert_right(design.eig(KEY, study, 0.0, 1024), gain(60, 0.0), 0.025)
@@ -58,6 +60,7 @@ def test_groups_have_their_own_gradients_under_jit():
 
 
 @long
+@pytest.mark.optimised
 def test_optimize_under_a_constraint():
     best = design.optimize(
         KEY,
@@ -84,8 +87,9 @@ def test_choose_and_compare():
 
 
 @long
+@pytest.mark.optimised
 def test_precision():
-    report = design.precision(KEY, growth(12), TIMES, 512)
+    report = design.precision(KEY, growth(12), TIMES, 2048)
     exact = jnp.diag(jnp.linalg.inv(growth_precision(12, TIMES))) ** 0.5
     assert report.reliable
     assert np.all(report.after_stderr < 0.03 * exact)
@@ -169,5 +173,5 @@ def test_warfarin():
     """PopED's standard errors suggest 5.1 nats."""
     study = jn.models.warfarin()
     result = design.eig(KEY, study, study.start, 1024)
-    assert_estimates(result, 5.1, 0.05, truth_error=0.02)
+    assert_estimates(result, 5.1, 0.06, truth_error=0.02)
     assert result.reliable

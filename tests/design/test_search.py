@@ -33,6 +33,7 @@ def bump(x, at):
     return jnp.exp(-(((x - at) / 0.15) ** 2))
 
 
+@long
 def test_the_higher_of_two_peaks_in_small_units():
     def features(metres):
         return (2 * bump(metres * 1e6, 0.2) + 3 * bump(metres * 1e6, 0.8)).reshape(1, 1)
@@ -64,15 +65,6 @@ def test_exchanges_move_whole_rows():
     moves = {(*x["dose"], *x["time"]) for x in exchanges(start, np.ones(6))}
     assert moves == {(5, 1, 5, 9, 2, 9), (1, 1, 1, 2, 2, 2)}
     assert exchanges(np.arange(4.0), np.ones(4)) == []
-
-
-@long
-@pytest.mark.optimised
-def test_the_pharmacokinetic_model_reaches_its_best_known_gain():
-    model = jn.models.pharmacokinetics()
-    best = design.optimize(KEY, model, model.start, steps=400, bounds=model.bounds)
-    assert best.estimate.mean > 4.60 - 3 * best.estimate.stderr
-    assert best.estimate.stderr < 0.005
 
 
 @pytest.mark.parametrize(

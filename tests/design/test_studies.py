@@ -93,7 +93,7 @@ def test_bad_exclusions(options, message):
 
 
 @long
-@pytest.mark.parametrize("has_density", [True, pytest.param(False, marks=pytest.mark.longest)])
+@pytest.mark.parametrize("has_density", [True, False])
 def test_a_loaded_posterior_goes_on_as_the_saved_one(tmp_path, has_density):
     """The noise changes between its rounds."""
     noise, path = np.ones(1, np.float32), tmp_path / "belief.npz"

@@ -66,7 +66,6 @@ def test_a_choice_under_fewer_particles_than_it_draws(log_prior):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_a_large_gain_under_a_posterior_and_another_instrument():
     x, y, mean, covariance = linear_data(6)
     coarse = jn.models.linear_gaussian(2, noise=3.0)
@@ -96,7 +95,6 @@ def test_a_mode_that_fades_and_comes_back():
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_a_label_a_simplex_and_a_nuisance():
     def shares(key):
         share = jax.random.uniform(key)

@@ -96,7 +96,6 @@ def test_runs_are_summed(width):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_applications():
     y, noise = np.random.default_rng(SEED).normal(size=(2, 3000))
     model = jn.models.log_normals()

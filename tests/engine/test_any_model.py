@@ -173,7 +173,7 @@ def mesh(kind):
     [
         lambda: jax.numpy_dtype_promotion("strict"),
         x64,
-        pytest.param(mesh(jax.sharding.AxisType.Auto), marks=pytest.mark.longest),
+        mesh(jax.sharding.AxisType.Auto),
         mesh(jax.sharding.AxisType.Explicit),
         lambda: jax.default_prng_impl("rbg"),
     ],

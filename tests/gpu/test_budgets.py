@@ -1,7 +1,7 @@
 """Counts in what XLA compiles for a T4. `make test-gpu` runs this, and needs no GPU.
 
-Each limit is a little above today's count, which docs/benchmarks.md has. The counts are of whole
-calls, so they grow with the draws that a replicate makes.
+Each limit is a little above today's count, which docs/benchmarks/gpu.md has. The counts are of
+whole calls, so they grow with the draws that a replicate makes.
 """
 
 import jax

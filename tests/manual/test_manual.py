@@ -1,9 +1,5 @@
 """Runs everything that a reader might copy, at small sizes. `make test-docs` calls this."""
 
-import doctest
-import importlib
-import pathlib
-import pkgutil
 import re
 import runpy
 
@@ -14,13 +10,8 @@ import nbformat
 import pytest
 from pages import FILES, ROOT, with_fresh_outputs
 
-import jaxnest
-
+NOTEBOOKS = sorted((ROOT / "examples").glob("*.ipynb"))
 PAGES = [path for path in FILES if "```python" in path.read_text()]
-MODULES = [
-    importlib.import_module(found.name)
-    for found in pkgutil.walk_packages(jaxnest.__path__, "jaxnest.")
-]
 
 
 @pytest.fixture(autouse=True)
@@ -55,34 +46,26 @@ def test_code_blocks_print_what_is_shown(page):
     assert words(with_fresh_outputs(page)) == words(page.read_text()), "Run `make outputs`."
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(x, id=x.name, marks=[pytest.mark.longest] * x.name.startswith("ode_"))
-        for x in sorted((ROOT / "examples").glob("*.py"))
-    ],
-)
+@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda x: x.name)
 def test_example(path):
     runpy.run_path(str(path), run_name="__main__")
 
 
 @pytest.mark.filterwarnings("default")
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "examples").glob("*.ipynb")), ids=lambda path: path.name
-)
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda x: x.name)
 def test_notebook(path):
-    notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(
-        notebook, timeout=900, resources={"metadata": {"path": path.parent}}
-    ).execute()
+    def files():
+        return {x: x.stat().st_mtime for x in [*FILES, *path.parent.glob("*.*")]}
+
+    before = files()
+    nbclient.execute(nbformat.read(path, as_version=4), cwd=path.parent, timeout=900)
+    assert files() == before
 
 
-@pytest.mark.parametrize(
-    "module",
-    [m for m in MODULES if ">>>" in pathlib.Path(m.__file__).read_text()],
-    ids=lambda m: m.__name__,
-)
-def test_docstrings(module):
-    failed, attempted = doctest.testmod(module)
-    assert attempted
-    assert not failed
+def test_the_gallery_shows_every_notebook_with_its_outputs():
+    index = (ROOT / "docs" / "gallery.md").read_text()
+    for path in NOTEBOOKS:
+        cells = nbformat.read(path, as_version=4).cells
+        if path.stem != "benchmark":  # whose outputs are those of the reader's machine
+            assert f"figures/gallery/{path.stem}.png" in index
+            assert all(x.execution_count for x in cells if x.cell_type == "code"), "make gallery"

@@ -57,11 +57,7 @@ def test_units_shifts_and_rare_events(estimator):
 @pytest.mark.long
 @pytest.mark.parametrize(
     "estimator",
-    [
-        *catalogue.QUICK,
-        *catalogue.LONG,
-        *(pytest.param(x, marks=pytest.mark.longest) for x in catalogue.TRAINED),
-    ],
+    [*catalogue.QUICK, *catalogue.LONG, *catalogue.TRAINED],
 )
 def test_the_same_and_then_the_result_of_a_fresh_process(estimator):
     """Both properties are in one test, so that all of its models share their compiled code."""

@@ -125,7 +125,6 @@ for goal in ({"max_n": 30_001}, {"atol": 0.03}, {"max_seconds": 0.2}):
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_two_hosts():
     # Gloo listens on the address of the host's name, so the pair gets a loopback-only network.
     isolated = ["unshare", "--map-root-user", "--net", "--uts"]

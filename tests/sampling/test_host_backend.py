@@ -100,7 +100,6 @@ jn.estimate(jax.random.key(0), jn.models.sigmoid(), 100)
 
 
 @pytest.mark.long
-@pytest.mark.longest
 def test_the_persistent_cache_serves_another_process(tmp_path):
     command = [sys.executable, "-c", CACHED, tmp_path]
     first, second = (subprocess.check_output(command, text=True) for _ in range(2))

@@ -71,7 +71,6 @@ def test_a_contract_that_never_pays():
 
 @pytest.mark.optimised
 @pytest.mark.long
-@pytest.mark.longest
 def test_bracket_on_the_two_asset_max_call():
     contract = max_call(Market(assets=2, dividend=0.1))
     bounds = stopping.bracket(KEY, *contract, rtol=0.002, base=64)
