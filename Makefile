@@ -3,6 +3,9 @@ BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist worksteal
 TESTS ?= tests
 
+# The installs compile no bytecode, so without this every process would parse JAX and SciPy again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-long lint test-docs test-gpu test-versions test-package docs outputs gallery benchmark benchmark-gpu
 
 demo: .venv/.core

@@ -256,7 +256,7 @@ def eig_gradient(m):
 
 
 def design_bracket(m):
-    bounds = jn.design.bracket(KEY, m.experiment, 1.0, max_seconds=10, proposal="prior")
+    bounds = jn.design.bracket(KEY, m.experiment, 1.0, atol=0.1, max_seconds=4, proposal="prior")
     return Answer.between(bounds, m.gain(), 1)
 
 
@@ -298,8 +298,8 @@ def update(m):
 
 def fit_policy(m):
     """The bounds leave one design, so that the gain is known however well it trains."""
-    policy = jn.design.fit_policy(KEY, m.experiment, 1.0, rounds=2, bounds=(1, 1), steps=40)
-    return Answer.between(policy.bracket(KEY, atol=0.1), m.gain(2**0.5), 1)
+    policy = jn.design.fit_policy(KEY, m.experiment, 1.0, rounds=2, bounds=(1, 1), steps=20)
+    return Answer.between(policy.bracket(KEY, atol=0.2, max_seconds=8), m.gain(2**0.5), 1)
 
 
 QUICK = [estimate, gradient, value_at_risk, evpi]

@@ -11,9 +11,8 @@ import pytest
 flags = ["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []
 jax.config.update("jax_disable_most_optimizations", True)
 
-# Each worker has one core, so splitting kernels or their compilation over threads only costs.
+# Each worker has one core, so splitting kernels over threads only costs.
 flags.append("--xla_disable_hlo_passes=cpu-parallel-task-assigner")
-flags.append("--xla_cpu_parallel_codegen_split_count=1")
 # For the tests that are `optimised`. LLVM's higher levels make their code no faster.
 flags += ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
 os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
@@ -52,6 +51,15 @@ def either(request):
     """Runs a test with the host doing the packing, and again with the tiled loop."""
     if request.param == "tiled":
         request.getfixturevalue("tiled")
+
+
+@pytest.fixture(autouse=True)
+def _few_memory_maps(request):
+    """Each compiled kernel holds memory maps, and Linux ends a process that needs over 65,530."""
+    maps = pathlib.Path("/proc/self/maps")
+    if "long" in request.keywords and maps.exists() and maps.read_text().count("\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

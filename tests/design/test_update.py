@@ -42,6 +42,7 @@ def assert_normal(belief, mean, covariance):
     np.testing.assert_allclose((belief.interval()[1] - mean) / spread, 1.96, atol=0.25)
 
 
+@pytest.mark.long
 def test_fifty_rounds_with_no_new_compilation():
     x, y, mean, covariance = linear_data(50)
     candidates = np.float32([[[0.1, 0]], [[0, 10]], [[0.1, 0.1]]])

@@ -90,6 +90,7 @@ def test_gradients_beside_a_callback(noise):
     assert abs(jax.grad(lambda p: jn.estimate(KEY, problem(p), 2000).mean)(p) - 2).max() < 0.4
 
 
+@pytest.mark.long
 def test_mutable_references():
     table = jax.new_ref(jnp.array([1.0, 2.0]))
 

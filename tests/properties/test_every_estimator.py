@@ -16,8 +16,24 @@ FRESH = """
 import json, sys
 import conftest, catalogue, jax
 jax.config.update("jax_disable_most_optimizations", False)
-print(json.dumps(getattr(catalogue, sys.argv[1])(catalogue.Model().set(3.0, 1.0))[:2]))
+for name in sys.stdin:
+    answer = getattr(catalogue, name.strip())(catalogue.Model().set(3.0, 1.0))
+    print(json.dumps(list(map(float, answer[:2]))), flush=True)
 """
+
+
+@pytest.fixture(scope="module")
+def fresh_answer():
+    """Asks a process that only ever sees one model, so that no cache of its own can be stale."""
+    environment = os.environ | {"PYTHONPATH": str(pathlib.Path(catalogue.__file__).parent)}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", FRESH], env=environment, **pipes) as process:
+
+        def ask(estimator):
+            print(estimator.__name__, file=process.stdin, flush=True)
+            return json.loads(process.stdout.readline())
+
+        yield ask
 
 
 def is_right(answer):
@@ -59,10 +75,7 @@ def test_units_shifts_and_rare_events(estimator):
     "estimator",
     [*catalogue.QUICK, *catalogue.LONG, *catalogue.TRAINED],
 )
-def test_the_same_and_then_the_result_of_a_fresh_process(estimator):
+def test_the_same_and_then_the_result_of_a_fresh_process(estimator, fresh_answer):
     """Both properties are in one test, so that all of its models share their compiled code."""
     assert_follows_units_shifts_and_rare_events(estimator, model := catalogue.Model())
-    environment = os.environ | {"PYTHONPATH": str(pathlib.Path(catalogue.__file__).parent)}
-    command = [sys.executable, "-c", FRESH, estimator.__name__]
-    fresh = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-    assert estimator(model.set(3.0, 1.0))[:2] == pytest.approx(json.loads(fresh.stdout), 1e-5)
+    assert estimator(model.set(3.0, 1.0))[:2] == pytest.approx(fresh_answer(estimator), 1e-5)

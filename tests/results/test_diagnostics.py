@@ -107,6 +107,7 @@ def test_pooled_moments_are_exact(a, b):
     assert_close(pooled[:5], whole[:5], 1e-8)
 
 
+@pytest.mark.long
 def test_tuning_finds_a_large_base_for_noisy_inner_draws(monkeypatch):
     monkeypatch.setattr(tuning, "_PILOT_SECONDS", 0.1)
     first, last = square().stages

@@ -68,9 +68,13 @@ def test_a_remedy_that_cannot_be_followed_is_seen():
 
 
 def field(size, log_prior=True):
-    """Its first numbers are seen almost exactly."""
+    """Its first numbers are seen almost exactly. A thousand come from a loop, so no fit serves."""
+
+    def in_a_loop(key):
+        return jax.lax.map(normal, jax.random.split(key, size))
+
     return design.Experiment(
-        lambda key: normal(key, (size,)),
+        in_a_loop if size >= 1000 else lambda key: normal(key, (size,)),
         lambda key, theta, _: theta[:4] + 0.01 * normal(key, (4,)),
         lambda y, theta, _: norm.logpdf(y, theta[:4], 0.01).sum(),
         (lambda theta: norm.logpdf(theta).sum()) if log_prior else None,
@@ -81,6 +85,7 @@ def field(size, log_prior=True):
     ("size", "log_prior", "advised", "never"),
     [
         (1000, True, "Proposal of your own", "learned|laplace|log_prior"),
+        pytest.param(300, True, 'proposal="laplace"', "learned|log_prior", marks=pytest.mark.long),
         pytest.param(150, True, 'proposal="laplace"', "learned|log_prior", marks=pytest.mark.long),
         pytest.param(4, True, 'proposal="learned"', "log_prior", marks=pytest.mark.long),
         pytest.param(4, False, "log_prior", "proposal=", marks=pytest.mark.long),

@@ -48,6 +48,7 @@ def test_a_rare_event_is_not_taken_for_zero():
     assert result.mean > 0
 
 
+@pytest.mark.long
 def test_an_unreachable_tolerance_ends_with_a_message(caplog):
     result = jn.run(KEY, square(), atol=1e-9)
     assert not result.converged

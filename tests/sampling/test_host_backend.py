@@ -103,5 +103,6 @@ jn.estimate(jax.random.key(0), jn.models.sigmoid(), 100)
 def test_the_persistent_cache_serves_another_process(tmp_path):
     command = [sys.executable, "-c", CACHED, tmp_path]
     first, second = (subprocess.check_output(command, text=True) for _ in range(2))
-    assert second.count("cache_hits") == first.count("cache_misses") > 0
+    assert first.count("cache_misses") > 0
+    assert second.count("cache_hits") == first.count("cache_misses") + first.count("cache_hits")
     assert "cache_misses" not in second

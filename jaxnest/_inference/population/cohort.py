@@ -93,7 +93,8 @@ class Cohort:
         if not shapes or any(shape[:1] != (len(self.subjects),) for shape in shapes):
             raise ValueError(
                 f"subjects has {len(self.subjects)} groups, so each array of the design needs "
-                f"that many rows. Got the shapes {shapes}."
+                f"that many rows. Got the shapes {shapes}. A list is a pytree of several arrays, "
+                "so wrap a list of numbers in jnp.array."
             )
         groups = np.repeat(np.arange(len(self.subjects)), self.subjects)
         designs = jax.tree.map(lambda x: x[groups], numbers)

@@ -9,8 +9,8 @@ from jaxnest._inference.model import joint
 from jaxnest._reasons import Code, Reason
 from jaxnest._settings import fixed_key
 from jaxnest._trees import PyTree, is_float, size_of
-from jaxnest.design._gain.plans import BRACKET, MAX_FIELD, Bound, Plan, ProposalChoice
-from jaxnest.design._gain.restating import is_restated
+from jaxnest.design._gain.plans import BRACKET, Bound, Plan, ProposalChoice
+from jaxnest.design._gain.restating import is_restated, restated
 from jaxnest.design._model.experiment import Experiment
 
 _MISSED = "The proposal misses a part of the posterior that this run is too short to find."
@@ -33,6 +33,8 @@ def better_proposal(
     if choice not in (None, "prior", "laplace"):
         larger_base = ', or use method=READ(base=4096, points="sobol")'
         first = f"Improve the proposal{'' if bound else larger_base}."
+    elif choice == "prior" and size > MAX_SIZE and is_restated(restated(experiment, design, None)):
+        first = 'Use proposal="laplace".'
     elif experiment.log_prior is None and (fits_laplace or fits_network):
         first = "Give the Experiment a log_prior, so that a proposal can be fitted."
     elif experiment.log_prior is None:
@@ -43,7 +45,7 @@ def better_proposal(
         )
     elif fits_network and not is_restated(experiment):
         first = 'Use proposal="learned".'
-    elif choice == "prior" and (fits_laplace or MAX_SIZE < size <= MAX_FIELD):
+    elif choice == "prior" and fits_laplace:
         first = 'Use proposal="laplace".'
     else:
         first = (

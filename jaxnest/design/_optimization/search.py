@@ -36,7 +36,7 @@ _ORDER_BATCHES, _CLEAR = 10, 6.0  # in the test of whether the order matters; st
 _SIGNIFICANT = 0.5  # standard errors, by which another optimum must beat the ascent's own
 
 
-class _Effort(NamedTuple):
+class _Shares(NamedTuple):
     """The batches that each part may draw, as shares of the first ascent's steps."""
 
     restarts: float
@@ -45,7 +45,7 @@ class _Effort(NamedTuple):
     last_step_size: float  # as a share of the box
 
 
-_WITH_EXCHANGES, _WITHOUT = _Effort(0.24, 0.15, 0.06, 0.01), _Effort(0.4, 0.2, 0.3, 0.08)
+_WITH_EXCHANGES, _WITHOUT = _Shares(0.24, 0.15, 0.06, 0.01), _Shares(0.4, 0.2, 0.3, 0.08)
 
 
 class Optima(NamedTuple):
@@ -100,8 +100,8 @@ class _GlobalSearch:
     def run(self, ends: list[PyTree]) -> tuple[Improvement | None, Optima]:
         """Returns any better optimum than the first of `ends`, and the optima that were met."""
         is_clustered = self._is_clustered(ends[0])
-        effort = _WITH_EXCHANGES if is_clustered else _WITHOUT
-        met = self._distinct([*ends, *self._restarts(ends[0], effort.restarts)])
+        shares = _WITH_EXCHANGES if is_clustered else _WITHOUT
+        met = self._distinct([*ends, *self._restarts(ends[0], shares.restarts)])
         scores = self._race(0, met)
         others = self._listed(met, scores)[0][1:]
         if is_clustered:
@@ -111,9 +111,9 @@ class _GlobalSearch:
             starts, others = others[:2], others[2:]
         improvement = None
         if starts:
-            steps = max(round(effort.last_steps * self.ascent.steps), _SHORT_STEPS)
-            found, history = self._ascend(1, starts, steps, effort.last_step_size)
-            behind, stderr = _differences(self._race(1, [ends[0], *found], effort.last_race))
+            steps = max(round(shares.last_steps * self.ascent.steps), _SHORT_STEPS)
+            found, history = self._ascend(1, starts, steps, shares.last_step_size)
+            behind, stderr = _differences(self._race(1, [ends[0], *found], shares.last_race))
             best = int(np.argmin(margins := np.nan_to_num(behind + _SIGNIFICANT * stderr)[1:]))
             if margins[best] < 0 and len(self._distinct([ends[0], found[best]])) == 2:
                 improvement = Improvement(found[best], taken(history, best))
