@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist worksteal
 TESTS ?= tests
+MANUAL ?= tests/manual/test_manual.py tests/manual/test_doctests.py
 
 # The installs compile no bytecode, so without this every process would parse JAX and SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
@@ -23,7 +24,7 @@ lint: .venv/.dev
 	$(BIN)/mypy
 
 test-docs: .venv/.dev
-	$(BIN)/python $(PYTEST) tests/manual/test_manual.py tests/manual/test_doctests.py
+	$(BIN)/python $(PYTEST) $(MANUAL)
 
 test-gpu: .venv-gpu/.ready
 	JAX_PLATFORMS=cpu .venv-gpu/bin/python $(PYTEST) --noconftest tests/gpu/test_budgets.py

@@ -93,9 +93,9 @@ JOBS = {
         lambda key: jn.design.eig(key, DRUG, DRUG.start, 6500),
         lambda key: plain_gain(key, DRUG.start, 6500),
     ),
-    "`optimize`": (
+    "`optimize`, local": (
         lambda key: jn.design.optimize(
-            key, DRUG, DRUG.start, steps=50, n=128, final_n=8192, bounds=(0, 24)
+            key, DRUG, DRUG.start, steps=50, n=128, final_n=8192, bounds=(0, 24), search="local"
         ),
         plain_ascent,
     ),

@@ -157,7 +157,8 @@ finally:
     np.testing.assert_array_equal(first, second)
     for row, goal in zip(first, ({"max_n": 30_001}, {"atol": 0.03}), strict=False):
         alone = jn.run(KEY, square(), devices=ONE, **goal)
-        np.testing.assert_allclose(row, [alone.n, alone.mean, alone.stderr], rtol=1e-5)
+        # The error is a spread of means that are near 1, so it has their absolute rounding.
+        np.testing.assert_allclose(row, [alone.n, alone.mean, alone.stderr], rtol=1e-5, atol=5e-7)
 
 
 def test_a_short_run_does_not_end_before_a_rare_event():
