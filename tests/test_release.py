@@ -1,6 +1,7 @@
 """What was released keeps working. Run this file to record the names of a new release."""
 
 import dataclasses
+import enum
 import inspect
 import json
 import pathlib
@@ -18,7 +19,7 @@ MARKS = {"VAR_POSITIONAL": "*", "VAR_KEYWORD": "**", "KEYWORD_ONLY": ":"}
 
 def parameters(thing):
     """Each as `name`, with `:` before it if it is keyword-only, and `=` after it if optional."""
-    if not callable(thing):
+    if not callable(thing) or isinstance(thing, enum.EnumType):  # whose signature is Python's
         return ""
     return " ".join(
         MARKS.get(x.kind.name, "") + x.name + "=" * (x.default is not x.empty)
