@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import jaxnest as jn
-from benchmarks.common import cold, settings, shown, size, timed
+from benchmarks.common import settings, shown, size, timed
 from benchmarks.goals import exact_logistic
 
 
@@ -42,21 +42,15 @@ def tables():
 
     start = np.random.default_rng(0).uniform(-1, 1, (8, 4))
     logistic = jn.models.logistic_regression()
-    seconds, best = cold(lambda: optimized(logistic, 1000, start=start, proposal="prior"))
+    best = optimized(logistic, 1000, start=start, proposal="prior")
     rows = [
-        [
-            "task",
-            "published best",
-            "`optimize`, from a random start",
-            "seconds, with compilation",
-        ],
-        ["logistic regression", "2.411", f"{exact_logistic(best.design)[0]:.3f}", f"{seconds:.0f}"],
+        ["task", "published best", "`optimize`, from a random start"],
+        ["logistic regression", "2.411", f"{exact_logistic(best.design)[0]:.3f}"],
     ]
     for name, model, error in (
         ("cart-pole", jn.models.cart_pole(), 0.018),
         ("double pendulum", jn.models.double_pendulum(), 0.039),
     ):
-        seconds, best = cold(lambda: optimized(model, 600))
         published = f"{model.best_gain:.3f} ± {error}"
-        rows.append([name, published, shown(best.estimate), f"{seconds:.0f}"])
+        rows.append([name, published, shown(optimized(model, 600).estimate)])
     yield rows
