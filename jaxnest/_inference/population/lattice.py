@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 # A point is `_SCALE * sinh(_TAIL * logit(u)) / _TAIL`, whose tails are those of Student's t with
-# `1 / _TAIL` degrees of freedom. `benchmarks/populations.py` measures the error that is left.
+# `1 / _TAIL` degrees of freedom. Both values are empirical.
 _SCALE, _TAIL = 0.75, 0.2
 _EDGE = 2.0**-24  # how near a float32 uniform comes to 1
 
