@@ -210,10 +210,10 @@ def optimize(
     if optimizer is None:
         optimizer = default_optimizer(steps, scale, limits)
     stepper = Stepper.of(optimizer, limits, designs[0], projects)
-    on_host, tiled = None, None
+    on_host, tiled, searches = None, None, search == "global" and steps >= LEAST_STEPS
     if not online and is_concrete((ascent_key, designs, limits.low, limits.high)):
         on_host = HostGradients.of(problem_at, designs[0], n, steps * len(designs))
-        if search == "global" and steps >= LEAST_STEPS and not (on_host or is_staging()):
+        if searches and not (on_host or is_staging()):
             tiled = TiledGradients.of(problem_at, designs[0], n)
     # On an accelerator the ascent stays in a compiled loop, which never waits for the host.
     gradients = on_host or (tiled if on_cpu() else None)
@@ -256,8 +256,8 @@ def optimize(
     everything = candidates, history, states.failed_step
     design, history, failed_step = compiled(_best, gains, everything, runs_for="a moment")
 
-    optima, searches = None, search == "global" and steps >= LEAST_STEPS and (on_host or tiled)
-    if searches and is_concrete((ends, gains)) and failed_step < 0:
+    optima = None
+    if searches and (on_host or tiled) and is_concrete((ends, gains)) and failed_step < 0:
         order = np.argsort(-np.where(np.isfinite(gains), gains, -np.inf), stable=True)
         searcher = dataclasses.replace(ascent, on_host=on_host or tiled)
         better, optima = searched(
