@@ -109,7 +109,7 @@ class _Likelihood:
 
     def laplace(self, start: Array) -> tuple[SubspaceFit, Array]:
         """Finds the mode within the subspace at `start`, and again from there while it moves."""
-        rank = min(size_of(self.y), MAX_RANK)
+        rank = min(size_of(self.y), start.size, MAX_RANK)
 
         def turn(state: PyTree) -> PyTree:
             turns, z, *_ = state
@@ -156,8 +156,8 @@ class _Likelihood:
     def _basis(self, z: Array, rank: int) -> Array:
         """Returns orthonormal rows that span the scores at `z`: this outcome's, and simulated ones.
 
-        Discrete outcomes repeat, so a trace of the Hessian's range is added. A far smaller trace of
-        noise keeps the rows independent where that range is small too.
+        Discrete outcomes repeat, so a trace of the Hessian's range is added. Where readings share a
+        direction the scores still lack rank, and random directions fill the basis.
         """
         probe_key, *keys = jax.random.split(fixed_key(0x13198A2E), rank + 1)
 
@@ -168,8 +168,7 @@ class _Likelihood:
         probes = jax.random.normal(probe_key, (rank, z.size), z.dtype)
         scores = jax.vmap(score)(jnp.stack(keys), np.arange(rank) == 0)
         products = jax.vmap(lambda x: jax.jvp(jax.grad(self), (z,), (x,))[1])(probes)
-        rows = _scaled(scores) + _TRACE * _scaled(products)
-        return _orthonormal(rows + jnp.finfo(z.dtype).eps * probes)
+        return orthonormal(_scaled(scores) + _TRACE * _scaled(products), probes)
 
 
 def _scaled(rows: Array) -> Array:
@@ -177,18 +176,26 @@ def _scaled(rows: Array) -> Array:
     return rows / (jnp.abs(rows).max(1, keepdims=True) + jnp.finfo(rows.dtype).tiny)
 
 
-def _orthonormal(rows: Array) -> Array:
-    """Applies Gram-Schmidt, twice for each row, since the rows are nearly dependent."""
+def orthonormal(rows: Array, spares: Array) -> Array:
+    """Applies Gram-Schmidt, and takes a spare in place of a row that depends on those before it.
 
-    def add(basis: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
-        def cleared(row: Array, _: None) -> tuple[Array, None]:
-            row -= times(basis.T, times(basis, row))
-            return row * lax.rsqrt((row**2).sum()), None
+    What one pass leaves of such a row is rounding, which may lie wholly in their span, so that no
+    number of passes would clear it. That shows when the second pass takes over half its length.
+    """
+    least_shares = np.array([0, 0.25, 0, 0], rows.dtype)  # the last two passes are for a spare
 
-        row = lax.scan(cleared, item[0], length=2)[0]
-        return jnp.where(item[1][:, None], row[None], basis), None
+    def add(basis: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        row, spare, place = item
 
-    return lax.scan(add, jnp.zeros_like(rows), (rows, jnp.eye(len(rows), dtype=bool)))[0]
+        def cleared(row: Array, least: Array) -> tuple[Array, None]:
+            rest = row - times(basis.T, times(basis, row))
+            square = (rest**2).sum()
+            return jnp.where(square > least * (row**2).sum(), rest * lax.rsqrt(square), spare), None
+
+        row = lax.scan(cleared, row, least_shares)[0]
+        return jnp.where(place[:, None], row[None], basis), None
+
+    return lax.scan(add, jnp.zeros_like(rows), (rows, spares, jnp.eye(len(rows), dtype=bool)))[0]
 
 
 def _log_normal(a: Array) -> Array:
