@@ -40,6 +40,7 @@ NAMES = [
     "policies",
     "adaptive",
     "calibration",
+    "skew",
     "coverage",
     "tuning",
     "scaling",

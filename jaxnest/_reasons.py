@@ -16,7 +16,7 @@ class Code(enum.Enum):
 
     Attributes:
         nonfinite: The model gave NaN or infinity, or a sum overflowed.
-        out_of_precision: A quantity varies by only a few floats.
+        out_of_precision: A quantity varies by only a few floats, or uniform draws are too coarse.
         likelihood_mismatch: `log_likelihood` does not describe `simulate`.
         unnormalised_density: The constant of a prior or of a proposal is wrong or too uncertain.
         unexplained_data: No parameter value that was found explains the observed data.
@@ -120,6 +120,18 @@ def out_of_precision(what: str, dtype: Any) -> Reason:
         f"{np.dtype(dtype).name} has run out. {what} lies so far from 0 that rounding is as large "
         "as the differences that matter.",
         f"State it as an offset from a typical value{wider}.",
+    )
+
+
+def coarse_grid(cause: str, dtype: Any) -> Reason:
+    """Returns the reason for an error that comes from the grid on which uniform draws lie."""
+    info = np.finfo(dtype)
+    wider = 'Call jax.config.update("jax_enable_x64", True) for float64, or use' * (info.bits < 64)
+    return Reason(
+        Code.out_of_precision,
+        f"{cause} A {info.dtype.name} uniform draw has only 2^{info.nmant} values, so more draws "
+        "converge to the mean over those.",
+        f"{wider or 'Use'} importance sampling.",
     )
 
 

@@ -21,7 +21,7 @@ from jaxnest._tracing.jaxprs import UNREPEATABLE
 from jaxnest._tracing.jumps import may_jump
 from jaxnest._tracing.randomness import check_callbacks_are_pure, check_draws_from_key, reads_words
 from jaxnest._tracing.traced import Traced, snapshot, trace
-from jaxnest._trees import PyTree, as_arrays, zeros
+from jaxnest._trees import PyTree, as_arrays, is_concrete, zeros
 
 
 @dataclasses.dataclass(frozen=True)
@@ -108,7 +108,9 @@ class Program:
 
 def stage_out(key: Array, problem: Nested) -> tuple[Program, Array, list[Array]]:
     """Traces a problem. Returns its program, and the key and arguments to call it with."""
-    init = jax.tree.map(_strongly_typed, as_arrays("init", problem.init))
+    # A concrete `init` stays so under `jit`, since only then can rare events be measured.
+    with jax.core.eval_context() if is_concrete(problem.init) else contextlib.nullcontext():
+        init = jax.tree.map(_strongly_typed, as_arrays("init", problem.init))
     true = true_like((key, init))
     program, arguments = _trace_stages(lower(problem), *varying((key, init), true))
     # Inside shard_map a trace records which devices each value varies over. Every draw varies

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxnest._engine.cpu.fences import fold, lane_sum, opaque_true, written
-from jaxnest._results.summary import GROUPS, Summary, standardised
+from jaxnest._estimators.scheme import SCRAMBLINGS
+from jaxnest._results.summary import GROUPS, RANKS, Summary, both_signs, standardised
 from jaxnest._trees import PyTree, size_of, zeros
 
 
@@ -24,6 +25,7 @@ class Accumulator(NamedTuple):
     scale: Array  # a power of two near the largest deviation so far; 0 before there is any
     scaled: Array  # (2, components, GROUPS + 3): the sums by group, then of powers 2 to 4
     plain: Array  # (2, ...): the Jacobian and the reports. Row 1 is what rounding took from row 0.
+    extremes: Array  # as in `Summary`, but scaled, and in float32, for which `top_k` needs no sort
 
     @staticmethod
     def empty(values: Any, others: PyTree) -> "Accumulator":
@@ -31,7 +33,8 @@ class Accumulator(NamedTuple):
         size = size_of(others)
         components = values.shape[0]
         shapes = (components,), (components,), (2, components, GROUPS + 3), (2, size)
-        return Accumulator(*(jnp.zeros(shape, values.dtype) for shape in shapes))
+        extremes = jnp.full((components, 2, SCRAMBLINGS, RANKS), -np.inf, np.float32)
+        return Accumulator(*(jnp.zeros(shape, values.dtype) for shape in shapes), extremes)
 
     def add(
         self, first: Array, fresh: Array, live: Array, values: Array, others: PyTree
@@ -54,7 +57,9 @@ class Accumulator(NamedTuple):
         powers = jnp.stack([lane_sum(x**k) for k in (2, 3, 4)], -1)
         flat = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(others)], dtype=x.dtype)
         scaled = _kahan(rescaled, jnp.concatenate([_by_group(x, first), powers], -1))
-        return Accumulator(shift, scale, scaled, _kahan(self.plain, flat))
+        ratio = jnp.maximum(lax.stop_gradient(self.scale / divisor).astype(np.float32), 1e-30)
+        extremes = _with_extremes(self.extremes * ratio[:, None, None, None], x, first, live)
+        return Accumulator(shift, scale, scaled, _kahan(self.plain, flat), extremes)
 
     def result(self, first: Array, n: Array, others: PyTree) -> tuple[Summary, Array]:
         """Returns the summary and the mean Jacobian of the `n` replicates from `first` on."""
@@ -70,9 +75,10 @@ class Accumulator(NamedTuple):
         groups = scale[:, None] * (groups - m1[:, None] * sizes[None])
         spread, skewness, kurtosis = standardised(jnp, scale, *central)
         mean = self.shift + scale * m1
-        return Summary(
-            n.astype(np.int32), mean, spread, skewness, kurtosis, sizes, groups, reports
-        ), jacobian / count
+        extremes = scale[:, None, None, None] * (self.extremes - both_signs(m1)[..., None, None])
+        moments = mean, spread, skewness, kurtosis
+        summary = Summary(n.astype(np.int32), *moments, sizes, groups, reports, extremes)
+        return summary, jacobian / count
 
 
 def _kahan(sums: Array, term: Array) -> Array:
@@ -80,6 +86,19 @@ def _kahan(sums: Array, term: Array) -> Array:
     total = sums[0] + term
     # Once a sum is infinite, its error must not turn it into NaN.
     return jnp.stack([total, jnp.where(jnp.isfinite(total), term - (total - sums[0]), 0)])
+
+
+def _with_extremes(extremes: Array, x: Array, first: Array, live: Array) -> Array:
+    """Returns the largest among some extremes and the deviations of a tile."""
+    signed = jnp.where(
+        live[None, None], both_signs(lax.stop_gradient(x)).astype(np.float32), -np.inf
+    )
+    ends = (0, 0), (0, 0), (0, -x.shape[1] % SCRAMBLINGS)
+    rounds = jnp.pad(signed, ends, constant_values=-np.inf).reshape(len(x), 2, -1, SCRAMBLINGS)
+    turn = (first % SCRAMBLINGS).astype(np.int32)
+    both = jnp.concatenate([jnp.roll(extremes, -turn, 2), rounds.swapaxes(-1, -2)], -1)
+    largest = lax.top_k(both.reshape(-1, both.shape[-1]), RANKS)[0]
+    return jnp.roll(largest.reshape(extremes.shape), turn, 2)
 
 
 def _by_group(x: Array, first: Array) -> Array:

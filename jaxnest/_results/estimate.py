@@ -14,12 +14,22 @@ from jax import Array
 from jaxnest._checks import check_choice, check_level
 from jaxnest._estimators.scheme import Scheme
 from jaxnest._problem.program import Layout
-from jaxnest._reasons import Code, Reason, as_reason, by_importance, codes_of, filled, remarks
+from jaxnest._reasons import (
+    Code,
+    Reason,
+    as_reason,
+    by_importance,
+    coarse_grid,
+    codes_of,
+    filled,
+    remarks,
+)
 from jaxnest._results import errors, reliability
 from jaxnest._results.bootstrap import bootstrap_interval
 from jaxnest._results.reliability import Fault
 from jaxnest._results.summary import Summary, on_host, pool_apart
 from jaxnest._settings import ordinary_settings
+from jaxnest._tracing.bounded import BoundedJit
 from jaxnest._trees import PyTree, is_concrete, namespace
 
 
@@ -187,6 +197,15 @@ class Estimate:
                 found.extend(faults)
         return found
 
+    def _note_on_grid(self) -> str:
+        """Says so if more draws would no longer lower the error, unless a reason does."""
+        if self._summary is None or not self._origin.layout or Code.out_of_precision in self.codes:
+            return ""
+        summary, dtype = on_host(self._summary), self._origin.layout.dtype
+        grid = errors.grid_error(summary, float(np.finfo(dtype).eps))
+        is_most = np.any(grid > errors.sampling_error(summary))
+        return coarse_grid("The error is mostly that of the floats.", dtype) if is_most else ""
+
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)
         if not all(
@@ -203,7 +222,7 @@ class Estimate:
                     lambda x: _Bare(np.asarray(x)), (self.mean, self.stderr)
                 )
                 lines = [f"Estimate({size})", f"  mean:   {mean}", f"  stderr: {stderr}"]
-        notes = self.shortfall, self._origin.bias, self._origin.inputs
+        notes = self.shortfall, self._origin.bias, self._origin.inputs, self._note_on_grid()
         return "\n".join([*lines, *remarks(self.reasons, *notes)])
 
 
@@ -232,9 +251,9 @@ def from_summary(summary: Summary, origin: Origin) -> Estimate:
     """Returns the estimate of a summary, on the device or on the host."""
     assert origin.layout is not None
     if not is_concrete(summary):
-        mean, stderr = _traced_mean_and_error(summary, origin.layout)
+        mean, stderr = _traced_mean_and_error(origin.layout, summary)
     else:  # where nothing needs compiling
-        mean, stderr = _mean_and_error(jax.device_get(summary), origin.layout)
+        mean, stderr = _mean_and_error(origin.layout, jax.device_get(summary))
         if namespace(summary) is jnp:
             mean, stderr = jax.device_put((mean, stderr))
     return Estimate(mean, stderr, summary.n, summary.reports[-1].nodes, None, summary, (), origin)
@@ -273,12 +292,12 @@ def with_remedies(estimate: Estimate, remedies: Mapping[Code, str]) -> Estimate:
     return dataclasses.replace(estimate, _origin=origin)
 
 
-def _mean_and_error(summary: Summary, layout: Layout) -> tuple[PyTree, PyTree]:
+def _mean_and_error(layout: Layout, summary: Summary) -> tuple[PyTree, PyTree]:
     error = errors.standard_error(summary, float(np.finfo(layout.dtype).eps))
     return layout.unravel(summary.mean), layout.unravel(error.astype(summary.mean.dtype))
 
 
-_traced_mean_and_error = jax.jit(_mean_and_error, static_argnums=1)
+_traced_mean_and_error = BoundedJit(_mean_and_error, 1)
 
 
 def assembled(

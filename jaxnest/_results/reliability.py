@@ -13,13 +13,14 @@ from jaxnest._estimators.layers import MAX_COLUMNS
 from jaxnest._estimators.levels import Law, variance_limit
 from jaxnest._estimators.scheme import Scheme
 from jaxnest._reasons import Code, Reason, out_of_precision
-from jaxnest._results.errors import ROUNDINGS, is_within_rounding
+from jaxnest._results.errors import ROUNDINGS, is_within_rounding, mean_extremes
 from jaxnest._results.summary import GROUPS, Summary
 from jaxnest._trees import namespace
 
 _MIN_DRAWS = 30  # the usual least for the central limit theorem
 _MIN_EFFECTIVE_DRAWS = 8.0  # n / kurtosis: about how many draws carry the variance
 _LONG_TAIL, _MIN_EFFECTIVE_IN_A_TAIL = 100.0, 32.0  # for Sobol points: a kurtosis, and that least
+_STEEP = 1.8  # the second extreme over the fourth: 1.55 for exp(Z) at n = 4,096, 1.9 for exp(1.5 Z)
 _MAX_TAIL = 2.5  # the standard deviation over that of the bulk
 _FITTED_LEVELS = 6  # the highest ones, since the decay is asymptotic
 _MIN_EFFECTIVE_NODES = 4.0  # that carry a level's second moment
@@ -140,6 +141,9 @@ def faults(summary: Summary, scheme: Scheme, precision: float, is_random: bool) 
         # make up the kurtosis, they need at least a share `1 / sqrt(effective)` of the variance.
         share = _share_of_corrections(summary, scheme)
         is_long = (summary.kurtosis > _LONG_TAIL) & (effective < _MIN_EFFECTIVE_IN_A_TAIL)
+        # One lucky draw can make that kurtosis. It cannot make the next extremes fall steeply.
+        _, second, *_, last = mean_extremes(summary)
+        is_long &= (second >= _STEEP * last).any(-1)
         is_wide = (share > 1 - _MAX_TAIL**-2) | (summary.n[..., None] < GROUPS / 2)
         heavy = xp.where(2 * share * xp.sqrt(effective) > 1, heavy & is_wide, heavy | is_long)
     else:

@@ -13,6 +13,7 @@ from jaxnest._estimators.scheme import SCRAMBLINGS
 from jaxnest._trees import is_concrete, namespace
 
 GROUPS = 256  # enough for a bootstrap and for quartiles, in a summary of fixed size
+RANKS = 4  # extremes of each scrambling: the fewest that give a tail's scale and its shape
 _MIN_EFFECTIVE = 6.0  # groups that carry the variance; normal ones give a third of them all
 
 
@@ -30,6 +31,9 @@ class Summary(NamedTuple):
     group_sizes: Any  # (GROUPS,), or (SCRAMBLINGS,); replicate i is in group i modulo that
     group_sums: Any  # (components, groups), of deviations from the mean
     reports: Sequence[Report]  # for each depth
+    # (components, 2, SCRAMBLINGS, RANKS): the largest deviations from the mean in each scrambling,
+    # upward and then downward, in falling order. A missing one is -inf. Release 0.3 kept none.
+    extremes: Any = None
 
     @property
     def is_scrambled(self) -> bool:
@@ -70,8 +74,19 @@ def summary_of(values: np.ndarray, first: int, reports: Sequence[Report]) -> Sum
     ends = first % GROUPS, -(first + n) % GROUPS
     sizes = np.pad(np.ones(n), ends).reshape(-1, GROUPS).sum(0)
     groups = np.pad(deviations, ((0, 0), ends)).reshape(len(values), -1, GROUPS).sum(1)
-    spread, skewness, kurtosis = moments
-    return Summary(np.int64(n), mean[:, 0], spread, skewness, kurtosis, sizes, groups, reports)
+    ends = first % SCRAMBLINGS, -(first + n) % SCRAMBLINGS + SCRAMBLINGS * RANKS
+    signed = np.pad(both_signs(deviations), ((0, 0), (0, 0), ends), constant_values=-np.inf)
+    extremes = _largest(signed.reshape(len(values), 2, -1, SCRAMBLINGS).swapaxes(-1, -2))
+    return Summary(np.int64(n), mean[:, 0], *moments, sizes, groups, reports, extremes)
+
+
+def both_signs(x: Any) -> Any:
+    """Stacks an array and its negative along axis 1, as `Summary.extremes` has them."""
+    return namespace(x).stack([x, -x], 1)
+
+
+def _largest(x: Any) -> Any:
+    return -namespace(x).sort(-x, -1)[..., :RANKS]
 
 
 def pool(a: Summary, b: Summary) -> Summary:
@@ -95,8 +110,14 @@ def pool(a: Summary, b: Summary) -> Summary:
             groups += part.group_sums + (part.mean - mean)[:, None] * part.group_sizes[None]
         spread, skewness, kurtosis = standardised(xp, scale, *moments)
         reports = jax.tree.map(xp.add, list(a.reports), list(b.reports))
+        known = [
+            part.extremes + both_signs(part.mean - mean)[..., None, None]
+            for part in (a, b)
+            if part.extremes is not None
+        ]
+        extremes = _largest(xp.concatenate(known, -1)) if known else None
     sizes = a.group_sizes + b.group_sizes
-    return Summary(n, mean, spread, skewness, kurtosis, sizes, groups, reports)
+    return Summary(n, mean, spread, skewness, kurtosis, sizes, groups, reports, extremes)
 
 
 def pool_apart(a: Summary, b: Summary) -> Summary:
@@ -104,7 +125,8 @@ def pool_apart(a: Summary, b: Summary) -> Summary:
     if a.is_scrambled or b.is_scrambled:
         xp, used = namespace((a, b)), (a.group_sizes > 0).sum()
         sizes, totals = (xp.roll(x, used, -1) for x in (b.group_sizes, b.group_sums))
-        b = b._replace(group_sizes=sizes, group_sums=totals)
+        extremes = None if b.extremes is None else xp.roll(b.extremes, used, -2)
+        b = b._replace(group_sizes=sizes, group_sums=totals, extremes=extremes)
     return pool(a, b)
 
 

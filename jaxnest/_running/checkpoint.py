@@ -12,7 +12,7 @@ from jaxnest._estimators.layers import Report
 from jaxnest._files import refusal, write_whole
 from jaxnest._results.summary import Summary
 
-FORMAT, VERSION = "jaxnest-run", 3
+FORMAT, VERSION = "jaxnest-run", 4
 
 
 class Progress(NamedTuple):

@@ -17,6 +17,7 @@ from jaxnest._running.goal import DEFAULT_SECONDS, Goal
 from jaxnest._running.loop import Rounds, Snapshot, in_short
 from jaxnest._running.stopping_rule import RareEventSearch
 from jaxnest._sampling import threads
+from jaxnest._sampling.extreme_draws import rare_events
 from jaxnest._settings import on_cpu
 
 _SAVE_EVERY_SECONDS = 2.0  # the most work that a kill can lose
@@ -58,6 +59,8 @@ class Chunks:
         `pace` is the modelled time of one replicate.
         """
         self._workers, self._goal, self._search, self._pace = workers, goal, search, pace
+        self._precision = float(np.finfo(workers.job.program.layout.dtype).eps)
+        self._events = rare_events(workers.job, workers.arguments)
         self.done, self.start, self._seconds = done, done.n, max(goal.seconds_left, 1e-3)
 
     def rounds(self, largest: int, save: Callable[[Progress], None]) -> Rounds[None]:
@@ -92,8 +95,11 @@ class Chunks:
         return (self.done.n - self.start) / self._workers.seconds if self._workers.seconds else 0.0
 
     def _needed(self, summary: Summary) -> float:
-        needed = rule.draws_needed(self._goal, summary, self._pace)
-        return needed if summary.n < needed else max(needed, self._search.draws_needed(summary))
+        needed = rule.draws_needed(self._goal, summary, self._pace, self._precision)
+        if summary.n < needed:
+            return needed
+        for_events = rule.draws_for_events(self._events, summary, self._pace)
+        return max(needed, self._search.draws_needed(summary), for_events)
 
     def _is_over(self, largest: int) -> bool:
         if (summary := self.done.summary) is None:
@@ -103,7 +109,7 @@ class Chunks:
         # The first chunks are small and slow, so until then only a wide miss is certain.
         margin = 1 if self.done.n - self.start > 8 * largest else 100
         affordable = DEFAULT_SECONDS * margin * self._speed
-        is_beyond = rule.draws_for_width(self._goal, summary) > affordable
+        is_beyond = rule.draws_for_width(self._goal, summary, self._precision) > affordable
         is_hopeless = is_beyond and not self._goal.has_budget and self._workers.seconds > 1
         return is_hopeless or self.done.n >= self._needed(summary)
 
@@ -111,7 +117,7 @@ class Chunks:
         """Returns how many replicates this call will draw, as far as can be told."""
         goal, needed = self._goal, 0 if self._goal.has_tolerance else math.inf
         if self.done.summary is not None:
-            needed = rule.draws_needed(goal, self.done.summary, self._pace)
+            needed = rule.draws_needed(goal, self.done.summary, self._pace, self._precision)
         by_time = self._seconds * (speed or threads.cores() / self._pace)
         return min(min(needed, goal.max_n or math.inf) - self.start, by_time)
 

@@ -9,18 +9,17 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxnest._cache import Cache
 from jaxnest._engine.threefry import Words
 from jaxnest._results.summary import Summary, on_host
 from jaxnest._sampling import host_backend, kernels, threads
 from jaxnest._sampling.job import Job
 from jaxnest._settings import CPU_OPTIONS, default_device, key_of
+from jaxnest._tracing.bounded import bounded_jit, kept
 from jaxnest._trees import PyTree
 
 Chunk = tuple[int, int]  # the first replicate, and how many
@@ -51,7 +50,7 @@ class Workers:
             raise ValueError(
                 f"devices must be a list of some of jax.local_devices(), got {devices}."
             )
-        self.job, self._key, self._arguments, self._size = job, key, list(arguments), size
+        self.job, self._key, self.arguments, self._size = job, key, list(arguments), size
         self._on_own_mesh = all(jax.typeof(x).sharding.mesh.empty for x in arguments)
         may_use_host = jax.process_count() == 1 and host_backend.is_possible(job, (key, arguments))
         self._on_host_until = _OVERHEAD_FACTOR * host_backend.capacity(job) if may_use_host else 0
@@ -67,20 +66,19 @@ class Workers:
             self._compute, self._is_on_host = self._tiled(), False
 
     def _on_host(self) -> Callable[[Sequence[Chunk]], Summary]:
-        arguments, words = jax.device_put(self._arguments), Words.on_host(self._key)
+        arguments, words = jax.device_put(self.arguments), Words.on_host(self._key)
         stages = host_backend.HostBackend(self.job, arguments)
         return lambda chunks: jax.tree.map(
             lambda x: np.asarray(x)[None], stages.summarise(words, arguments, *chunks[0])[0]
         )
 
     def _tiled(self) -> Callable[[Sequence[Chunk]], Summary]:
-        inputs = np.asarray(jax.random.key_data(self._key)), self._arguments
+        inputs = np.asarray(jax.random.key_data(self._key)), self.arguments
         if self._on_own_mesh:
             mesh = Mesh(np.array(self._devices), ("device",))
             inputs = jax.device_put(inputs, NamedSharding(mesh, PartitionSpec()))
             key, arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), inputs)
-            precision = jnp.result_type(float)
-            kernel = _compile(self.job, self._size, mesh, key, tuple(arguments), precision)
+            kernel = _compile(self.job, self._size, mesh, key, arguments)
         else:  # the stages were traced for the caller's own mesh, which then runs each chunk
             self._devices = self._devices[:1]
             table = np.zeros((1, 3), np.uint32)
@@ -170,24 +168,23 @@ def check_hosts_agree(what: str, numbers: np.ndarray) -> None:
         raise ValueError(f"The hosts differ in {what}. Call run with the same arguments on each.")
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1), inline=True)
+@bounded_jit(2, inline=True)
 def _one_chunk(job: Job, size: int, key: Array, arguments: list[Array], table: Array) -> Summary:
     high, low, n = table[0]
     summary, _ = kernels.summarise_from(job, size, key_of(key), arguments, Words(high, low), n)
     return jax.tree.map(lambda x: x[None], summary)
 
 
-@Cache(32)
 def _compile(
-    job: Job, size: int, mesh: Mesh, key: Any, arguments: tuple[Any, ...], _precision: Any
+    job: Job, size: int, mesh: Mesh, key: Any, arguments: list[Any]
 ) -> Callable[..., Summary]:
-    on_device = functools.partial(_one_chunk, job, size)
-    whole, each = PartitionSpec(), PartitionSpec("device")
-    specs = (whole, whole, each)
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False)
-    layouts = tuple(NamedSharding(mesh, spec) for spec in (whole, whole, each))
-    table = jax.ShapeDtypeStruct((mesh.size, 3), np.uint32)
-    lowered = jax.jit(sharded, in_shardings=layouts).lower(key, list(arguments), table)
-    if mesh.devices[0].platform != "cpu":
-        return lowered.compile()
-    return lowered.compile(CPU_OPTIONS)
+    def make() -> Any:
+        whole, each = PartitionSpec(), PartitionSpec("device")
+        specs, chunk = (whole, whole, each), functools.partial(_one_chunk, job, size)
+        sharded = jax.shard_map(chunk, mesh=mesh, in_specs=specs, out_specs=each, check_vma=False)
+        layouts = tuple(NamedSharding(mesh, spec) for spec in specs)
+        options = CPU_OPTIONS if mesh.devices[0].platform == "cpu" else None
+        return jax.jit(sharded, in_shardings=layouts, compiler_options=options)
+
+    inputs = key, arguments, jax.ShapeDtypeStruct((mesh.size, 3), np.uint32)
+    return kept((_compile, job, size, mesh), make, *inputs).lower(*inputs).compile()  # type: ignore[no-any-return]

@@ -191,7 +191,7 @@ def run_to(
     done = chunks.done
     assert done.summary is not None
     shortfall = chunks.shortfall(job.program.layout.dtype)
-    result = result_of(job, problem, done.summary, done.n, shortfall)
+    result = result_of(job, problem, arguments, done.summary, done.n, shortfall)
     result = with_diagnostics(result, search.diagnostics(done.summary))
     if job.program.rehashed and state.unhashed:
         result = with_diagnostics(result, {filled(_SHARED_WORDS, state.unhashed): True})

@@ -1,15 +1,16 @@
 """When a run has its answer: the rule of Syed and Wang (2023, section 4), with guards."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxnest._reasons import Code, Reason, out_of_precision
+from jaxnest._reasons import Code, Reason, coarse_grid, out_of_precision
 from jaxnest._results import errors
 from jaxnest._results.summary import Summary
 from jaxnest._running.goal import MAX_N, RARE_DRAWS, Goal
+from jaxnest._sampling.extreme_draws import RareEvent
 
 # These values are empirical. `benchmarks/calibration.py` measures their effect.
 _MIN_DRAWS = 1000  # at which a normal law's standard error is known to 2%
@@ -26,12 +27,16 @@ _MISSED = Reason(
 _NONFINITE = Reason(Code.nonfinite, "The run stopped because some draws were not finite.")
 
 
-def draws_for_width(goal: Goal, summary: Summary) -> float:
-    """Returns how many replicates make every interval narrow enough, at the rate so far."""
+def draws_for_width(goal: Goal, summary: Summary, precision: float = 0) -> float:
+    """Returns how many replicates make every interval narrow enough, at the rate so far.
+
+    No interval needs to be narrower than floats of this precision allow.
+    """
     if not goal.has_tolerance:
         return math.inf
     with np.errstate(all="ignore"):
-        ratio = _normal_stderr(goal, summary) / goal.wanted_stderr(summary.mean)
+        least = errors.grid_error(summary, precision)
+        ratio = _normal_stderr(goal, summary) / np.maximum(goal.wanted_stderr(summary.mean), least)
         growth = np.where(summary.spread == 0, 0, ratio ** (2 / _rate(summary)))
         return float(summary.n * growth.max())
 
@@ -52,14 +57,23 @@ def _normal_stderr(goal: Goal, summary: Summary) -> np.ndarray:
     )
 
 
-def draws_needed(goal: Goal, summary: Summary, seconds_per_replicate: float) -> float:
+def draws_needed(
+    goal: Goal, summary: Summary, seconds_per_replicate: float, precision: float
+) -> float:
     """Returns `draws_for_width`, raised to where the variance so far can be believed."""
-    needed = max(draws_for_width(goal, summary), _MIN_DRAWS)
+    needed = max(draws_for_width(goal, summary, precision), _MIN_DRAWS)
     if not summary.spread.any():
         return max(needed, _QUIET_SECONDS / seconds_per_replicate)
     # An event seen once or twice gives a small variance, and a kurtosis near n.
     convincing = _MIN_EFFECTIVE_DRAWS * (1 + summary.is_scrambled) * float(summary.kurtosis.max())
     return max(needed, min(convincing, max(_MAX_GUARD_FACTOR * needed, 1 / seconds_per_replicate)))
+
+
+def draws_for_events(events: Sequence[RareEvent], summary: Summary, pace: float) -> float:
+    """Returns how many replicates would meet the known events that matter, if that is quick."""
+    n, error = int(summary.n), errors.sampling_error(summary)
+    quick = (x for x in events if x.draws_needed * pace < _QUIET_SECONDS)
+    return max((x.draws_needed for x in quick if x.spoils(n, error)), default=0)
 
 
 def shortfall_of(goal: Goal, summary: Summary, needed: float, speed: float, dtype: Any) -> str:
@@ -78,6 +92,11 @@ def shortfall_of(goal: Goal, summary: Summary, needed: float, speed: float, dtyp
     rounding = np.maximum(rounding, floor)
     if (goal.tolerance(summary.mean) >= rounding).all():
         return ""
+    if goal.may_never_end(summary.mean, errors.standard_error(summary, precision)):
+        return goal.missed(summary.mean, errors.standard_error(summary, precision), None)
+    is_grids = errors.grid_error(summary, precision) > np.abs(summary.mean) * precision
+    if is_grids[goal.tolerance(summary.mean) < rounding].all():
+        return coarse_grid("The tolerance cannot be reached.", dtype)
     why = out_of_precision("The value", dtype)
     return Reason(why.code, f"The tolerance cannot be reached: {why.cause}", why.remedy)
 

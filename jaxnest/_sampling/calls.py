@@ -16,6 +16,7 @@ from jaxnest._problem.nested import Effort, Nested
 from jaxnest._results.estimate import Estimate, Origin, from_summary, with_diagnostics
 from jaxnest._results.summary import Summary
 from jaxnest._sampling import dispatch, kernels
+from jaxnest._sampling.extreme_draws import with_extreme_draws
 from jaxnest._sampling.job import Job, prepare
 from jaxnest._sampling.resampling import with_resampled
 from jaxnest._settings import ordinary_settings
@@ -101,8 +102,9 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
         checks = problem._checks
         meanwhile = functools.partial(checks.examine, _effort(job, n)) if checks else None
         summary, _ = dispatch.summarise(job, key, arguments, n, meanwhile=meanwhile)
-        return result_of(job, problem, summary, n)
-    return result_of(job, problem, _differentiable_summary(job, problem, key, arguments, n), n)
+    else:
+        summary = _differentiable_summary(job, problem, key, arguments, n)
+    return result_of(job, problem, arguments, summary, n)
 
 
 def mean_without_error_bar(key: Array, problem: Nested, n: int) -> PyTree:
@@ -129,13 +131,20 @@ def as_draws(n: Any) -> int | None:
     return None if n is None else as_count("n", n, most=MAX_N)
 
 
-def result_of(job: Job, problem: Nested, summary: Summary, n: int, shortfall: str = "") -> Estimate:
+def result_of(
+    job: Job,
+    problem: Nested,
+    arguments: Sequence[Array],
+    summary: Summary,
+    n: int,
+    shortfall: str = "",
+) -> Estimate:
     """Returns the estimate from a job's replicates, with the findings of the problem's checks."""
     sizes = job.scheme.sizes
     bias = f"Nested Monte Carlo with inner sizes {list(sizes)} is biased." if sizes else ""
     remarks = problem.advice, problem.bias or bias, shortfall
     origin = Origin(job.program.layout, job.scheme, *remarks, is_random=job.is_random)
-    result = from_summary(summary, origin)
+    result = with_extreme_draws(from_summary(summary, origin), job, arguments, n)
     if problem._checks is None:
         return result
     found = problem._checks.diagnostics(result.mean, result.stderr, _effort(job, n))

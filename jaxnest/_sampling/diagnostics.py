@@ -139,7 +139,7 @@ def diagnose(key: Array, problem: Nested, n: int, *, method: Method | None = Non
             for depth, law in enumerate(job.scheme.laws)
         )
     effective = n / max(float(summary.kurtosis.max()), 1)
-    return Diagnostics(result_of(job, problem, summary, n), depths, effective)
+    return Diagnostics(result_of(job, problem, arguments, summary, n), depths, effective)
 
 
 def _levels(report: Report, law: Law, child_cost: float, precision: float) -> Levels:

@@ -17,7 +17,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.custom_batching import sequential_vmap
 
 from jaxnest._engine.sizing import root_class
 from jaxnest._engine.threefry import Words
@@ -27,6 +26,7 @@ from jaxnest._sampling.duals import with_duals
 from jaxnest._sampling.job import Job
 from jaxnest._sampling.workload import Workload
 from jaxnest._settings import CPU_OPTIONS, is_staging, on_cpu
+from jaxnest._tracing.bounded import BoundedJit
 from jaxnest._trees import PyTree, is_concrete
 
 # These values are empirical. `benchmarks/scaling.py` measures their effect.
@@ -34,7 +34,7 @@ MAX_DUALS = 1024  # inputs; beyond them a Jacobian in every draw costs more than
 _LEAST_RANGE, _LONG_RANGE = 0.01, 0.1  # modelled seconds
 _MAX_RANGES = 8  # for each core; more than one evens out their random lengths
 
-_tiled = jax.jit(kernels.summarise_from, static_argnums=(0, 1), compiler_options=CPU_OPTIONS)
+_tiled = BoundedJit(kernels.summarise_from, 2, compiler_options=CPU_OPTIONS)
 
 Range = Callable[[tuple[int, int]], tuple[Summary, np.ndarray]]
 
@@ -59,10 +59,7 @@ def summarise(
         meanwhile: Other work, which may be done while the compiler is busy.
     """
     if not (on_cpu() and is_concrete((key, arguments))) or is_staging():
-        if job.program.has_references:
-            return kernels.summarise(job, key, arguments, n)
-        # One estimate fills its tiles, so a batch of them runs in turn, in the memory of one.
-        return sequential_vmap(lambda k, x: kernels.summarise(job, k, x, n))(key, list(arguments))
+        return kernels.summarise(job, key, arguments, n)
 
     seconds, cores = n * Workload.of(job).seconds(job), threads.cores()
     count = int(np.clip(seconds / _LONG_RANGE / cores, 1, _MAX_RANGES)) * cores

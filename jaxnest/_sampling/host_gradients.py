@@ -14,6 +14,7 @@ from jaxnest._problem.program import Layout
 from jaxnest._results.estimate import Estimate
 from jaxnest._sampling import dispatch, host_backend
 from jaxnest._sampling.calls import estimate, result_of
+from jaxnest._sampling.extreme_draws import may_hide_an_error
 from jaxnest._sampling.gradient import derived
 from jaxnest._sampling.job import Job, prepare
 from jaxnest._sampling.workload import Workload
@@ -62,13 +63,15 @@ class HostGradients:
         job, layout = self._job, self._job.program.layout
         unused_duals = Workload.of(job).seconds(job)
         wasteful = n > 2 * host_backend.capacity(job, unused_duals)
-        if wasteful or not is_concrete(parameters):
+        arguments = self._arguments(parameters)
+        if wasteful or not is_concrete(parameters) or may_hide_an_error(job, arguments, n):
             return estimate(key, problem, n)
-        summary, _ = self._stages.summarise(Words.on_host(key), self._arguments(parameters), 0, n)
+        summary, _ = self._stages.summarise(Words.on_host(key), arguments, 0, n)
         values = Layout.of(primal(layout.unravel(np.zeros(layout.size, layout.dtype))))
         program = dataclasses.replace(job.program, layout=values)
         job = Job(program, dataclasses.replace(job.scheme, jumps=()))
-        return result_of(job, problem, dispatch.on_device(summary, 0, layout.dtype)[0], n)
+        summary = dispatch.on_device(summary, 0, layout.dtype)[0]
+        return result_of(job, problem, arguments, summary, n)
 
     def _arguments(self, parameters: PyTree) -> list[Array]:
         return [*jax.tree.leaves(parameters), *self._constants]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
 from jaxnest._engine import derivative, threefry
 from jaxnest._engine.accelerator import AcceleratorExpansion
@@ -25,6 +26,7 @@ from jaxnest._results.accumulator import Accumulator
 from jaxnest._results.summary import Summary, by_scrambling
 from jaxnest._sampling.job import Job
 from jaxnest._settings import on_cpu, ordinary_settings
+from jaxnest._tracing.bounded import bounded_jit
 from jaxnest._tracing.flow import trace_dependence
 from jaxnest._tracing.lapack import in_small_batches, may_deadlock
 from jaxnest._trees import PyTree
@@ -103,11 +105,19 @@ def _tile(
 
 def summarise(job: Job, key: Array, arguments: Sequence[Array], n: int) -> tuple[Summary, Array]:
     """Returns the summary of the first `n` replicates, and their mean Jacobian."""
-    first = Words(*np.zeros(2, np.uint32))
-    return summarise_from(job, root_class(n), key, list(arguments), first, np.uint32(n))
+    return _in_turn(job, root_class(n), key, list(arguments), np.uint32(n))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@bounded_jit(2, inline=True)
+def _in_turn(job: Job, size: int, key: Array, arguments: list[Array], n: Array) -> PyTree:
+    def one(key: Array, arguments: list[Array], n: Array) -> tuple[Summary, Array]:
+        return summarise_from(job, size, key, arguments, Words(*np.zeros(2, np.uint32)), n)
+
+    # One estimate fills its tiles, so a batch of them runs in turn, in the memory of one.
+    return (one if job.program.has_references else sequential_vmap(one))(key, arguments, n)
+
+
+@bounded_jit(2)
 @ordinary_settings
 def summarise_from(
     job: Job, size: int, key: Array, arguments: list[Array], first: Words, n: Array
@@ -151,7 +161,7 @@ def summarise_from(
     return _in_best_mode(job, key, arguments, loop)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@bounded_jit(2)
 @ordinary_settings
 def draw(
     job: Job, own: tuple[bool, ...], keys: Array, arguments: list[Array]

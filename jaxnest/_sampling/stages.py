@@ -23,6 +23,7 @@ from jaxnest._sampling import threads
 from jaxnest._sampling.job import Job, LaneTrace
 from jaxnest._sampling.workload import time_of
 from jaxnest._settings import QUICK_OPTIONS
+from jaxnest._tracing.bounded import BoundedJit
 from jaxnest._tracing.flow import trace_dependence
 from jaxnest._tracing.jaxprs import primitive_names
 from jaxnest._tracing.lapack import in_small_batches, may_deadlock
@@ -77,7 +78,7 @@ class _Kernel:
 
 
 @functools.cache
-def _jitted(fn: Callable[..., PyTree]) -> Any:
+def _jitted(fn: Callable[..., PyTree]) -> BoundedJit:
     @functools.wraps(fn)
     def kernel(static: Any, *args: PyTree) -> PyTree:
         functions = (x for x in jax.tree.leaves(static) if isinstance(x, Traced))
@@ -85,7 +86,7 @@ def _jitted(fn: Callable[..., PyTree]) -> Any:
             return in_small_batches(fn, static, *args)
         return fn(static, *args)
 
-    return jax.jit(kernel, static_argnums=0, compiler_options=QUICK_OPTIONS)
+    return BoundedJit(kernel, 1, compiler_options=QUICK_OPTIONS)
 
 
 def _sample(sampler: TileSampler, constants: PyTree, keys: PerLane, parent: PyTree) -> PyTree:

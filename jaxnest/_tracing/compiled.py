@@ -9,6 +9,7 @@ import jax
 from jax import Array, lax
 
 from jaxnest._settings import CPU_OPTIONS, HASTY_OPTIONS, QUICK_OPTIONS, on_cpu
+from jaxnest._tracing.bounded import BoundedJit
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._tracing.lapack import in_small_batches, may_deadlock
 from jaxnest._tracing.traced import Traced
@@ -60,9 +61,9 @@ def _apply(traced: Traced, constants: list[Array], args: PyTree) -> PyTree:
     return traced(constants, *args)
 
 
-_call = jax.jit(_apply, static_argnums=0)
+_call = BoundedJit(_apply, 1)
 _CPU_CALLS = {
-    duration: jax.jit(_apply, static_argnums=0, compiler_options=options)
+    duration: BoundedJit(_apply, 1, compiler_options=options)
     for duration, options in (
         ("a moment", HASTY_OPTIONS),
         ("seconds", QUICK_OPTIONS),

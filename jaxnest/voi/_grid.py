@@ -23,6 +23,7 @@ from jaxnest._checks import as_count, check_signature
 from jaxnest._reasons import Code, Reason, filled
 from jaxnest._settings import on_cpu, ordinary_settings
 from jaxnest._toolkit import Estimate, add_segments, assembled, lane_sum, opaque_true, take, written
+from jaxnest._tracing.bounded import bounded_jit
 from jaxnest._tracing.traced import Traced, trace
 from jaxnest._trees import PyTree, as_float, is_concrete
 from jaxnest.voi import _tables as tables
@@ -156,7 +157,7 @@ def _checked(x: Any, y: Any) -> tuple[Array, Array]:
     return as_float(x.values), jnp.asarray(inputs)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@bounded_jit(3)
 def _with_error(
     traced: Traced,
     sparse: bool,
