@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ParamSpec, TypeVar
 
@@ -9,6 +10,9 @@ import jax
 import jax.experimental
 import numpy as np
 from jax import Array
+
+from jaxnest._key_reuse import as_one_operation
+from jaxnest._untraceable import explain
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
@@ -46,10 +50,18 @@ def _ordinary(arguments: Any) -> Iterator[None]:
         yield
 
 
+def _leaves(arguments: Any) -> list[Any]:
+    # A mapping is not looked into: a table's columns may have names that cannot be sorted.
+    return jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Mapping))
+
+
+def _is_traced(arguments: Any) -> bool:
+    return is_staging() or any(isinstance(x, jax.core.Tracer) for x in _leaves(arguments))
+
+
 def _home_of(arguments: Any) -> Any:
     """Returns the device that an argument names or was put on, if any. JAX computes there."""
-    # A mapping is not looked into: a table's columns may have names that cannot be sorted.
-    for x in jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Mapping)):
+    for x in _leaves(arguments):
         if isinstance(x, jax.Device):
             return x
         is_placed = isinstance(x, Array) and not isinstance(x, jax.core.Tracer) and x.committed
@@ -61,13 +73,23 @@ def _home_of(arguments: Any) -> Any:
 def ordinary_settings(fn: Callable[_P, _R]) -> Callable[_P, _R]:
     """Makes `fn` run on its arguments' device, in full precision, without strict promotion.
 
-    Every entry point and derivative rule needs it.
+    Every entry point and derivative rule needs it. It also explains the error of a user's function
+    that JAX cannot trace.
     """
+    takes_key = "key" in inspect.signature(fn).parameters
 
     @functools.wraps(fn)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with _ordinary([*args, *kwargs.values()]):
-            return fn(*args, **kwargs)
+        arguments = [*args, *kwargs.values()]
+        checks_keys = takes_key and jax.config.jax_debug_key_reuse  # type: ignore[attr-defined]
+        with _ordinary(arguments):
+            try:
+                if checks_keys and is_staging():
+                    return as_one_operation(lambda: fn(*args, **kwargs))
+                return fn(*args, **kwargs)
+            except Exception as error:
+                explain(error, is_traced=_is_traced(arguments))
+                raise
 
     return wrapped
 
@@ -93,7 +115,7 @@ def in_callers_settings(fn: Callable[_P, _R]) -> Callable[_P, _R]:
 
     @functools.wraps(fn)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with home.enable_x64(enabled), jax.default_device(device):
+        with home.enable_x64(enabled), jax.default_device(device), jax.debug_key_reuse(False):
             return fn(*args, **kwargs)
 
     return wrapped

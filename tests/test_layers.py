@@ -15,6 +15,8 @@ HELPERS = [
     "_archives",
     "_trees",
     "_cache",
+    "_untraceable",
+    "_key_reuse",
     "_settings",
     "_checks",
     "_reasons",

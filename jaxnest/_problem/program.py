@@ -175,6 +175,4 @@ def _blamed_on(name: str) -> Iterator[None]:
         yield
     except Exception as error:
         error.add_note(f"jaxnest was tracing {name}.")
-        if isinstance(error, jax.errors.JAXTypeError):
-            error.add_note("Write it with jax.numpy: jnp.maximum for max, and jnp.where for if.")
         raise

@@ -13,7 +13,7 @@ from jaxnest._inference.batching import each
 from jaxnest._inference.model import PlainPrior
 from jaxnest._inference.transforms.bijector import Bijector, Kind
 from jaxnest._inference.transforms.support import bijector_of
-from jaxnest._settings import fixed_key
+from jaxnest._settings import fixed_key, ordinary_settings
 from jaxnest._tracing.compiled import compiled
 from jaxnest._tracing.randomness import check_draws_from_key
 from jaxnest._trees import (
@@ -43,6 +43,7 @@ class Effects:
     floor: float = -np.inf  # a log density of the coordinates, well below that of any draw
 
     @staticmethod
+    @ordinary_settings
     def of(
         prior: Callable[[Array], PyTree],
         individual: Callable[[Array, PyTree], PyTree],
