@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import numbers
+import reprlib
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -61,6 +62,32 @@ def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> 
     return count
 
 
+def as_numbers(name: str, value: Any, what: str = "numbers") -> np.ndarray:
+    """Returns an array of real numbers. `what` says what the argument should be."""
+    try:
+        array = np.asarray(value)
+        if array.dtype == object and None not in array:  # as from fractions, or a mixed table
+            array = array.astype(float)
+    except jax.errors.TracerArrayConversionError as error:
+        error.add_note(f"{name} must be known when tracing. Make it a static argument of jit.")
+        raise
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must be {what}, got {reprlib.repr(value)}.") from None
+    if not np.can_cast(array.dtype, np.longdouble):
+        raise TypeError(f"{name} must be {what}, got {reprlib.repr(value)}.")
+    return array
+
+
+def as_number(name: str, value: Any, remedy: str = "") -> float:
+    """Returns one real number. The remedy is for an array of several."""
+    array = as_numbers(name, value, "a number")
+    if array.size != 1:
+        raise ValueError(
+            f"{name} must be one number, got the shape {array.shape}. {remedy}".strip()
+        )
+    return float(array.item())
+
+
 def as_positive(name: str, value: Any) -> float:
     """Returns a finite number above zero."""
     try:
@@ -74,13 +101,13 @@ def as_positive(name: str, value: Any) -> float:
 
 def check_level(level: float) -> None:
     """Refuses a confidence level outside (0, 1)."""
-    if not 0 < level < 1:
+    if not 0 < as_number("level", level) < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, got {level!r}.")
 
 
 def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
     """Refuses a value that is not among `choices`."""
-    if value not in choices:
+    if getattr(value, "ndim", 0) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
 
 

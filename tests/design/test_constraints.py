@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import posteriors
 import pytest
-from helpers import KEY, assert_estimates
+from helpers import KEY, SEED, assert_estimates
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize as solvers
@@ -99,9 +99,73 @@ def test_the_default_optimiser_moves_along_a_projection():
         ({"constraints": Whole(at="n")}, ValueError, "at must be one of"),
         ({"constraints": [Ordered(), Budget(9)]}, ValueError, "one Ordered or one Budget"),
         ({"constraints": [sorted]}, TypeError, "must hold Ordered"),
+        ({"constraints": np.ones(3)}, TypeError, "must hold Ordered"),
+        ({"constraints": Whole(at=np.arange(2))}, ValueError, "at must be one of"),
+        ({"bounds": ({"n": 0}, 1)}, TypeError, "Each of bounds must be"),
+        ({"average": np.ones(2)}, ValueError, "average must be one number"),
+        ({"search": np.ones(2)}, ValueError, "search must be one of"),
+        ({"starts": 3.0}, TypeError, "starts must be a list"),
         ({"cost": lambda n: n}, ValueError, "cost must return a scalar"),
     ],
 )
 def test_bad_input(options, error, message):
     with pytest.raises(error, match=message):
         optimize(KEY, ARMS, np.ones(3), steps=1, **options)
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "message"),
+    [
+        (lambda: Budget(np.ones((6, 1))), ValueError, r"total must be one number.*total, prices"),
+        (lambda: Budget(None), TypeError, "total must be a number"),
+        (lambda: Budget(3, "cheap"), TypeError, "prices must be numbers"),
+        (lambda: Budget(3, {"a": 1}), TypeError, "prices must be numbers"),
+        (lambda: Budget(3, [[1], [1, 2]]), ValueError, "prices must be numbers"),
+        (lambda: Budget(3, [1, 0]), ValueError, "must be positive"),
+        (lambda: Ordered(np.ones(3)), ValueError, "spacing must be one number.*projection"),
+        (lambda: Ordered("1"), TypeError, "spacing must be a number"),
+    ],
+)
+def test_bad_arguments_of_a_constraint(call, error, message):
+    with pytest.raises(error, match=message):
+        call()
+
+
+def on_simplex(x):
+    return optax.projections.projection_simplex(x, 6.0)
+
+
+@pytest.mark.parametrize(
+    ("size", "projection", "bounds", "rules", "miss"),
+    [
+        (3, on_simplex, (0.5, 3), (), lambda x: x.sum() / 6 - 1),
+        (50, on_simplex, (0.11, None), (), lambda x: x.sum() / 6 - 1),
+        (3, lambda x: x / jnp.linalg.norm(x), (0.4, 1), (), lambda x: x @ x - 1),
+        (3, on_simplex, (0, 6), Ordered(1.5), lambda x: x.sum() / 6 - 1),
+    ],
+    ids=["sum", "nearly all at a bound", "sphere", "ordered"],
+)
+def test_a_projection_holds_together_with_bounds(size, projection, bounds, rules, miss, caplog):
+    limits = Constraints.of(jnp.ones(size), bounds, projection, lambda x: x, rules)
+    starts = np.random.default_rng(SEED).exponential(3, (20, size)).astype(np.float32)
+    for x in np.asarray(jax.jit(jax.vmap(limits.apply))(starts)):
+        assert abs(miss(x)) < 2e-5
+        assert ((limits.low <= x) & (x <= limits.high)).all()
+        limits.warn_if_missed(x)
+    assert not caplog.text
+
+
+@pytest.mark.long
+def test_the_optimum_meets_its_projection_or_says_that_it_cannot(caplog):
+    def best(low):
+        options = {"steps": 60, "final_n": 1024, "proposal": "prior", "search": "local"}
+        return optimize(
+            KEY, ARMS, np.full(3, 2.5), bounds=(low, 9), projection=on_simplex, **options
+        )
+
+    design = best(1).design
+    assert abs(design.sum() - 6) < 1e-5
+    assert gain(design) > gain([2.125, 1, 2.875]) - 0.02
+    assert "projection" not in caplog.text
+    best(2.5)
+    assert "projection still moves it" in caplog.text

@@ -17,6 +17,7 @@ from jax import Array
 from jaxnest._checks import (
     as_count,
     as_key,
+    as_number,
     check_choice,
     check_like,
     check_optimizer,
@@ -113,7 +114,8 @@ def optimize(
             one, of the size of its leaf, taken to be at least 1. A positive number that starts
             below a fifth of its box takes smaller steps until it has grown.
         bounds: `(low, high)`, each a number, None, or a pytree like the design.
-        projection: Maps a design to a feasible one after each step, before `bounds` clip it.
+        projection: Maps a design to a feasible one after each step. It alternates with `bounds`
+            and `constraints` until all hold, and a warning is logged if the result misses it.
         constraints: Any of `Ordered`, `Budget` and `Whole`. They hold together with `bounds`.
         cost: `cost(design)`, differentiable and in the objective's units, which are nats for the
             gain. The objective less this is maximised.
@@ -167,9 +169,11 @@ def optimize(
     n, final_n = sizes[0] if n is None else n, sizes[1] if final_n is None else final_n
     ascent_key, choice_key, final_key, training_key, search_key = subkeys(as_key(key), range(5))
     steps, n, final_n = as_count("steps", steps), as_count("n", n), as_count("final_n", final_n)
-    if not 0 <= average <= 1:
+    if not 0 <= (average := as_number("average", average)) <= 1:
         raise ValueError(f"average must be a share of the steps, from 0 to 1, got {average!r}.")
     check_optimizer(optimizer)
+    if not np.iterable(starts):
+        raise TypeError(f"starts must be a list of more starting designs, got {starts!r}.")
     designs = [jax.tree.map(as_float, array_parts(start)[0]) for start in (design, *starts)]
     restore = array_parts(design)[1]
     limits = Constraints.of(designs[0], bounds, projection, restore, constraints)
@@ -274,6 +278,7 @@ def optimize(
             )
         optima = optima and optima._replace(design=restore(optima.design))
 
+    limits.warn_if_missed(design)
     if experiment.log_likelihood is None:
         best = restore(design)
         result = variational_estimate(final_key, experiment, best, final_n, progress, given)

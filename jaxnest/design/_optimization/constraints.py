@@ -6,12 +6,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxnest._checks import check_like, check_signature
+from jaxnest._reasons import log_warnings
+from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, array_parts, is_concrete, namespace
 from jaxnest.design._optimization.rules import Budget, Ordered, Rule, Whole, leaf_of
 
 _REACH = 0.01  # of a leaf's scale, over which a gradient is projected
+# Of projection and clipping. With k of n numbers at a bound, a turn leaves k / n of a sum's error.
+_MAX_TURNS = 2000
+_MISS = 1e-4  # of a leaf's largest number; far above rounding
+
+
+class _Alternation(NamedTuple):
+    design: PyTree
+    goes_on: jax.Array
+    turns: jax.Array
 
 
 class Constraints(NamedTuple):
@@ -47,7 +59,7 @@ class Constraints(NamedTuple):
         own = projection and (lambda x: array_parts(projection(restore(x)))[0])
         plain = Constraints(low, high, own)  # type: ignore[arg-type]
         listed = rules if isinstance(rules, list | tuple) else [rules]
-        return plain._ruled(listed) if rules else plain
+        return plain._ruled(listed) if listed and rules is not None else plain
 
     def _ruled(self, given: Sequence[Any]) -> "Constraints":
         (lows, structure), highs = jax.tree.flatten(self.low), jax.tree.leaves(self.high)
@@ -85,12 +97,51 @@ class Constraints(NamedTuple):
             raise ValueError(f"{name} starts outside its bounds: {design}. Move it or widen them.")
 
     def apply(self, design: PyTree) -> PyTree:
-        """Returns the design, projected and then clipped."""
+        """Returns a nearby design that meets all the constraints.
+
+        Clipping may undo a user's projection, so the two alternate until they agree. For convex
+        sets that converges to a common point (Cheney and Goldstein 1959).
+        """
+        if not self._may_conflict:
+            return self._clipped(self._projected(design))
+
+        def turn(state: _Alternation) -> _Alternation:
+            projected = self._projected(state.design)
+            clipped = self._clipped(projected)
+            goes_on = _differ(clipped, projected) & _differ(clipped, state.design, 0)
+            return _Alternation(clipped, goes_on, state.turns + 1)
+
+        first = turn(_Alternation(design, jnp.array(True), jnp.int32(0)))
+        return lax.while_loop(lambda x: x.goes_on & (x.turns < _MAX_TURNS), turn, first).design
+
+    def warn_if_missed(self, design: PyTree) -> None:
+        """Logs a warning if the other constraints keep a final design off the projection's set."""
+        if not (self._may_conflict and is_concrete(design)):
+            return
+        projected = compiled(self._projected, design, runs_for="a moment")
+        if is_concrete(projected) and _differ(projected, design, _MISS):
+            log_warnings(
+                "The design meets bounds and constraints, but projection still moves it, so no "
+                "design was found that meets them all. Widen bounds, or let projection enforce "
+                "everything."
+            )
+
+    @property
+    def _may_conflict(self) -> bool:
+        """Whether there is a projection, and something else that could undo it."""
+        if self.projection is None:
+            return False
+        ends = jax.tree.leaves((self.low, self.high))
+        return bool(self.rules) or not is_concrete(ends) or any(np.isfinite(x).any() for x in ends)
+
+    def _projected(self, design: PyTree) -> PyTree:
         projected = design if self.projection is None else self.projection(design)
         check_like("The result of projection", projected, design, "the design")
-        if not self.rules:
-            return jax.tree.map(jnp.clip, projected, self.low, self.high)
-        return self._each(lambda rule, whole, *x: rule.project(*x, whole), projected)
+        return projected
+
+    def _clipped(self, design: PyTree) -> PyTree:
+        """Returns the nearest design within the bounds and the rules."""
+        return self._each(lambda rule, whole, *x: rule.project(*x, whole), design)
 
     def rounded(self, design: PyTree, offset: float) -> PyTree:
         """Returns a feasible design with its whole numbers rounded. See `Rule.rounded`."""
@@ -166,10 +217,22 @@ def _like(design: PyTree, bound: PyTree, missing: float) -> PyTree:
         if isinstance(design, jax.Array):
             return spread(bound, design)
         return jax.tree.map(spread, bound, design, is_leaf=lambda node: node is None)
-    except ValueError as error:
-        raise ValueError(
+    except (TypeError, ValueError) as error:
+        raise (TypeError if isinstance(error, TypeError) else ValueError)(
             f"Each of bounds must be a number or shaped like the design. {error}"
         ) from None
+
+
+def _differ(a: PyTree, b: PyTree, tolerance: float | None = None) -> Any:
+    """Returns whether two designs differ by over a share of a leaf's size, by default one float."""
+    xp = namespace((a, b))
+
+    def of_leaf(x: Any, y: Any) -> Any:
+        share = jnp.finfo(x.dtype).eps if tolerance is None else tolerance
+        x, y = xp.asarray(x), xp.asarray(y)
+        return abs(x - y).max(initial=0) > share * abs(y).max(initial=0)
+
+    return xp.stack(jax.tree.leaves(jax.tree.map(of_leaf, a, b))).any()
 
 
 def _ordered(a: PyTree, b: PyTree) -> bool:

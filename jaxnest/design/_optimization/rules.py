@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxnest._checks import as_number, as_numbers
+
 _MAX_ORDERED = 1024  # numbers in a row; its projection takes their square in memory
 _SLACK = 1e-6  # relative, for float32's rounding
 
@@ -58,7 +60,9 @@ class Ordered(Rule):
     spacing: float = 0.0
 
     def __post_init__(self) -> None:
-        if not 0 <= self.spacing < np.inf:
+        spacing = as_number("spacing", self.spacing, "For unequal spacings, use projection.")
+        object.__setattr__(self, "spacing", spacing)
+        if not 0 <= spacing < np.inf:
             raise ValueError(f"spacing must be finite and 0 or more, got {self.spacing!r}.")
 
     def check(self, low: np.ndarray, high: np.ndarray, is_whole: bool) -> None:
@@ -69,7 +73,7 @@ class Ordered(Rule):
         steps = self._steps(low, is_whole)
         if (np.maximum.accumulate(low - steps, -1) > high - steps + _SLACK * steps).any():
             raise ValueError(
-                f"{low.shape[-1]} numbers with a spacing of {self.spacing} do not fit within "
+                f"{low.shape[-1]} numbers with a spacing of {self.spacing:g} do not fit within "
                 "bounds. Widen them, or lower spacing."
             )
 
@@ -113,7 +117,10 @@ class Budget(Rule):
     prices: ArrayLike = 1.0
 
     def __post_init__(self) -> None:
-        if not all(((np.asarray(x) > 0) & np.isfinite(x)).all() for x in (self.total, self.prices)):
+        remedy = "Write Budget(total, prices). For a limit on each amount, use bounds."
+        object.__setattr__(self, "total", as_number("total", self.total, remedy))
+        numbers = np.append(as_numbers("prices", self.prices), self.total)
+        if not ((numbers > 0) & np.isfinite(numbers)).all():
             raise ValueError(f"total and prices must be positive and finite, got {self}.")
 
     def check(self, low: np.ndarray, high: np.ndarray, is_whole: bool) -> None:
@@ -180,7 +187,7 @@ def leaf_of(rule: Rule, design: Any) -> int:
     wanted = rule.at if isinstance(rule.at, tuple) else (rule.at,)
     if rule.at is None and len(paths) == 1:
         return 0
-    if wanted not in paths:
+    if any(getattr(x, "ndim", 0) for x in wanted) or wanted not in paths:
         names = ", ".join(repr(x[0] if len(x) == 1 else x or None) for x in paths)
         raise ValueError(f"{type(rule).__name__}: at must be one of {names}, got {rule.at!r}.")
     return paths.index(wanted)
