@@ -150,7 +150,7 @@ def _bounds(
     if goal.clock.is_interrupted:
         return
 
-    tries = dual.tries_for(process, policy, exercise_now)
+    lower_seconds, tries = goal.clock.spent, dual.tries_for(process, policy, exercise_now)
     problem = dual.duality_gap(process, policy, exercise_now, base, tries)
     atol = max(goal.tolerance(lower.mean), lower.stderr)
     # The paths that the gap must meet: those that make the value, and any rare ones on which the
@@ -176,9 +176,21 @@ def _bounds(
         lower.cost + gap.cost,
         bias="This is an upper bound on the value.",
         diagnostics=reasons,
-        shortfall=gap.shortfall or lower.shortfall,
+        shortfall=_shortfall(goal, lower, gap, lower_seconds),
     )
     yield Snapshot(ValueBracket(lower, upper, gap, policy))
+
+
+def _shortfall(goal: Goal, lower: Estimate, gap: Estimate, lower_seconds: float) -> str | None:
+    """Returns why the bracket missed its tolerance, with the time that both of its runs need."""
+    reason, wanted = gap.shortfall or lower.shortfall, goal.wanted_stderr(lower.mean)
+    if not (reason and reason.code == Code.budget_spent and wanted):
+        return reason
+    if (stderr := max(lower.stderr, gap.stderr)) <= wanted:  # only too few draws to confirm it
+        return Reason(reason.code, "The draws were too few to confirm the bracket.", reason.remedy)
+    first = lower_seconds * max(lower.stderr / wanted, 1) ** 2
+    second = (goal.clock.spent - lower_seconds) * max(gap.stderr / wanted, 1) ** 2
+    return goal.missed(lower.mean, stderr, first + max(first, second))  # the first gets only half
 
 
 def _spread(result: Estimate) -> float:

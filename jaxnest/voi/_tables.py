@@ -47,6 +47,11 @@ class Table(NamedTuple):
 
     def picked(self, names: list[Any]) -> "Table":
         """Returns the table with these columns only."""
+        if _is_mask(names, self.columns):
+            raise ValueError(
+                f"A group must list columns of {self.name}, but {names} looks like a mask. Name "
+                "each column once, or for an array pass np.flatnonzero(mask)."
+            )
         for name in names or [None]:
             if self.columns.count(name) > 1:
                 raise ValueError(
@@ -56,6 +61,14 @@ class Table(NamedTuple):
                 raise ValueError(f"{self.name} has no column {name!r}. It has {self.columns[:50]}.")
         places = list(map(self.columns.index, names))
         return self._replace(values=self.values[..., places], columns=names)
+
+
+def _is_mask(names: list[Any], columns: list[Any]) -> bool:
+    """Returns whether these are booleans, or a 0 or a 1 for each of more than two columns."""
+    are_flags = [all(isinstance(x, bool | np.bool_) for x in each) for each in (names, columns)]
+    if names and are_flags[0]:
+        return not are_flags[1]
+    return len(names) == len(columns) > 2 and all(x in (0, 1) for x in names)
 
 
 def read(name: str, data: Any, *, stacked: bool = False) -> Table:

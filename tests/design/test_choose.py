@@ -2,6 +2,8 @@
 
 import dataclasses
 import itertools
+import re
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -10,7 +12,9 @@ from helpers import KEY, SEED, assert_estimates
 import jaxnest as jn
 from jaxnest._toolkit import Goal
 from jaxnest.design import choose
+from jaxnest.design._choosing.estimators import PooledEstimator
 from jaxnest.design._choosing.halving import successive_halving
+from jaxnest.design._choosing.rules import SetRules
 
 pytestmark = pytest.mark.optimised
 MODEL = jn.models.linear_gaussian(3)
@@ -89,6 +93,14 @@ def test_a_race_spends_its_draws_on_the_contenders():
         ({"cost": lambda x: 2 + x.sum(), "budget": 1}, "the cheapest costs 3"),
         ({"cost": 1, "budget": 100, "repeats": True}, "at most 64"),
         ({"experiment": dataclasses.replace(MODEL, log_likelihood=None)}, "Without a log_lik"),
+        ({"cost": "cheap", "budget": 3}, "cost must be a positive number"),
+        ({"repeats": np.ones(3, bool)}, "repeats must be True or False"),
+        ({"exclude": [True, False]}, "a boolean for each of the 3"),
+        ({"exclude": [[0], [1, 2]]}, "exclude must be indices"),
+        ({"exclude": [1, 1, 1]}, "leaves no candidate"),
+        ({"exclude": [0, 1, 1], "repeats": True}, "a mask or repeated indices"),
+        ({"exclude": [0, 0], "candidates": np.eye(3)[:2, None]}, "a mask or repeated indices"),
+        ({"exclude": [0, 1], "candidates": np.eye(3)[:2, None]}, "no candidate. If it is a mask"),
         ({"candidates": 1.0}, "Stack the candidates"),
         ({"candidates": sensors_of([1, 0, 0], [np.nan, 0, 0])}, r"candidates \[1\]"),
     ],
@@ -96,3 +108,45 @@ def test_a_race_spends_its_draws_on_the_contenders():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         choose(KEY, **{"experiment": MODEL, "candidates": np.eye(3)[:, None]} | options)
+
+
+@pytest.mark.parametrize(
+    ("count", "exclude", "left"),
+    [
+        (5, [0, 0, 0, 1, 1], [0, 1, 2]),
+        (5, np.uint8([[1], [0], [0], [0], [1]]), [1, 2, 3]),
+        (5, np.zeros(5, int), [0, 1, 2, 3, 4]),
+        (3, [0.0, 1.0, 0.0], [0, 2]),
+        (2, [False, True], [0]),
+        (5, [0, 1], [2, 3, 4]),
+        (5, [0, 0, 1], [2, 3, 4]),
+        (5, [0, 0, 0, 1, 2], [3, 4]),
+        (3, {0, 1}, [2]),
+        (2, [1], [0]),
+        (2, [], [0, 1]),
+    ],
+)
+def test_exclude_tells_a_mask_from_indices(count, exclude, left):
+    assert SetRules.of(count, None, None, None, False, exclude).additions(()).tolist() == left
+
+
+def test_a_masked_candidate_is_not_picked():
+    sensors = sensors_of(*([x, 0, 0] for x in (0.5, 1, 1.5, 2, 3, 3)))
+    assert choose(KEY, MODEL, sensors, exclude=[0, 0, 0, 0, 1, 1]).indices.tolist() == [3]
+
+
+def test_the_time_that_is_asked_for_is_that_of_all_the_picks(monkeypatch):
+    """The clock counts one second for each tile of each set, so it is the same on any machine."""
+    bounds, tiles_drawn = PooledEstimator._bounds, [0]
+
+    def counted(self, sets, tiles):
+        tiles_drawn[0] += len(sets) * len(tiles)
+        return bounds(self, sets, tiles)
+
+    monkeypatch.setattr(PooledEstimator, "_bounds", counted)
+    monkeypatch.setattr("jaxnest._running.goal.time", Mock(monotonic=lambda: tiles_drawn[0]))
+    sensors = np.random.default_rng(SEED).normal(size=(30, 1, 3)).astype(np.float32) / 3
+    short = choose(KEY, MODEL, sensors, size=3, max_seconds=1, n=256).estimate.shortfall
+    asked = float(re.search(r"needs about (\S+) s", short)[1].replace(",", ""))
+    assert asked >= 0.9 * tiles_drawn[0] > 70
+    assert choose(KEY, MODEL, sensors, size=3, max_seconds=3 * asked, n=256).converged

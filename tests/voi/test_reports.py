@@ -161,3 +161,10 @@ def test_the_population_and_the_best_size():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.parametrize("mask", [[0, 1, 1], [False, True, True], np.array([True, False, False])])
+def test_a_mask_is_not_taken_for_a_groups_columns(mask):
+    inputs = np.random.default_rng(0).normal(size=(500, 3))
+    with pytest.raises(ValueError, match="looks like a mask"):
+        voi.summary(inputs[:, :2], inputs, groups={"some": mask})

@@ -35,7 +35,7 @@ from jaxnest.design._choosing.estimators import (
     PooledEstimator,
     Set,
 )
-from jaxnest.design._choosing.halving import successive_halving
+from jaxnest.design._choosing.halving import Miss, successive_halving
 from jaxnest.design._choosing.rules import NEEDS_BOTH, SetRules
 from jaxnest.design._choosing.utilities import UtilityEstimator
 from jaxnest.design._gain.advice import REMEDIES_WITHOUT_OPTIONS
@@ -115,8 +115,9 @@ def choose(
         experiment: The model of one candidate's outcome. Given theta, outcomes are independent.
         candidates: Up to 16,384 designs, stacked along axis 0 of each array.
         objective: What a set is judged by. The default is `Information()`.
-        exclude: The candidates that are used up: their indices, or a boolean for each. Changing it
-            compiles nothing, and the result's indices are still those of all the candidates.
+        exclude: The candidates that are used up: their indices, or a mask with a boolean, or a 0
+            or 1, for each. Changing it compiles nothing, and the result's indices are still those
+            of all the candidates.
         size: How many to pick, up to 64. By default 1, or with a budget as many as it pays for.
         cost: A positive number for each candidate, or a function of one design that gives it.
             With an `objective` and no `budget`, the objective less the cost is maximised.
@@ -208,10 +209,19 @@ class _Selector:
     ) -> None:
         self.of_utility, self._price = of_utility, price
         self._key, self._candidates, self._goal = key, choices, goal
-        self.shortfall = ""  # the first of any selection
+        self._misses: list[Miss] = []
         self._pool_serves = choices.experiment.nuisance is None and not marginal_of(
             choices.experiment
         )
+
+    @property
+    def shortfall(self) -> str:
+        """Why the selections so far missed the tolerance, with the time for all of them, or ""."""
+        if not self._misses:
+            return ""
+        worst = max(self._misses, key=lambda x: x.stderr)
+        seconds = self._goal.clock.spent + sum(x.seconds for x in self._misses)
+        return self._goal.missed(worst.gain, worst.stderr, seconds)
 
     @functools.cached_property
     def _pooled(self) -> PooledEstimator:
@@ -229,10 +239,15 @@ class _Selector:
             return self.of_utility
         if self._pool_serves:
             has_rival = self._candidates.experiment.log_prior is not None
-            self._pool_serves = self._pooled.serves(sets, has_rival) or (
-                not self._fitted.is_fitted and self._pooled.serves(sets, False)
+            self._pool_serves = self._serves(sets, has_rival) or (
+                not self._fitted.is_fitted and self._serves(sets, False)
             )
         return self._pooled if self._pool_serves else self._fitted
+
+    def _serves(self, sets: Sequence[Set], has_rival: bool) -> bool:
+        pooled = self._pooled  # which compiles
+        with self._goal.clock.running():
+            return pooled.serves(sets, has_rival)
 
     def best(
         self, sets: Sequence[Set], base: Set = (), costs: np.ndarray | None = None
@@ -240,18 +255,19 @@ class _Selector:
         """Returns the best of some sets, and the members of the sets that are tied with it."""
         if len(sets) == 1:
             return sets[0], set()
-        estimator = self.estimator_for(sets)
+        began, estimator = self._goal.clock.spent, self.estimator_for(sets)
         if isinstance(estimator, ImportanceEstimator):
             estimator.compile()
         elif isinstance(estimator, UtilityEstimator):
-            estimator.prepare(sets)
+            estimator.prepare(sets, self._goal.clock.running)
 
         def values(sets: Sequence[Set], tiles: Sequence[int]) -> np.ndarray:
             prices = np.array([self._price(x) if self._price else 0 for x in sets])
             return estimator.values(sets, tiles) - prices[:, None]
 
-        winner, tied, shortfall = successive_halving(values, sets, self._goal, base, costs)
-        self.shortfall = self.shortfall or shortfall
+        prepared = self._goal.clock.spent - began
+        winner, tied, miss = successive_halving(values, sets, self._goal, base, costs, prepared)
+        self._misses += [miss] if miss else []
         return sets[winner], {member for index in tied for member in sets[index]}
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnest._cache import Cache
 from jaxnest._inference.batching import drawn
 from jaxnest._inference.model import FittedPrior, log_likelihood, outcome, parameters
 from jaxnest._toolkit import Estimate, Nested, estimate, generator, on_all_cores, replicate, subkeys
@@ -140,10 +141,11 @@ class PooledEstimator:
         like = self._tile(0)
         no_sets = candidates.padded([], SETS)
         self._table = Compiled.of(table, key, np.uint32(0), like, like, no_sets)
+        self._table.compile(key, np.uint32(0), like, like, no_sets)  # so that no clock counts that
 
     def serves(self, sets: Sequence[Set], has_rival: bool) -> bool:
         """Grows the pool until it ranks these sets well, and says whether that could be done."""
-        lower, upper = self._bounds(sets, [0])
+        lower, upper = self._first_bounds(sets)
         best = [sets[i] for i in np.argsort(-lower.mean(1))[:4]]
         while True:
             lower, upper = self._bounds(best, [0, 1])
@@ -155,7 +157,7 @@ class PooledEstimator:
 
     def values(self, sets: Sequence[Set], tiles: Sequence[int]) -> np.ndarray:
         """Returns a row of draws of the gain for each set."""
-        lower, upper = self._bounds(sets, tiles)
+        lower, upper = self._first_bounds(sets) if list(tiles) == [0] else self._bounds(sets, tiles)
         return np.where(upper == np.inf, lower, (lower + upper) / 2)
 
     def estimate(self, key: Array, members: Set, n: int) -> Estimate:
@@ -178,6 +180,11 @@ class PooledEstimator:
     def _start(self, key: Array, only_ranks: bool) -> None:
         theta_key, self._noise_key = subkeys(key, range(2))
         self._tile = PriorTiles(theta_key, self._candidates.experiment, only_ranks)
+        self._first = Cache(1)
+
+    def _first_bounds(self, sets: Sequence[Set]) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the bounds from tile 0, which both `serves` and the first round ask for."""
+        return self._first.get((tuple(sets), self._pool), lambda: self._bounds(sets, [0]))
 
     def _bounds(self, sets: Sequence[Set], tiles: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         groups = [sets[i : i + SETS] for i in range(0, len(sets), SETS)]

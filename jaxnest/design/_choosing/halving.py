@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxnest._reasons import INTERRUPTED
 from jaxnest._toolkit import Goal, Rounds, Snapshot, iterate
 from jaxnest.design._choosing.estimators import Set
 
@@ -21,16 +20,29 @@ _EFFORT = 64  # tiles in a later round, or one for every second set if that is m
 Values = Callable[[Sequence[Set], Sequence[int]], np.ndarray]
 
 
+class Miss(NamedTuple):
+    """How far a selection was from its tolerance when the time ran out."""
+
+    gain: float
+    stderr: float  # the largest of the differences that are not significant
+    seconds: float  # that it would still take
+
+
 class Selection(NamedTuple):
     """The places of the best set and of those that cannot be told apart from it."""
 
     best: int
     tied: list[int]
-    shortfall: str  # why the differences are not known to the tolerance, or ""
+    miss: Miss | None
 
 
 def successive_halving(
-    values: Values, sets: Sequence[Set], goal: Goal, base: Set = (), costs: np.ndarray | None = None
+    values: Values,
+    sets: Sequence[Set],
+    goal: Goal,
+    base: Set = (),
+    costs: np.ndarray | None = None,
+    prepared: float = 0,
 ) -> Selection:
     """Finds the set with the largest mean.
 
@@ -41,20 +53,21 @@ def successive_halving(
             its tolerance, at the leader's gain. There is always one round.
         base: With `costs`, a set is judged by what it adds to this one.
         costs: What that addition is divided by, for each set.
+        prepared: The seconds already spent on the first round's draws, which `values` has kept.
     """
     scale = np.ones(len(sets)) if costs is None else costs
     scores, beaten = [np.zeros(0)] * len(sets), np.zeros(len(sets), bool)
 
-    def selection(best: int, shortfall: str) -> Selection:
+    def selection(best: int, miss: Miss | None = None) -> Selection:
         others = (i for i in np.flatnonzero(~beaten) if i != best)
         paired = {i: _paired(scores[best][: len(scores[i])], scores[i][None]) for i in others}
         tied = [int(i) for i, (behind, error) in paired.items() if behind <= _BEATEN * error]
-        return Selection(int(best), tied, shortfall)
+        return Selection(int(best), tied, miss)
 
     def rounds() -> Rounds[Selection]:
         alive, tiles, floor, shortfall = np.arange(len(sets)), range(1), np.zeros(0), None
         while shortfall is None:
-            began = goal.clock.spent
+            began = goal.clock.spent - (0 if tiles.start else prepared)
             with goal.clock.running():
                 found, done = values([sets[int(i)] for i in alive], tiles), tiles.stop
                 below = values([base], tiles)[0] if base and costs is not None else 0 * found[0]
@@ -67,14 +80,19 @@ def successive_halving(
             beaten[alive] = behind > _BEATEN * error
             gain = scores[alive[0]].mean() * scale[alive[0]] + floor.mean()
             stderr = error[~beaten[alive]].max() * scale[alive[0]]
-            yield Snapshot(selection(alive[0], INTERRUPTED), len(floor), None, f"gain {gain:.3f}")
+            yield Snapshot(selection(alive[0]), len(floor), None, f"gain {gain:.3f}")
 
             each = (goal.clock.spent - began) / len(tiles) / len(alive) + 1e-9
             alive = alive[~beaten[alive]][: max(2, max(_EFFORT, len(sets) // 2) // done)]
-            shortfall = goal.shortfall(gain, stderr, each * len(alive) * done, is_early=False)
+            pace = each * len(alive) * done  # of the draws so far, for the sets that are left
+            shortfall = goal.shortfall(gain, stderr, pace, is_early=False)
             affordable = goal.seconds_left / (each * len(alive))
             tiles = range(done, done + math.ceil(min(done, affordable + 1e-9)))
-        yield Snapshot(selection(alive[0], shortfall), len(floor), len(floor), f"gain {gain:.3f}")
+        miss = None
+        if shortfall:
+            wanted = goal.wanted_stderr(gain)
+            miss = Miss(gain, stderr, pace * ((stderr / wanted) ** 2 - 1) if wanted else math.inf)
+        yield Snapshot(selection(alive[0], miss), len(floor), len(floor), f"gain {gain:.3f}")
 
     return iterate(goal, rounds(), unit=" draws", unit_scale=True, leave=False)
 

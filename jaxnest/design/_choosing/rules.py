@@ -36,14 +36,13 @@ class SetRules:
         """Checks the arguments of `choose`. Without a budget, any cost is affordable."""
         if budget is not None and cost is None:
             raise ValueError(NEEDS_BOTH)
-        available = _available(count, exclude)
+        if np.size(repeats) != 1:
+            raise ValueError("repeats must be True or False, for all the candidates alike.")
+        available = _available(count, exclude, repeats)
         if size is not None:
             most = _MAX_SIZE if repeats else min(int(available.sum()), _MAX_SIZE)
             size = as_count("size", size, most=most)
-        costs = np.ones(count) if cost is None else np.asarray(cost, float)
-        if costs.shape not in ((), (count,)) or not ((costs > 0) & (costs < np.inf)).all():
-            raise ValueError(f"cost must be a positive number for each of the {count} candidates.")
-        costs = np.broadcast_to(costs, count)
+        costs = _costs(count, 1.0 if cost is None else cost)
         if budget is None:
             return SetRules(costs, np.inf, size or 1, repeats, available)
         budget = as_positive("budget", budget) * (1 + 1e-6)  # for float32's rounding
@@ -84,14 +83,30 @@ class SetRules:
             yield from self.full_sets((*members, int(index)))
 
 
-def _available(count: int, exclude: ArrayLike | None) -> np.ndarray:
+def _costs(count: int, cost: PyTree) -> np.ndarray:
+    """Returns the cost of each candidate."""
+    message = f"cost must be a positive number for each of the {count} candidates."
+    try:
+        costs = np.asarray(cost, float)
+    except (TypeError, ValueError) as error:
+        raise type(error)(message) from None
+    if costs.shape not in ((), (count,)) or not ((costs > 0) & (costs < np.inf)).all():
+        raise ValueError(message)
+    return np.broadcast_to(costs, count)
+
+
+def _available(count: int, exclude: ArrayLike | None, repeats: bool) -> np.ndarray:
     """Returns which candidates are not excluded."""
-    given = np.asarray(sorted(exclude) if isinstance(exclude, set | frozenset) else exclude)
-    if exclude is None or not given.size:
+    if exclude is None:
         return np.ones(count, bool)
-    if given.dtype == bool and given.shape == (count,):
-        available = ~given
-    elif given.dtype.kind in "iu" and ((given >= 0) & (given < count)).all():
+    is_set = isinstance(exclude, set | frozenset)
+    try:
+        given = np.asarray(list(exclude) if is_set else exclude)  # type: ignore[arg-type]
+    except ValueError:  # lists of unequal lengths
+        given = np.asarray(exclude, object)
+    if not is_set and _is_mask(given, count, repeats):
+        available = given.ravel() == 0
+    elif not given.size or (given.dtype.kind in "iu" and ((given >= 0) & (given < count)).all()):
         available = ~np.isin(np.arange(count), given)
     else:
         raise ValueError(
@@ -99,5 +114,23 @@ def _available(count: int, exclude: ArrayLike | None) -> np.ndarray:
             f"{count:,} candidates, got {np.array2string(given, threshold=10)}."
         )
     if not available.any():
-        raise ValueError("exclude leaves no candidate.")
+        hint = " If it is a mask, give it as booleans." * (count <= 2 and given.dtype.kind in "iu")
+        raise ValueError(f"exclude leaves no candidate.{hint}")
     return available
+
+
+def _is_mask(given: np.ndarray, count: int, repeats: bool) -> bool:
+    """Returns whether these are a 0 or a 1 for each candidate, and not their indices."""
+    is_one_each = given.size == count and count in given.shape and given.dtype.kind in "biuf"
+    if not (is_one_each and np.isin(given, (0, 1)).all()):
+        return False
+    if given.dtype.kind not in "iu":
+        return True
+    if count <= 2 and len(np.unique(given)) == count:  # every index, once
+        return False
+    if repeats or count == 2:
+        raise ValueError(
+            f"exclude has a 0 or a 1 for each of the {count:,} candidates, so it could be a mask "
+            "or repeated indices. Give a mask as booleans, or indices as a set."
+        )
+    return True

@@ -1,9 +1,11 @@
 """Estimates an objective other than the gain for sets of candidates."""
 
+import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -64,11 +66,15 @@ class UtilityEstimator:
         vars(self).pop("_pooled", None)
         return True
 
-    def prepare(self, sets: Sequence[Set]) -> None:
-        """Picks the estimator for these sets and compiles it, so that no clock counts that."""
+    def prepare(
+        self, sets: Sequence[Set], timed: Callable[[], Any] = contextlib.nullcontext
+    ) -> None:
+        """Picks the estimator for these sets and compiles it. Only its draws are within `timed`."""
         if self._replicates is not None:
             return
-        found = self._from_pool(sets, [0])
+        _ = self._pooled  # which compiles
+        with timed():
+            found = self._from_pool(sets, [0])
         self._first = list(sets), np.asarray(found.value)
         if found.own_share.mean(1).max() > _MAX_OWN_SHARE:
             row = self._row(sets[int(found.value.mean(1).argmax())])
@@ -129,14 +135,9 @@ class UtilityEstimator:
             return lax.fori_loop(0, (rows[:, 0] >= 0).sum(), one, jnp.zeros((2, SETS, TILE)))
 
         no_sets = self._candidates.padded([], SETS)
-        return Compiled.of(
-            table,
-            self._key,
-            np.uint32(0),
-            _joined(self._tile, range(_POOL)),
-            no_sets,
-            runs_for="minutes",
-        )
+        like = self._key, np.uint32(0), _joined(self._tile, range(_POOL)), no_sets
+        (pooled := Compiled.of(table, *like, runs_for="minutes")).compile(*like)
+        return pooled
 
     def _from_pool(self, sets: Sequence[Set], tiles: Sequence[int]) -> Pooled:
         groups = [sets[i : i + SETS] for i in range(0, len(sets), SETS)]
