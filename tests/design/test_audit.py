@@ -78,9 +78,8 @@ def test_the_constant_is_found(prior, log_prior, constant):
         (lambda k: jax.random.uniform(k, (5,)), lambda x: 0 * x[0]),
         (lambda k: jnp.sort(normal(k, (2,))), lambda x: stats.norm.logpdf(x).sum()),
         (lambda k: jax.random.dirichlet(k, jnp.full(3, 2.0)), lambda x: jnp.log(x).sum()),
-        (lambda k: jax.random.bernoulli(k) * 1.0, lambda x: jnp.log(0.5) + 0 * x),
     ],
-    ids=["another law", "finite outside", "flat", "ordered", "simplex", "discrete"],
+    ids=["another law", "finite outside", "flat", "ordered", "simplex"],
 )
 def test_a_log_prior_that_is_no_density_is_not_used(prior, log_prior, caplog):
     model = linear(prior, log_prior)
@@ -154,3 +153,21 @@ def test_the_flag_survives_jit_run_and_merge():
     assert "does not match" in str(jn.merge(result))
     assert "does not match" in str(jn.run(KEY, jn.design.problem(bad, 1.0), max_n=100))
     assert jn.merge(*(eig(key, good, 1.0, 5000) for key in keys(2))).reliable
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        jax.random.bernoulli,
+        lambda k: jax.random.bernoulli(k) * 1.0,
+        lambda k: jax.random.choice(k, jnp.array([0.25, 0.7])),
+        lambda k: jnp.floor(1000 * jax.random.uniform(k)),
+    ],
+    ids=["boolean", "as a float", "two levels", "a count"],
+)
+def test_a_discrete_theta_is_no_fault(prior, caplog):
+    model = linear(prior, lambda x: jnp.log(0.5) + 0 * x)
+    assert not plan_for(model, None, blind=(False, False)).mixtures
+    assert not caplog.text
+    with pytest.raises(ValueError, match=r'is discrete.*proposal="learned"'):
+        eig(KEY, model, 1.0, 10, proposal="laplace")

@@ -17,10 +17,11 @@ from jaxnest._inference.importance.integrals import Integral, integrals
 from jaxnest._inference.laplace.proposal import MAX_SIZE, laplace
 from jaxnest._inference.laplace.subspace import WhiteNoise, subspace_laplace
 from jaxnest._inference.model import log_prior, theta_shapes
+from jaxnest._inference.prior.discrete import has_discrete_part
 from jaxnest._inference.prior.normalisation import PriorCheck, check_prior
 from jaxnest._inference.prior.nuisance import conditional_density, find_nuisance
 from jaxnest._reasons import log_warnings
-from jaxnest._trees import PyTree, flattened, is_float, size_of, unflattened
+from jaxnest._trees import PyTree, flattened, is_concrete, is_float, size_of, unflattened
 from jaxnest.design._gain.variational import NEEDS_LIKELIHOOD
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.marginal import marginal_of
@@ -33,8 +34,9 @@ ProposalChoice = Proposal | Literal["prior", "laplace", "learned", "shared"] | N
 
 BRACKET = "For bounds that hold with any proposal, call jaxnest.design.bracket."
 MAX_FIELD = 2**17  # parameters
-_NO_LAPLACE = (
-    f"The Laplace proposal needs theta to be floats. For {MAX_SIZE + 1} to {MAX_FIELD:,} of them, "
+_DISCRETE = "The Laplace proposal needs theta to be continuous, and a part of it is discrete."
+_TOO_LARGE = (
+    f"Beyond {MAX_SIZE} parameters, the Laplace proposal needs there to be at most {MAX_FIELD:,}, "
     "prior must transform normal or uniform draws, each from its own key and outside any loop, "
     "log_likelihood must have second derivatives, and there may be no nuisance."
 )
@@ -134,9 +136,7 @@ def _plan(
         others = _nuisance(experiment, prior_check, blind[1])
         return Plan.of(experiment, evidence, *others, former=Plan.of(experiment, evidence))
 
-    if prior_check is None:
-        obstacle = _NO_LAPLACE
-    elif isinstance(prior_check.has_density, jax.core.Tracer) or prior_check.has_density:
+    if prior_check and (not is_concrete(prior_check.has_density) or prior_check.has_density):
         evidence = laplace(experiment, prior_check, density, blind=blind[0])
         plain = laplace(experiment, prior_check, density, blind=blind[0], plain=True)
         former = Plan.of(experiment, plain, former=Plan.of(experiment))
@@ -144,6 +144,10 @@ def _plan(
         base = 16 if experiment.nuisance is None else 32
         base //= 2 if marginal_of(experiment) else 1  # where each child makes two estimates
         return Plan.of(experiment, evidence, *others, base=base, former=former)
+    if is_discrete := has_discrete_part(experiment):
+        obstacle = _DISCRETE
+    elif prior_check is None:
+        obstacle = _TOO_LARGE
     else:
         obstacle = prior_check.obstacle(
             "The Laplace proposal also needs theta to be continuous and free."
@@ -152,7 +156,8 @@ def _plan(
         obstacle += ' If theta is discrete or on a simplex, use proposal="learned".'
     if choice == "laplace":
         raise ValueError(f'{obstacle} You can use proposal="prior", or a Proposal of your own.')
-    if not (quiet or isinstance(experiment.prior, DrawsPrior)):  # whose log_prior is not the user's
+    # A discrete theta is no mistake, and the log_prior of draws is not the user's.
+    if not (quiet or is_discrete or isinstance(experiment.prior, DrawsPrior)):
         log_warnings(f"{obstacle} Using the prior as the proposal.")
     return Plan.of(experiment)
 
