@@ -59,9 +59,11 @@ def test_error_if_raises_only_when_it_should():
         last = jn.Stage(lambda key, y: y + normal(key), lambda x: eqx.error_if(x, x > limit, "big"))
         return float(jn.estimate(KEY, jn.Nested([square().stages[0], last], 0.0), 200).mean)
 
-    assert_close(mean(jnp.array(99.0)), jn.estimate(KEY, square(), 200).mean)
     with pytest.raises(Exception, match="big"):
         mean(jnp.array(0.0))
+    # This comes last, since at exit JAX raises any error of the last call with a callback again.
+    assert_close(mean(jnp.array(99.0)), jn.estimate(KEY, square(), 200).mean)
+    jax.effects_barrier()
 
 
 def by_while(theta, x):
