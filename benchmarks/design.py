@@ -39,7 +39,7 @@ def against_pyro():
     error = np.sqrt(np.mean((np.array(results["ours"]) - MODEL.truth) ** 2))
     # The same draws, scaled to exactly the target.
     compiled = seconds["ours"] * (error / TARGET) ** 2
-    rows = [["time to a root-mean-square error of 0.02", "seconds", "sooner than Pyro"]]
+    rows = [["time to a root-mean-square error of 0.02", "seconds", "sooner than `nmc_eig`"]]
     if not installed("pyro"):
         return [*rows, ["`eig`, compiled", f"{compiled:.3f}", "Pyro is not installed"]]
 
@@ -58,7 +58,7 @@ def against_pyro():
         *rows,
         [
             f"Pyro `nmc_eig`, {work / inner:,.0f} x {inner:,} draws, bias {bias:.3f}",
-            f"{theirs:.0f}",
+            f"{theirs:.0f}, extrapolated",
             "",
         ],
         ["`eig`, compiled", f"{compiled:.3f}", f"{theirs / compiled:,.0f}x"],

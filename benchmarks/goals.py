@@ -44,7 +44,7 @@ def tables():
     seconds, best = timed(logistic_design, jax.random.key(0))
     yield [
         ["logistic regression", "summed squared error", "seconds"],
-        ["best of acebayes", "6.413", ""],
+        ["best of acebayes, computed by us", "6.413", ""],
         ["`optimize`", f"{exact_logistic(best.design)[1]:.3f}", f"{seconds:.0f}"],
     ]
 
@@ -57,7 +57,11 @@ def tables():
         error = 2 * (report.after * report.after_stderr).mean()
         return [name, f"{(report.after**2).mean():.3f} ± {error:.3f}", f"{seconds:.0f}"]
 
-    rows = [["ActionBED, published", "0.375", ""], ["DAD, published", "0.734", ""]]
+    rows = [
+        ["joint variational posterior, published", "0.375", ""],
+        ["ActionBED, published", "0.390", ""],
+        ["DAD, published", "0.734", ""],
+    ]
     options = {"objective": objective, "bounds": (0, 24)}
     seconds, best = timed(
         lambda: jn.design.optimize(

@@ -44,13 +44,13 @@ def tables():
     logistic = jn.models.logistic_regression()
     best = optimized(logistic, 1000, start=start, proposal="prior")
     rows = [
-        ["task", "published best", "`optimize`, from a random start"],
-        ["logistic regression", "2.411", f"{exact_logistic(best.design)[0]:.3f}"],
+        ["task", "a peer's fixed design", "`optimize`, from a random start"],
+        ["logistic regression", "2.411, computed by us", f"{exact_logistic(best.design)[0]:.3f}"],
     ]
     for name, model, error in (
         ("cart-pole", jn.models.cart_pole(), 0.018),
         ("double pendulum", jn.models.double_pendulum(), 0.039),
     ):
-        published = f"{model.best_gain:.3f} ± {error}"
+        published = f"at least {model.best_gain:.3f} ± {error}"
         rows.append([name, published, shown(optimized(model, 600).estimate)])
     yield rows

@@ -10,7 +10,7 @@ from benchmarks.common import cold, shown, size, timed
 from tests import populations
 
 KEY, TIMES = jax.random.key(0), jnp.array([0.0, 1, 2])
-POPED = {  # relative standard errors, in percent
+POPED = {  # relative standard errors, in percent, from its block-diagonal Fisher matrix
     "clearance": 4.7,
     "volume": 2.8,
     "absorption rate": 13.9,
@@ -59,7 +59,7 @@ def standard_errors():
     noise = errors * report.after_stderr / report.after * (errors / 100 / report.after) ** 2
     flag = "" if report.reliable else " (flagged)"
     return [
-        ["warfarin: relative standard error, %", "PopED", f"`precision`{flag}"],
+        ["warfarin: relative standard error, %", "PopED, block-diagonal", f"`precision`{flag}"],
         *([*x, f"{y:.2f} ± {z:.2f}"] for x, y, z in zip(POPED.items(), errors, noise, strict=True)),
     ]
 

@@ -1,10 +1,12 @@
 """MUSE against known values and QuantLib, and the brackets."""
 
+import json
+
 import jax
 import numpy as np
 
 import jaxnest as jn
-from benchmarks.common import basket, cold, installed, race, settings, shown, size
+from benchmarks.common import basket, cold, fresh, installed, race, settings, shown, size, timed
 from jaxnest.models import Market
 
 KEY = jax.random.key(0)
@@ -84,7 +86,7 @@ def brackets():
     return rows
 
 
-def quantlib_basket(samples, seed, points="pseudorandom"):
+def quantlib_basket(samples, seed, points="pseudorandom", calibration=2048):
     import QuantLib as ql
 
     today, days = ql.Date(1, 1, 2025), ql.Actual365Fixed()
@@ -107,6 +109,7 @@ def quantlib_basket(samples, seed, points="pseudorandom"):
             requiredSamples=samples,
             seed=seed,
             antitheticVariate=points == "pseudorandom",
+            nCalibrationSamples=calibration,
         )
     )
     error = option.errorEstimate() if points == "pseudorandom" else np.nan
@@ -152,21 +155,27 @@ def against_quantlib():
     return rows
 
 
+def sobol_basket(key):
+    return jn.estimate(key, basket(), size(2**20))
+
+
 def against_low_discrepancy():
     """QuantLib's Sobol points are not scrambled, so its error is known only from the true value."""
     truth = jn.run(KEY, basket(), max_n=size(2**26), method=basket().method)
-    rows = [[f"5-asset basket put, {shown(truth)}", "value", "its error", "seconds"]]
-    contenders = {
-        "`estimate`, 2^20 replicates": lambda key: jn.estimate(key, basket(), size(2**20))
-    }
-    for power in (16, 19) if installed("QuantLib") else ():
-        contenders[f"QuantLib, 2^{power} low-discrepancy paths"] = lambda _, power=power: (
-            quantlib_basket(size(2**power), 1, "lowdiscrepancy")
+    title = f"5-asset basket put, {shown(truth)}"
+    rows = [[title, "value", "its error", "seconds", "with compilation"]]
+    contenders = {(ours := "`estimate`, 2^20 replicates"): sobol_basket}
+    sizes = (12, 11), (16, 11), (16, 16), (18, 18)  # 2^11 is its default for the regression
+    for paths, fitted in sizes if installed("QuantLib") else ():
+        name = f"QuantLib, 2^{paths} paths, fitted on 2^{fitted}"
+        contenders[name] = lambda _, paths=paths, fitted=fitted: quantlib_basket(
+            size(2**paths), 1, "lowdiscrepancy", size(2**fitted)
         )
     seconds, results = race(contenders, 3)
     for name, found in results.items():
         error = np.mean([(x.mean - truth.mean) ** 2 for x in found]) ** 0.5
-        rows.append([name, f"{found[0].mean:.4f}", f"{error:.4f}", f"{seconds[name]:.2f}"])
+        first = f"{fresh(__name__):.1f}" if name == ours else ""
+        rows.append([name, f"{found[0].mean:.4f}", f"{error:.4f}", f"{seconds[name]:.2f}", first])
     return rows
 
 
@@ -176,3 +185,7 @@ def tables():
     yield independent_normals()
     yield baskets()
     yield brackets()
+
+
+if __name__ == "__main__":  # our first call, in a process of its own
+    print(json.dumps(timed(sobol_basket, KEY)[0]))

@@ -56,3 +56,9 @@ def test_no_class_name_means_two_things():
     names = collections.Counter(x.name.lstrip("_") for x in nodes if isinstance(x, ast.ClassDef))
     # Both are public in design and in stopping.
     assert {name for name, count in names.items() if count > 1} == {"Decision", "Policy"}
+
+
+def test_each_benchmark_has_one_place_in_the_docs():
+    pages = (pathlib.Path(__file__).parents[1] / "docs" / "benchmarks").glob("*.md")
+    places = [x for page in pages for x in re.findall(r"<!-- (\w+) -->", page.read_text())]
+    assert len(places) == len(set(places)) > 0

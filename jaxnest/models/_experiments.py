@@ -24,7 +24,7 @@ class ReferenceExperiment(Experiment):
         truth: The gain there, in nats.
         gain: The gain of any design, in closed form.
         best_design: The best design known.
-        best_gain: Its gain.
+        best_gain: Its gain, or a published lower bound where the model says so.
         bounds: The box that the literature keeps designs in, as `optimize` takes it.
     """
 

@@ -22,11 +22,12 @@ _TIMES = np.array([0.5, 1, 2, 6, 24, 36, 72, 120])
 def warfarin(
     subjects: int | Sequence[int] = 32, *, unknown_variances: bool = False
 ) -> ReferenceExperiment:
-    """The warfarin study of PopED's examples. The design is eight times in [0, 120] hours.
+    """A warfarin study, after PopED's examples. The design is eight times in [0, 120] hours.
 
     A subject's effects are the logs of the clearance, the volume and the absorption rate. They are
     normal around theta, whose prior is normal with a standard deviation of 0.3 around PopED's
-    values. The noise has the variance `0.0025 + 0.01 mean^2`.
+    values. The noise has the variance `0.0025 + 0.01 mean^2`. The prior and the 0.0025 are ours:
+    PopED's examples add nothing to the proportional noise, or 0.25.
 
     Args:
         subjects: The number of subjects, or a size for each group.

@@ -170,7 +170,7 @@ def test_a_bad_call_is_refused():
 @long
 @pytest.mark.optimised
 def test_warfarin():
-    """PopED's standard errors suggest 5.1 nats."""
+    """PopED's block-diagonal standard errors, for nearly this noise, suggest 5.1 nats."""
     study = jn.models.warfarin()
     result = design.eig(KEY, study, study.start, 1024)
     assert_estimates(result, 5.1, 0.06, truth_error=0.02)
