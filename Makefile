@@ -7,7 +7,7 @@ MANUAL ?= tests/manual/test_manual.py tests/manual/test_doctests.py
 # The installs compile no bytecode, so without this every process would parse JAX and SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long lint test-docs test-gpu test-versions test-package docs outputs gallery benchmark benchmark-gpu
+.PHONY: demo test test-long test-default-xla lint test-docs test-gpu test-versions test-package docs outputs gallery benchmark benchmark-gpu
 
 demo: .venv/.core
 	$(BIN)/python examples/quick_start.py
@@ -16,7 +16,10 @@ test: .venv/.test
 	$(BIN)/python $(PYTEST) -m "not long" $(TESTS)
 
 test-long: .venv/.dev
-	$(BIN)/python $(PYTEST) -m long $(TESTS)
+	$(BIN)/python $(PYTEST) -m "long and not default_xla" $(TESTS)
+
+test-default-xla: .venv/.dev
+	JAXNEST_TEST_DEFAULT_XLA=1 $(BIN)/python $(PYTEST) -m default_xla $(TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

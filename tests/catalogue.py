@@ -3,6 +3,9 @@
 The model is `X = shift + scale (Z + jump B)`, with `Z` standard normal and `B` a rare event. Its
 functions read one NumPy array, which `Model.set` changes in place. So compiled code is reused, and
 a cache that is keyed on a function's identity is found out.
+
+Each experiment repeats its reading `REPEATS` times, and has the true value of one reading whose
+noise has `1 / REPEATS` of their variance.
 """
 
 import functools
@@ -18,7 +21,7 @@ from scipy import optimize, special, stats
 
 import jaxnest as jn
 
-N = 2**18
+N, REPEATS, FIELD = 2**18, 3, 300
 Z = np.linspace(-9, 9, 3601)
 WEIGHTS = stats.norm.pdf(Z) / stats.norm.pdf(Z).sum()
 
@@ -63,11 +66,14 @@ class Model:
     def draw(self, key):
         return self.placed(normal(jax.random.fold_in(key, 0)) + self.event(key))
 
-    def noisy(self, key, x, design=1.0):
-        return x + self.traced(0) / design * normal(key)
+    def noisy(self, key, x):
+        return x + self.traced(0) * normal(key)
 
-    def log_likelihood(self, y, x, design=1.0):
-        return jax_stats.norm.logpdf(y, x, self.traced(0) / design)
+    def readings(self, key, x, design):
+        return x + self.traced(0) * REPEATS**0.5 / design * normal(key, (REPEATS,))
+
+    def log_likelihood(self, y, x, design):
+        return jax_stats.norm.logpdf(y, x, self.traced(0) * REPEATS**0.5 / design).sum()
 
     def log_prior(self, x):
         z, chance = (x - self.traced(1)) / self.traced(0), self.traced(2)
@@ -76,7 +82,7 @@ class Model:
 
     @functools.cached_property
     def experiment(self):
-        return jn.design.Experiment(self.draw, self.noisy, self.log_likelihood, self.log_prior)
+        return jn.design.Experiment(self.draw, self.readings, self.log_likelihood, self.log_prior)
 
     def expectation(self, fn):
         """Of a function of `Z + jump B`."""
@@ -213,11 +219,15 @@ def sensitivities(m):
     return m.answer(jn.stopping.sensitivities(KEY, make_contract, 1.0, N), m.chance * m.jump)
 
 
+def _draws(m, n):
+    rng = np.random.default_rng(SEED)
+    return m.shift + m.scale * (rng.normal(size=n) + m.jump * (rng.random(n) < m.chance))
+
+
 def _table(m):
-    rng, n = np.random.default_rng(SEED), N // 2
-    x = m.shift + m.scale * (rng.normal(size=n) + m.jump * (rng.random(n) < m.chance))
+    x = _draws(m, N // 2)
     truth = m.scale * (m.expectation(lambda z: np.maximum(z, 0)) - m.chance * m.jump)
-    return np.column_stack([x, np.full(n, m.shift)]), truth, m.scale
+    return np.column_stack([x, np.full_like(x, m.shift)]), truth, m.scale
 
 
 def evpi(m):
@@ -249,6 +259,52 @@ def eig(m, **options):
 def eig_learned(m):
     proposal = jn.design.fit_proposal(KEY, m.experiment, 1.0, steps=50)
     return eig(m, proposal=proposal)
+
+
+def population(m):
+    """A subject's effect doubles the variance of its readings' mean, and there are two subjects."""
+    study = jn.design.Experiment.population(
+        prior=m.draw,
+        log_prior=m.log_prior,
+        individual=m.noisy,
+        log_individual=lambda level, x: jax_stats.norm.logpdf(level, x, m.traced(0)),
+        simulate=lambda key, _, level, design: m.readings(key, level, design),
+        log_likelihood=lambda y, _, level, design: m.log_likelihood(y, level, design),
+        subjects=2,
+    )
+    return Answer.of(jn.design.eig(KEY, study, 1.0, N // 32), m.gain(), 1)
+
+
+def field(m):
+    """The readings see a field's mean, which is distributed as `X`."""
+
+    def prior(key):
+        return m.placed(normal(jax.random.fold_in(key, 0), (FIELD,)) * FIELD**0.5 + m.event(key))
+
+    experiment = jn.design.Experiment(
+        prior,
+        lambda key, x, design: m.readings(key, x.mean(), design),
+        lambda y, x, design: m.log_likelihood(y, x.mean(), design),
+    )
+    return Answer.of(jn.design.eig(KEY, experiment, 1.0, N // 64), m.gain(), 1)
+
+
+def from_draws(m):
+    experiment = jn.design.Experiment.from_draws(_draws(m, 4096), m.readings, m.log_likelihood)
+    return Answer.of(jn.design.eig(KEY, experiment, 1.0, N // 32), m.gain(), 1)
+
+
+def prediction(m):
+    """Two outcomes have a correlation of a half, and both show the event."""
+    objective = jn.design.Prediction(np.ones(1, np.float32))
+    result = jn.design.utility(KEY, m.experiment, 1.0, N // 16, objective=objective)
+    return Answer.of(result, m.gain(3**-0.5), 1)
+
+
+def precision(m):
+    report = jn.design.precision(KEY, m.experiment, 1.0, N // 16)
+    figures = float(report.after[0]), float(report.after_stderr[0]), report.reliable
+    return Answer(*figures, m.scale * 0.5**0.5, m.scale)
 
 
 def eig_gradient(m):
@@ -291,7 +347,8 @@ def decision(m):
 
 def update(m):
     """The outcome points to the event, if there is one."""
-    belief = jn.design.update(KEY, m.experiment, 1.0, m.shift + m.scale * (m.jump + 2))
+    y = np.full(REPEATS, m.shift + m.scale * (m.jump + 2))
+    belief = jn.design.update(KEY, m.experiment, 1.0, y)
     truth = m.shift + m.scale * (m.jump + 1)
     return Answer(float(belief.mean), 0.015 * m.scale, belief.reliable, truth, m.scale)
 
@@ -307,6 +364,6 @@ LONG = [
     *(run, of_mean, self_normalised, minimum, chain, integral, exceedance, expected_shortfall),
     *(stopping_problem, stopping_value, stopping_bracket, sensitivities, evppi, voi_problem),
     *(eig, eig_gradient, design_bracket, compare, choose, optimize_design, update),
-    *(variance, decision),
+    *(variance, decision, prediction, precision, population, field, from_draws),
 ]
 TRAINED = [eig_learned, fit_policy]

@@ -6,16 +6,19 @@ import hypothesis
 import jax
 import pytest
 
+DEFAULT_XLA = "JAXNEST_TEST_DEFAULT_XLA" in os.environ  # as `make test-default-xla` has it
+
 # Most of the suite's time would be compilation. These two settings make it four times faster,
 # and the code five times slower, so tests that draw a lot are marked `optimised`.
 flags = ["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []
-jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_disable_most_optimizations", not DEFAULT_XLA)
 
 # Each worker has one core, so splitting kernels over threads only costs.
 flags.append("--xla_disable_hlo_passes=cpu-parallel-task-assigner")
 # For the tests that are `optimised`. LLVM's higher levels make their code no faster.
 flags += ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
-os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
+if not DEFAULT_XLA:
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
 
 # Workers, notebooks, subprocesses and later runs share what has been compiled.
 for name, value in {
@@ -54,14 +57,6 @@ def either(request):
 
 
 @pytest.fixture(autouse=True)
-def _few_memory_maps(request):
-    """Each compiled kernel holds memory maps, and Linux ends a process that needs over 65,530."""
-    maps = pathlib.Path("/proc/self/maps")
-    if "long" in request.keywords and maps.exists() and maps.read_text().count("\n") > 30_000:
-        jax.clear_caches()
-        gc.collect()
-
-
-@pytest.fixture(autouse=True)
 def _optimisation(request):
-    jax.config.update("jax_disable_most_optimizations", "optimised" not in request.keywords)
+    is_optimised = DEFAULT_XLA or "optimised" in request.keywords
+    jax.config.update("jax_disable_most_optimizations", not is_optimised)

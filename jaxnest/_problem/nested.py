@@ -132,7 +132,7 @@ class Nested:
         ...     jn.Stage(lambda key, _: jax.random.normal(key), lambda y, inner: inner**2),
         ...     jn.Stage(lambda key, y: y + jax.random.normal(key), lambda x: x),
         ... ])
-        >>> result = jn.estimate(jax.random.key(0), problem, 1_000_000)
+        >>> result = jn.estimate(jax.random.key(0), problem, 2**20)
         >>> print(f"{result.mean:.1f}")
         1.0
     """

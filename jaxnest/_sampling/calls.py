@@ -92,7 +92,7 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
 
     Examples:
         >>> import jax, jaxnest as jn
-        >>> result = jn.estimate(jax.random.key(0), jn.models.sine(), 1_000_000)
+        >>> result = jn.estimate(jax.random.key(0), jn.models.sine(), 2**20)
         >>> print(f"{result.mean:.1f}", result.reliable)
         0.6 True
     """

@@ -119,7 +119,7 @@ def diagnose(key: Array, problem: Nested, n: int, *, method: Method | None = Non
 
     Examples:
         >>> import jax, jaxnest as jn
-        >>> report = jn.diagnose(jax.random.key(0), jn.models.sine(), 100_000)
+        >>> report = jn.diagnose(jax.random.key(0), jn.models.sine(), 2**17)
         >>> print(len(report.depths), report.depths[0].variance_decay > 1)
         2 [ True]
     """

@@ -51,7 +51,7 @@ def gradient(make_problem: Callable[[PyTree], Nested], parameters: PyTree) -> Ne
         ...         jn.Stage(lambda key, _: scale * jax.random.normal(key), lambda y, m: m**2),
         ...         jn.Stage(lambda key, y: y + jax.random.normal(key), lambda x: x),
         ...     ])
-        >>> slope = jn.estimate(jax.random.key(0), jn.gradient(spread, 1.5), 1_000_000)
+        >>> slope = jn.estimate(jax.random.key(0), jn.gradient(spread, 1.5), 2**20)
         >>> print(f"{slope.mean:.1f}")
         3.0
     """

@@ -51,7 +51,7 @@ def of_mean(
     Examples:
         >>> import jax, jax.numpy as jnp, jaxnest as jn
         >>> problem = jn.of_mean(lambda key: 2 * jax.random.exponential(key), jnp.log)
-        >>> print(f"{jn.estimate(jax.random.key(0), problem, 100_000).mean:.2f}")
+        >>> print(f"{jn.estimate(jax.random.key(0), problem, 2**17).mean:.2f}")
         0.69
     """
     check_signature("sample", sample, "key")
@@ -81,7 +81,7 @@ def blanchet_glynn(rate: float = 1 - 2**-1.5, *, cap: int | None = None) -> READ
         >>> import jax, jaxnest as jn
         >>> problem = jn.of_mean(jax.random.uniform, lambda mean: mean**2)
         >>> method = jn.means.blanchet_glynn()
-        >>> print(f"{jn.estimate(jax.random.key(0), problem, 100_000, method=method).mean:.2f}")
+        >>> print(f"{jn.estimate(jax.random.key(0), problem, 2**17, method=method).mean:.2f}")
         0.25
     """
     return IndependentBase(rate, cap, base=1)
@@ -104,7 +104,7 @@ def ratio(sample: Callable[[Array], tuple[PyTree, Any]]) -> Nested:
         >>> def sample(key):
         ...     x = jax.random.uniform(key)
         ...     return x**2, x
-        >>> print(f"{jn.estimate(jax.random.key(0), jn.means.ratio(sample), 10_000).mean:.2f}")
+        >>> print(f"{jn.estimate(jax.random.key(0), jn.means.ratio(sample), 8192).mean:.2f}")
         0.67
     """
 
@@ -137,7 +137,7 @@ def self_normalised(sample: Callable[[Array], tuple[Any, PyTree]]) -> Nested:
         ...     x = jax.random.normal(key)
         ...     return x / 2, x
         >>> problem = jn.means.self_normalised(sample)
-        >>> print(f"{jn.estimate(jax.random.key(0), problem, 10_000).mean:.1f}")
+        >>> print(f"{jn.estimate(jax.random.key(0), problem, 8192).mean:.1f}")
         0.5
     """
     return of_mean(sample, lambda mean: mean[1], average="weighted")
@@ -158,7 +158,7 @@ def best_of(sample: Callable[[Array], PyTree]) -> Nested:
     Examples:
         >>> import jax, jax.numpy as jnp, jaxnest as jn
         >>> best = jn.means.best_of(lambda key: jnp.arange(3) + jax.random.normal(key, (3,)))
-        >>> print(f"{jn.estimate(jax.random.key(0), best, 10_000).mean:.1f}")
+        >>> print(f"{jn.estimate(jax.random.key(0), best, 8192).mean:.1f}")
         2.0
     """
 
@@ -201,7 +201,7 @@ def steady_state(
         >>> def step(key, x):  # it counts the heads since the last tail
         ...     return jnp.where(jax.random.bernoulli(key), x + 1, 0.0)
         >>> problem = jn.means.steady_state(step, lambda x: x, 0.0, lambda x: x == 0)
-        >>> print(f"{jn.estimate(jax.random.key(0), problem, 10_000).mean:.1f}")
+        >>> print(f"{jn.estimate(jax.random.key(0), problem, 8192).mean:.1f}")
         1.0
     """
     check_signature("step", step, "key", "state")

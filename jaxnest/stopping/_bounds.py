@@ -248,7 +248,7 @@ def sensitivities(
     Examples:
         >>> import jax, jaxnest as jn
         >>> put = lambda spot: jn.models.put(jn.models.Market(spot=spot), dates=3)
-        >>> print(f"{jn.stopping.sensitivities(jax.random.key(0), put, 100.0, 50_000).mean:.2f}")
+        >>> print(f"{jn.stopping.sensitivities(jax.random.key(0), put, 100.0, 2**16).mean:.2f}")
         -0.35
     """
     fit_key, paths_key = subkeys(as_key(key), range(2))

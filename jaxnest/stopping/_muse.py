@@ -49,7 +49,7 @@ def problem(
         >>> import jax, jaxnest as jn
         >>> draw = lambda key, state, t: jax.random.normal(key)
         >>> best_of_three = jn.stopping.problem(draw, lambda x, t: x, 0.0, 3)
-        >>> print(f"{jn.estimate(jax.random.key(0), best_of_three, 1_000_000).mean:.2f}")
+        >>> print(f"{jn.estimate(jax.random.key(0), best_of_three, 2**20).mean:.2f}")
         0.63
     """
     return _from(Process.of(step, reward, init, dates), 0 if exercise_now else 1)
@@ -79,7 +79,7 @@ def continuation(step: Step, reward: Reward, state: PyTree, dates: int, *, date:
         >>> key = jax.random.key(0)
         >>> draw, reward = lambda key, x, t: jax.random.normal(key), lambda x, t: x
         >>> later = jn.stopping.continuation(draw, reward, 0.0, 3, date=1)
-        >>> print(f"{jn.estimate(key, later, 100_000).mean:.1f}")
+        >>> print(f"{jn.estimate(key, later, 2**17).mean:.1f}")
         0.4
     """
     process = Process.of(step, reward, state, dates)

@@ -51,7 +51,7 @@ def chain(
         >>> import jax, jaxnest as jn
         >>> step = lambda key, x, t: x / 2 + jax.random.normal(key)
         >>> problem = jn.truncation.chain(step, lambda x: x**2, 0.0, 100)
-        >>> print(f"{jn.estimate(jax.random.key(0), problem, 5000).mean:.1f}")
+        >>> print(f"{jn.estimate(jax.random.key(0), problem, 4096).mean:.1f}")
         1.3
     """
     init, steps = _checked(step, value, init, steps)
@@ -127,7 +127,7 @@ def chain_dimension(
         >>> import jax, jaxnest as jn
         >>> step = lambda key, x, t: x / 2 + jax.random.normal(key)
         >>> problem = jn.truncation.chain_dimension(step, lambda x: x, 0.0, 20)
-        >>> print(f"{jn.estimate(jax.random.key(0), problem, 2000).mean['dimension']:.1f}")
+        >>> print(f"{jn.estimate(jax.random.key(0), problem, 2048).mean['dimension']:.1f}")
         1.3
     """
     init, steps = _checked(step, value, init, steps)

@@ -52,7 +52,7 @@ def integral(
     Examples:
         >>> import jax, jaxnest as jn
         >>> problem = jn.truncation.integral(lambda u: u[0] + u[1] / 5, 8)
-        >>> print(f"{jn.estimate(jax.random.key(0), problem, 10_000).mean:.1f}")
+        >>> print(f"{jn.estimate(jax.random.key(0), problem, 8192).mean:.1f}")
         0.6
     """
     check_signature("fn", fn, "u")
@@ -140,7 +140,7 @@ def dimension(fn: Callable[[Array], Array], d: int) -> Nested:
     Examples:
         >>> import jax, jaxnest as jn
         >>> problem = jn.truncation.dimension(lambda u: u[0] + u[1], 8)
-        >>> print(f"{jn.estimate(jax.random.key(0), problem, 2000).mean['dimension']:.1f}")
+        >>> print(f"{jn.estimate(jax.random.key(0), problem, 2048).mean['dimension']:.1f}")
         1.5
     """
     check_signature("fn", fn, "u")

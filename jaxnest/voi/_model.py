@@ -64,7 +64,7 @@ def problem(
         ...     observe=lambda key, p: p[1],
         ...     posterior=lambda key, y: jnp.array([jax.random.normal(key), y]),
         ... )
-        >>> print(f"{jn.estimate(jax.random.key(0), evppi, 20_000).mean:.1f}")
+        >>> print(f"{jn.estimate(jax.random.key(0), evppi, 2**14).mean:.1f}")
         0.4
     """
     check_signature("prior", prior, "key")

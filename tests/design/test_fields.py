@@ -48,6 +48,58 @@ def test_a_correlated_prior_in_pascals_needs_no_log_prior():
     assert_right(design.eig(KEY, pressure, 50.0, 1024), truth, 0.1)
 
 
+def read_with_noise(prior, readings, noise):
+    return design.Experiment(
+        prior,
+        lambda key, theta, x: readings(theta, x) + noise * normal(key, x.shape),
+        lambda y, theta, x: stats.norm.logpdf(y, readings(theta, x), noise).sum(),
+    )
+
+
+def linear_gain(rows, noise):
+    """Of readings `rows @ z`, where `z` is standard normal."""
+    return np.linalg.slogdet(np.eye(len(rows)) + rows @ rows.T / noise**2)[1] / 2
+
+
+@long
+def test_sensors_at_the_same_points():
+    rod = read_with_noise(
+        lambda key: jnp.cumsum(normal(key, (POINTS,))) / POINTS**0.5,
+        lambda theta, x: theta[x],
+        0.05,
+    )
+    for places in np.repeat([149, 299], 5), np.full(10, 299), np.arange(290, 300):
+        truth = linear_gain(np.tri(POINTS)[places] / POINTS**0.5, 0.05)
+        assert_right(design.eig(KEY, rod, places, 2048), truth, 0.04)
+
+
+@long
+def test_a_field_of_fewer_modes_than_sensors():
+    modes = np.sin(np.pi * np.outer(GRID, np.arange(1, 6))).astype(np.float32)
+    places = np.linspace(10, 290, 12).astype(int)
+    model = read_with_noise(lambda key: modes @ normal(key, (5,)), lambda theta, x: theta[x], 0.2)
+    assert_right(design.eig(KEY, model, places, 2048), linear_gain(modes[places], 0.2), 0.04)
+
+
+@long
+def test_readings_that_show_only_their_own_scale():
+    """Their sum of squares is the variance times a chi-squared, so the gain is a convolution's."""
+
+    def scale(theta):
+        return jnp.exp(theta.sum() / POINTS**0.5)
+
+    model = design.Experiment(
+        lambda key: normal(key, (POINTS,)),
+        lambda key, theta, _: scale(theta) * normal(key, (20,)),
+        lambda y, theta, _: stats.norm.logpdf(y, 0, scale(theta)).sum(),
+    )
+    x = np.linspace(-16, 16, 3201)
+    noise = special.softmax(10 * x - np.exp(x) / 2)  # of the log of the chi-squared
+    outcome = np.convolve(noise, special.softmax(-(x**2) / 8))
+    truth = special.entr(outcome).sum() - special.entr(noise).sum()
+    assert_right(design.eig(KEY, model, 1.0, 2048), truth, 0.04)
+
+
 @long
 def test_rare_counts_from_a_log_normal_intensity():
     """Two traps read independent halves of the field, so the gain is twice a single sum."""

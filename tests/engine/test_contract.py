@@ -84,6 +84,7 @@ def chosen(index):
 
 @pytest.mark.parametrize("program", [chosen(index) for index in range(PROGRAMS)], ids=str)
 @pytest.mark.long
+@pytest.mark.default_xla
 def test_a_random_program_is_the_recursion_draw_by_draw(program):
     names = {name for part in program for name in part}
     jacobian = jax.jacrev if names & REVERSE_ONLY else jax.jacfwd
@@ -108,6 +109,7 @@ def test_a_random_program_is_the_recursion_draw_by_draw(program):
 
 @pytest.mark.parametrize("index", range(PROGRAMS))
 @pytest.mark.long
+@pytest.mark.default_xla
 def test_a_random_program_keeps_its_law_with_sobol_points(index):
     """Two steps share one key and a third has its own. Their joint moments are those of `vmap`."""
     is_64 = index % 2

@@ -53,10 +53,11 @@ def assert_right_or_explained(estimator, model):
 def assert_follows_units_shifts_and_rare_events(estimator, model):
     rng = np.random.default_rng(SEED)
     any_scale = 10 ** rng.uniform(-9, 9)
-    for scale, shift in (1e-9, 0), (1e9, 0), (any_scale, -30 * any_scale):
-        answer = estimator(model.set(scale, shift))
-        assert answer.reliable, (scale, answer)
-        assert is_right(answer), (scale, answer)
+    # The last has an event that the draws meet often enough, so a flag on it would be a fault.
+    for numbers in (1e-9, 0), (1e9, 0), (any_scale, -30 * any_scale), (1, 0, 0.01, 20):
+        answer = estimator(model.set(*numbers))
+        assert answer.reliable, (numbers, answer)
+        assert is_right(answer), (numbers, answer)
         assert answer.stderr < 0.25 * answer.unit
     for shift in 10 ** rng.uniform(4, 7), 1e9:
         assert_right_or_explained(estimator, model.set(1.0, shift))
@@ -71,6 +72,7 @@ def test_units_shifts_and_rare_events(estimator):
 
 
 @pytest.mark.long
+@pytest.mark.default_xla
 @pytest.mark.parametrize(
     "estimator",
     [*catalogue.QUICK, *catalogue.LONG, *catalogue.TRAINED],

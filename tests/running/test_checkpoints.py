@@ -166,6 +166,7 @@ def test_format_1_opens_for_a_stage_that_reads_its_key_and_says_what_it_holds(tm
         ("checkpoint_v1_gain.json", lambda: jn.design.problem(jn.models.log_normals(), 1.5)),
         ("checkpoint_v2.json", square),
         ("checkpoint_v3.json", jn.models.sine),
+        ("checkpoint_v4.json", jn.models.sine),
     ],
 )
 def test_other_stored_checkpoints_open(name, problem, tmp_path):

@@ -159,7 +159,7 @@ def eig_gradient(
     Examples:
         >>> import jax, jaxnest as jn
         >>> key, model = jax.random.key(0), jn.models.log_normals()
-        >>> print(f"{jn.design.eig_gradient(key, model, 0.5, 20_000).mean:.1f}")
+        >>> print(f"{jn.design.eig_gradient(key, model, 0.5, 2**14).mean:.1f}")
         0.2
     """
     goal = Goal(atol, rtol, max_seconds, progress, as_draws(n))

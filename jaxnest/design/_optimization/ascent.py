@@ -153,7 +153,7 @@ def optimize(
     Examples:
         >>> import jax, jaxnest as jn
         >>> key, model = jax.random.key(0), jn.models.log_normals()
-        >>> best = jn.design.optimize(key, model, 0.5, steps=60, bounds=(0, 2), final_n=4000)
+        >>> best = jn.design.optimize(key, model, 0.5, steps=60, bounds=(0, 2), final_n=4096)
         >>> print(abs(best.design - model.best_design) < 0.15)
         True
     """
