@@ -34,7 +34,8 @@ class Accumulator(NamedTuple):
         components = values.shape[0]
         shapes = (components,), (components,), (2, components, GROUPS + 3), (2, size)
         extremes = jnp.full((components, 2, SCRAMBLINGS, RANKS), -np.inf, np.float32)
-        return Accumulator(*(jnp.zeros(shape, values.dtype) for shape in shapes), extremes)
+        shift, scale, scaled, plain = (jnp.zeros(shape, values.dtype) for shape in shapes)
+        return Accumulator(shift, scale, scaled, plain, extremes)
 
     def add(
         self, first: Array, fresh: Array, live: Array, values: Array, others: PyTree

@@ -70,14 +70,17 @@ def summary_of(values: np.ndarray, first: int, reports: Sequence[Report]) -> Sum
     scale = np.abs(deviations).max(1)
     x = deviations / np.where(scale > 0, scale, 1)[:, None]
     square = x * x
-    moments = standardised(np, scale, square.mean(1), (square * x).mean(1), (square**2).mean(1))
+    powers = square.mean(1), (square * x).mean(1), (square**2).mean(1)
+    spread, skewness, kurtosis = standardised(np, scale, *powers)
     ends = first % GROUPS, -(first + n) % GROUPS
     sizes = np.pad(np.ones(n), ends).reshape(-1, GROUPS).sum(0)
     groups = np.pad(deviations, ((0, 0), ends)).reshape(len(values), -1, GROUPS).sum(1)
     ends = first % SCRAMBLINGS, -(first + n) % SCRAMBLINGS + SCRAMBLINGS * RANKS
     signed = np.pad(both_signs(deviations), ((0, 0), (0, 0), ends), constant_values=-np.inf)
     extremes = _largest(signed.reshape(len(values), 2, -1, SCRAMBLINGS).swapaxes(-1, -2))
-    return Summary(np.int64(n), mean[:, 0], *moments, sizes, groups, reports, extremes)
+    return Summary(
+        np.int64(n), mean[:, 0], spread, skewness, kurtosis, sizes, groups, reports, extremes
+    )
 
 
 def both_signs(x: Any) -> Any:

@@ -23,6 +23,7 @@ MAX_N = 2**53  # float64 counts exactly up to here
 Z = float(special.ndtri(0.975))
 # With this many draws, an event with a chance of 1 in 10,000 is missed twice in a million runs.
 RARE_DRAWS = 2**17
+INPUTS_SHARE = 0.25  # of a time limit, that is kept for the error of an estimated input
 _STEADY_SECONDS = 5.0  # of draws, from which their speed is known to within a factor of 2
 
 _UNCONFIRMED = Reason(
@@ -93,6 +94,13 @@ class Goal:
         """The time after which no more work is started."""
         limit = self.max_seconds or (math.inf if self.has_budget else DEFAULT_SECONDS)
         return 0.0 if self.clock.is_interrupted else max(limit - self.clock.spent, 0.0)
+
+    @property
+    def seconds_for_inputs(self) -> float | None:
+        """The time for finding the error of an estimated input, or None if there is no limit."""
+        if self.clock.is_interrupted:
+            return 0.0
+        return self.max_seconds and max(self.seconds_left, INPUTS_SHARE * self.max_seconds)
 
     def or_default(self, **tolerance: Any) -> "Goal":
         """Returns the goal with a call's default tolerance, if nothing at all was asked for."""

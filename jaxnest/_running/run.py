@@ -18,7 +18,7 @@ from jaxnest._files import refusal
 from jaxnest._problem.nested import Nested
 from jaxnest._reasons import Code, Reason, filled, log_warnings
 from jaxnest._results import errors
-from jaxnest._results.estimate import Estimate, with_diagnostics
+from jaxnest._results.estimate import Estimate, with_diagnostics, with_input_error
 from jaxnest._results.summary import Summary
 from jaxnest._running import checkpoint as store
 from jaxnest._running import stopping_rule as rule
@@ -26,12 +26,13 @@ from jaxnest._running.checkpoint import Checkpoint, Progress
 from jaxnest._running.chunks import Chunks, largest_chunk
 from jaxnest._running.devices import Workers, check_hosts_agree
 from jaxnest._running.fingerprint import fingerprint, is_exact, same_problem
-from jaxnest._running.goal import Goal
+from jaxnest._running.goal import INPUTS_SHARE, Goal
 from jaxnest._running.loop import iterate, logged
 from jaxnest._running.stopping_rule import RareEventSearch
 from jaxnest._running.tuning import pilot_key, tune_levels
 from jaxnest._sampling.calls import estimate, result_of
 from jaxnest._sampling.job import Job, prepare
+from jaxnest._sampling.resampling import full_seconds, input_error, without_resamples
 from jaxnest._sampling.workload import Workload, compilation_factor
 from jaxnest._settings import ordinary_settings, outside_any_mesh
 from jaxnest._trees import is_concrete
@@ -186,12 +187,24 @@ def run_to(
 
     save(state.progress)  # so that an unwritable path fails now
     search = RareEventSearch(workers.summarise, pace if seeks_rare_events else math.inf)
-    chunks = Chunks(workers, goal, search, state.progress, pace)
+    resamples, sampling = problem._checks and problem._checks.resamples, goal
+    if resamples and goal.max_seconds:
+        kept = INPUTS_SHARE * goal.seconds_left
+        seconds = goal.max_seconds - min(kept, full_seconds(job, resamples))
+        sampling = dataclasses.replace(goal, max_seconds=seconds)
+    began = goal.clock.spent
+    chunks = Chunks(workers, sampling, search, state.progress, pace)
     iterate(goal, chunks.rounds(largest, save), unit="draw", unit_scale=True, initial=chunks.start)
     done = chunks.done
     assert done.summary is not None
     shortfall = chunks.shortfall(job.program.layout.dtype)
-    result = result_of(job, problem, arguments, done.summary, done.n, shortfall)
+    result = result_of(job, without_resamples(problem), arguments, done.summary, done.n, shortfall)
+    if resamples:
+        spent, drawn = goal.clock.spent - began, done.n - chunks.start
+        measured = spent / drawn if spent and drawn else None
+        seconds_left = goal.seconds_for_inputs
+        error = input_error(problem, resamples, done.n, seconds_left, measured)
+        result = with_input_error(result, error, resamples.remark)
     result = with_diagnostics(result, search.diagnostics(done.summary))
     if job.program.rehashed and state.unhashed:
         result = with_diagnostics(result, {filled(_SHARED_WORDS, state.unhashed): True})

@@ -179,7 +179,7 @@ def _forced_change(
     coin = np.uint32(chance * (2**32 - 1))
     with jax.core.eval_context():
         program, constants = _forcing(job.program, draws, len(arguments))
-        each = [[*arguments, np.array([x, coin], np.uint32), *constants] for x in (old, new)]
+        each: Any = [[*arguments, np.array([x, coin], np.uint32), *constants] for x in (old, new)]
         before, after = dispatch.means(Job(program, job.scheme), fixed_key(0x3C6EF372), each, _N)
     return (after - before) / chance  # type: ignore[no-any-return]
 
@@ -253,7 +253,7 @@ def _crossings(threshold: Threshold, shapes: Sequence[jax.ShapeDtypeStruct]) -> 
     outcome, places = threshold.outcome, sorted(threshold.outcome.places)
 
     def crossed(arrays: list[Array]) -> Array:
-        def at(bits: Array) -> Array:
+        def at(bits: Any) -> Array:
             return outcome.evaluated(dict(zip(places, arrays, strict=True)), bits, {}).ravel()
 
         table = jax.vmap(at)(np.append(np.uint32(2**31), _bits(_CHANCES, [[False], [True]])))

@@ -1,24 +1,32 @@
 """The error that an estimate has from an input that was itself estimated, by a bootstrap.
 
 The input is one of the arrays that a compiled problem takes. So the problem is run again for each
-resample of it, with the same key and with nothing compiled anew.
+resample of it, with the same key and with nothing compiled anew. The reruns share their noise, so
+short ones serve where long ones would take too much time. What is left of that noise only makes the
+error larger.
 """
 
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._problem.nested import Nested, Resamples
+from jaxnest._problem.nested import Effort, ModelChecks, Nested, Resamples
+from jaxnest._reasons import Reason
 from jaxnest._results.estimate import Estimate, with_input_error
 from jaxnest._sampling import dispatch
-from jaxnest._sampling.job import prepare
+from jaxnest._sampling.job import Job, prepare
+from jaxnest._sampling.workload import Workload
 from jaxnest._settings import fixed_key, is_staging
 from jaxnest._trees import PyTree, is_concrete, is_key, namespace
 
-_LEAST_N = 256
+_USUAL_N = 256  # replicates in a rerun, at least, if there is time
+# Without a time limit and with one. At 16 the reruns' noise is about as large as what they measure.
+_LEAST_N, _LEAST_HURRIED_N = 64, 16
+_SECONDS = 2.0  # of modelled work, that the reruns may take even if the estimate took less
 
 
 def with_resampled(
@@ -30,18 +38,49 @@ def with_resampled(
     return with_input_error(result, input_error(problem, resamples, n), resamples.remark)
 
 
-def input_error(problem: Nested, resamples: Resamples, n: int) -> PyTree:
-    """Returns the root mean square of what a resample changes, which includes its bias."""
+def without_resamples(problem: Nested) -> Nested:
+    """Returns the problem for a caller that adds the error of its input itself."""
+    checks = problem._checks
+    return dataclasses.replace(problem, _checks=_Diagnostics(checks)) if checks else problem
+
+
+def full_seconds(job: Job, resamples: Resamples) -> float:
+    """Returns the modelled time of the longest reruns."""
+    return (1 + len(resamples.others)) * resamples.n * Workload.of(job).seconds(job)
+
+
+def input_error(
+    problem: Nested,
+    resamples: Resamples,
+    n: int,
+    seconds: float | None = None,
+    pace: float | None = None,
+) -> PyTree:
+    """Returns the root mean square of what a resample changes, which includes its bias.
+
+    Args:
+        problem: What was estimated.
+        resamples: Its input.
+        n: The replicates of the estimate.
+        seconds: The time that the reruns may take. Without it, their length depends on no clock.
+        pace: The seconds that a replicate was seen to take, if that is known.
+    """
     job, key, arguments = prepare(fixed_key(0xE9B5DBA5), problem, None)
     arguments = [x if is_concrete(x) else lax.stop_gradient(x) for x in arguments]
     places = _places(arguments, resamples.array)
+    arrays = np.concatenate([resamples.array[None], resamples.others])
+    modelled = Workload.of(job).seconds(job)
+    affordable = max(max(_SECONDS / modelled, n) / len(arrays), _LEAST_N)
+    if seconds is not None:
+        affordable = min(affordable, seconds / (pace or modelled) / len(arrays))
+        if affordable < _LEAST_HURRIED_N:  # the second half mirrors the first, and adds little
+            arrays, affordable = arrays[: 1 + len(arrays) // 2], _LEAST_HURRIED_N
     # The reruns' own noise makes the error a little too large, and matters less in a short run.
-    count = int(np.clip(2 ** int(np.log2(n)) // 2, _LEAST_N, resamples.n))
+    count = 2 ** int(np.log2(min(max(n // 2, _USUAL_N), resamples.n, affordable)))
 
     def replaced(array: Array) -> list[Array]:
         return [array if i in places else x for i, x in enumerate(arguments)]
 
-    arrays = np.concatenate([resamples.array[None], resamples.others])
     if is_concrete(arguments) and not is_staging():
         means: Any = dispatch.means(job, key, list(map(replaced, arrays)), count)
     else:
@@ -65,3 +104,13 @@ def _places(arguments: Sequence[Array], array: np.ndarray) -> list[int]:
             and np.shape(x) == array.shape
             and np.array_equal(x, array)
         ]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Diagnostics(ModelChecks):
+    """Only the diagnostics of some checks."""
+
+    checks: ModelChecks
+
+    def diagnostics(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[Reason, Any]:
+        return self.checks.diagnostics(mean, stderr, effort)

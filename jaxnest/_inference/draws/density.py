@@ -2,7 +2,10 @@
 
 It is a Gaussian mixture in unconstrained coordinates. Each combination of discrete values has
 components of its own, and two-fold cross-validation picks their number. The draws may be a Markov
-chain, so folds and resamples are made of contiguous blocks.
+chain, so folds and resamples are made of contiguous blocks. It picks the coordinates too.
+
+Where theta has a constraint, the mixture is cut off there and divided by the mass that is left. It
+is then drawn by rejection.
 
 The test estimates the fit's Kullback-Leibler divergence from the law of the held-out draws. That is
 about what a large gain would be too high by.
@@ -11,16 +14,18 @@ about what a large gain would be too high by.
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from scipy import special
 
 from jaxnest._inference.amortised.conditionals import MAX_PARAMETERS, Conditional
 from jaxnest._inference.draws import divergence as divergences
+from jaxnest._inference.draws.coordinates import MAX_ON_END, straightened
+from jaxnest._inference.draws.truncation import LEAST_MASS, MAX_TRIES, Constraint, Truncation
 from jaxnest._inference.mixtures.gaussian import GaussianMixture, memberships, seeded
 from jaxnest._inference.transforms.bijector import Bijector
 from jaxnest._tracing.compiled import compiled
@@ -55,15 +60,24 @@ class Sample(NamedTuple):
         order = np.random.default_rng(0).random((RESAMPLES // 2, BLOCKS)).argsort(1)
         return np.concatenate([order < BLOCKS // 2, order >= BLOCKS // 2])[:, self.blocks]
 
-    def effective_size(self) -> float:
-        """Returns how many independent draws these are worth, by the batch means of their ranks."""
+    def thinned(self) -> "Sample":
+        """Returns as many of the draws as a density is fitted to."""
+        return Sample(*(x[:: math.ceil(len(x) / _MAX_POINTS)] for x in self))
+
+    def effective_size(self) -> tuple[float, int | None]:
+        """Returns how many independent draws these are worth, by the batch means of their ranks.
+
+        It also returns the column that is worth least, unless the weights alone are to blame.
+        """
         ranks = np.stack([np.searchsorted(np.sort(x), x) for x in self.rows.T[:MAX_PARAMETERS]])
         centred = ranks - np.average(ranks, 1, self.weights)[:, None]
         sums = np.stack([np.bincount(self.blocks, x * self.weights, BLOCKS) for x in centred])
         with np.errstate(all="ignore"):
             sizes = np.average(centred**2, 1, self.weights) * len(self.rows) ** 2 / (sums**2).sum(1)
         most = self.weights.sum() ** 2 / (self.weights**2).sum()
-        return float(sizes.min(where=np.isfinite(sizes), initial=most))
+        sizes = np.where(np.isfinite(sizes), sizes, np.inf)
+        slowest = int(sizes.argmin()) if sizes.min() < most / 3 else None
+        return float(min(sizes.min(), most)), slowest
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -79,57 +93,48 @@ class FittedDensity:
     divergence: float  # from the draws' own law, by the test
     overfit: float  # what the noise of its fit adds to that
     least: float  # the log density that one draw in a thousand lies below
+    constraints: tuple[Constraint, ...] = ()  # outside which it is 0
 
     @staticmethod
-    def of(sample: Sample) -> "FittedDensity | None":
-        """Fits a density, or returns None if none passes the test."""
+    def of(
+        sample: Sample, constraints: tuple[Constraint, ...] = (), *, straightens: bool = True
+    ) -> "FittedDensity | None":
+        """Fits a density, or returns None if none passes the test.
+
+        Args:
+            sample: The draws.
+            constraints: Functions of a flat theta, which are true for all the draws.
+            straightens: False to give each number the map that suits it alone, as 0.3 did.
+        """
         size = sample.rows.shape[1]
         if size > MAX_PARAMETERS:
             return None
-        sample = Sample(*(x[:: math.ceil(len(x) / _MAX_POINTS)] for x in sample))
-        everything = np.ones(size, bool)
+        sample = sample.thinned()
         bijector = Bijector.of(sample.rows, np.arange(size), is_confined=True)
-        conditional = Conditional(bijector, everything, ~everything, False)
-        z, log_jacobian = (
-            np.asarray(x, np.float64)[:, conditional.free]
-            for x in compiled(jax.vmap(bijector.encode), sample.rows, runs_for="a moment")
-        )
-        inside = np.isfinite(log_jacobian).all(1)  # a draw on the very end has no coordinates
-        continuous, discrete = np.split(z, [len(conditional.continuous)], 1)
-        labels, group, counts = np.unique(discrete, axis=0, return_inverse=True, return_counts=True)
-        is_sparse = (counts == 1).sum() > _MAX_UNSEEN * len(z) or len(labels) > _MAX_COMPONENTS
-        has_atom = any(
-            np.bincount(np.unique(x, return_inverse=True)[1], sample.weights).max()
-            > max(_MAX_ATOM * len(x), 8)
-            for x in continuous.T
-        )
-        if is_sparse or has_atom or inside.mean() < 0.998 or not z.size:
+        if (first := _Candidate.of(sample, bijector, constraints)) is None:
             return None
-        points = _Points(continuous.T, group.ravel(), sample.weights * inside, sample.blocks)
-        count, *errors = points.selected() if continuous.size else (1, 0.0, 0.0)
-        if count is None:
-            return None
-        mixture, groups, member = points.fitted(count, True)
-        resamples = [points.refitted(member, groups, half, _REFITS)[0] for half in sample.halves()]
-        log_density = points.log_density(mixture, groups) + log_jacobian.sum(1)
-        parameters, *others = (_packed(x).astype(sample.rows.dtype) for x in (mixture, *resamples))
-        least = float(np.quantile(log_density[inside], 1e-3))
-        own = labels[groups].astype(sample.rows.dtype)
-        return FittedDensity(
-            conditional, parameters, np.stack(others), own, errors[0], errors[1], least
-        )
+        candidates = [first]
+        if straightens and (other := straightened(*sample, bijector)):
+            candidates += filter(None, [_Candidate.of(sample, other[0], (*constraints, other[1]))])
+        candidates.sort(key=lambda x: -x.score)
+        return next(filter(None, (x.density() for x in candidates)), None)
 
     def sample(self, key: Array, like: PyTree) -> PyTree:
         """Draws a theta with the shapes of `like`."""
-        key, pick_key = jax.random.split(key)
-        log_weight, _, mean, root, _ = self._unpacked()
-        noise = jax.random.normal(key, mean.shape[1:], mean.dtype)
-        pick = 0
-        if len(mean) > 1:
-            pick = (jnp.cumsum(jnp.exp(log_weight))[:-1] < jax.random.uniform(pick_key)).sum()  # type: ignore[assignment]
-        x = mean[pick] + (root[pick] * noise[None]).sum(1)
-        z = jnp.concatenate([x, jnp.asarray(self.labels)[pick]])
-        return self.conditional.decode(z, jnp.zeros(len(self.conditional.drawn), z.dtype), like)[0]
+        if not self.constraints:
+            return self._unconstrained(key, like)
+        # The first try has a key of its own, so that its draws can be Sobol points.
+        key, other = jax.random.split(key)
+
+        def is_rejected(state: tuple[Array, PyTree, Array]) -> Array:
+            return ~state[2] & (state[0] < MAX_TRIES)
+
+        def retry(state: tuple[Array, PyTree, Array]) -> tuple[Array, PyTree, Array]:
+            theta = self._unconstrained(jax.random.fold_in(other, state[0]), like)
+            return state[0] + 1, theta, self._allows(theta)
+
+        theta = self._unconstrained(key, like)
+        return lax.while_loop(is_rejected, retry, (jnp.uint32(0), theta, self._allows(theta)))[1]
 
     def log_prob(self, theta: PyTree) -> Array:
         """Returns the normalised log density."""
@@ -142,19 +147,128 @@ class FittedDensity:
             offsets = jnp.abs(z[conditional.discrete][None] - self.labels)
             terms = jnp.where((offsets < conditional.cells.half[None] / 2).all(1), terms, -np.inf)
         total = terms[0] if len(terms) == 1 else jax.nn.logsumexp(terms)
-        return total + log_jacobian[conditional.free].sum()
+        total += log_jacobian[conditional.free].sum()
+        return jnp.where(self._allows(theta), total, -np.inf) if self.constraints else total
 
-    def _unpacked(self) -> tuple[Array, Array, Array, Array, Array]:
+    def unresolved(self, sample: Sample) -> int | None:
+        """Returns a number that the others determine far better than this density says, if any."""
+        sample, conditional = sample.thinned(), self.conditional
+        z = _encoded(sample.rows, conditional)[0]
+        continuous, discrete = np.split(z, [len(conditional.continuous)], 1)
+        log_weight, log_peak, mean, _, inverse_root = self._unpacked(np)
+        is_own = np.isclose(discrete[None], self.labels[:, None], atol=1e-3).all(2)
+        log_scale = np.where(is_own, (log_weight + log_peak)[:, None], -np.inf)
+        place = divergences.by_regression(continuous, log_scale, mean, inverse_root)
+        return None if place is None else int(conditional.continuous[place])
+
+    def _allows(self, theta: PyTree) -> Array:
+        flat = lax.stop_gradient(flattened(theta))
+        return jnp.stack([constraint(flat) for constraint in self.constraints]).all()
+
+    def _unconstrained(self, key: Array, like: PyTree) -> PyTree:
+        key, pick_key = jax.random.split(key)
+        log_weight, _, mean, root, _ = self._unpacked()
+        noise = jax.random.normal(key, mean.shape[1:], mean.dtype)
+        pick = 0
+        if len(mean) > 1:
+            pick = (jnp.cumsum(jnp.exp(log_weight))[:-1] < jax.random.uniform(pick_key)).sum()  # type: ignore[assignment]
+        x = mean[pick] + (root[pick] * noise[None]).sum(1)
+        z = jnp.concatenate([x, jnp.asarray(self.labels)[pick]])
+        return self.conditional.decode(z, jnp.zeros(len(self.conditional.drawn), z.dtype), like)[0]
+
+    def _unpacked(self, xp: Any = jnp) -> tuple[Any, ...]:
         k, c = len(self.parameters), len(self.conditional.continuous)
-        parts = jnp.split(jnp.asarray(self.parameters), np.cumsum([1, 1, c, c * c]).tolist(), 1)
-        return parts[0][:, 0], parts[1][:, 0], parts[2], *(x.reshape(k, c, c) for x in parts[3:])  # type: ignore[return-value]
+        parts = xp.split(xp.asarray(self.parameters), np.cumsum([1, 1, c, c * c]).tolist(), 1)
+        return parts[0][:, 0], parts[1][:, 0], parts[2], *(x.reshape(k, c, c) for x in parts[3:])
 
 
-def _packed(mixture: GaussianMixture) -> np.ndarray:
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Candidate:
+    """The draws in one choice of coordinates."""
+
+    conditional: Conditional
+    points: "_Points"
+    labels: np.ndarray  # the discrete coordinates of each group
+    log_jacobian: np.ndarray  # of each draw, and -inf for one on an end
+    constraints: tuple[Constraint, ...]
+
+    @staticmethod
+    def of(
+        sample: Sample, bijector: Bijector, constraints: tuple[Constraint, ...]
+    ) -> "_Candidate | None":
+        """Returns None if the draws can have no density in these coordinates."""
+        everything = np.ones(sample.rows.shape[1], bool)
+        conditional = Conditional(bijector, everything, ~everything, False)
+        z, log_jacobian = _encoded(sample.rows, conditional)
+        inside = np.isfinite(log_jacobian)  # a draw on the very end has no coordinates
+        continuous, discrete = np.split(z, [len(conditional.continuous)], 1)
+        labels, group, counts = np.unique(discrete, axis=0, return_inverse=True, return_counts=True)
+        is_sparse = (counts == 1).sum() > _MAX_UNSEEN * len(z) or len(labels) > _MAX_COMPONENTS
+        has_atom = any(
+            np.bincount(np.unique(x, return_inverse=True)[1], sample.weights).max()
+            > max(_MAX_ATOM * len(x), 8)
+            for x in continuous.T
+        )
+        if is_sparse or has_atom or inside.mean() < 1 - MAX_ON_END or not z.size:
+            return None
+        points = _Points(continuous.T, group.ravel(), sample.weights * inside, sample.blocks)
+        return _Candidate(conditional, points, labels, log_jacobian, constraints)
+
+    @property
+    def score(self) -> float:
+        """The mean log density of held-out draws, on theta's own scale."""
+        if not self.points.x.size:
+            return 0.0
+        weights = self.points.weights
+        jacobian = np.average(np.where(weights > 0, self.log_jacobian, 0), weights=weights)
+        return float(self.points.selection.score + jacobian)
+
+    def density(self) -> FittedDensity | None:
+        """Returns the best mixture, if it passes the test."""
+        points, dtype = self.points, self.conditional.bijector.spread.dtype
+        truncation = Truncation(self.conditional, self.labels, self.constraints)
+        count, divergence, overfit = points.tested(truncation) if points.x.size else (1, 0.0, 0.0)
+        if count is None:
+            return None
+        mixture, groups, member = points.fitted(count, True)
+        halves = Sample(points.x.T, points.weights).halves()
+        mixtures = [mixture, *(points.refitted(member, groups, x, _REFITS)[0] for x in halves)]
+        masses, error = truncation.masses(mixtures, groups)
+        if masses.min() < LEAST_MASS:
+            return None
+        log_density = points.log_density(mixture, groups) + self.log_jacobian - np.log(masses[0])
+        parameters, *others = (
+            _packed(*x).astype(dtype) for x in zip(mixtures, masses, strict=True)
+        )
+        least = float(np.quantile(log_density[np.isfinite(self.log_jacobian)], 1e-3))
+        arrays = parameters, np.stack(others), self.labels[groups].astype(dtype)
+        return FittedDensity(
+            self.conditional, *arrays, divergence + error, overfit, least, self.constraints
+        )
+
+
+def _encoded(rows: np.ndarray, conditional: Conditional) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the free coordinates of the draws, and each draw's log Jacobian."""
+    found = compiled(jax.vmap(conditional.bijector.encode), rows, runs_for="a moment")
+    z, log_jacobian = (np.asarray(x, np.float64)[:, conditional.free] for x in found)
+    return z, log_jacobian.sum(1)
+
+
+def _packed(mixture: GaussianMixture, mass: float) -> np.ndarray:
     root, (k, c) = np.linalg.cholesky(mixture.covariance), mixture.mean.shape
     log_peak = -np.log(np.diagonal(root, 0, 1, 2)).sum(1) - c * math.log(2 * math.pi) / 2
     roots = (x.reshape(k, c * c) for x in (root, np.linalg.inv(root)))
-    return np.column_stack([np.log(mixture.weight), log_peak, mixture.mean, *roots])
+    return np.column_stack([np.log(mixture.weight), log_peak - np.log(mass), mixture.mean, *roots])
+
+
+class _Selection(NamedTuple):
+    """The number of components for a group that cross-validation picks."""
+
+    score: float  # the mean log density of held-out points
+    components: int
+    fits: list  # to each fold
+    rise: float  # of the score, at the last step that was worthwhile
+    is_largest: bool  # whether no larger mixture was tried
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -166,25 +280,32 @@ class _Points:
     weights: np.ndarray
     blocks: np.ndarray
 
-    def selected(self) -> tuple[int | None, float, float]:
-        """Returns the best number of components for a group, if it passes, and its two errors."""
-        best: tuple[float, int, list] = -np.inf, 0, []
-        rise = 0.0  # of the score, at the last step that was worthwhile
+    @functools.cached_property
+    def selection(self) -> _Selection:
+        """The best of the mixtures, by two-fold cross-validation."""
+        best = _Selection(-np.inf, 0, [], 0.0, False)
         for count in _COMPONENTS:
             if count * (self.group.max() + 1) > _MAX_COMPONENTS:
                 break
             fits = [self.fitted(count, fold)[:2] for fold in self._folds]
-            if (score := self._mean_log_density(fits[::-1])) > best[0] + _WORTHWHILE:
-                best, rise = (score, count, fits), score - best[0] if best[2] else 0.0
-            elif count > 2 * best[1]:
+            if (score := self._mean_log_density(fits[::-1])) > best.score + _WORTHWHILE:
+                best = _Selection(
+                    score, count, fits, score - best.score if best.fits else 0.0, True
+                )
+            elif count > 2 * best.components:
                 break
-        if not best[2]:
+        return best._replace(is_largest=bool(best.fits) and len(best.fits[0][1]) == len(fits[0][1]))
+
+    def tested(self, truncation: Truncation) -> tuple[int | None, float, float]:
+        """Returns the best number of components for a group, if it passes, and its two errors."""
+        score, count, fits, rise, is_largest = self.selection
+        if not fits:
             return None, 0.0, 0.0
-        is_largest = len(best[2][0][1]) == len(fits[0][1])
-        score, count, fits = best
         # What a fold's fit owes to its own noise is no fault of the model. Resamples count that.
         noise = (self._mean_log_density(fits) - score) / 2
-        neighbours, moments = np.mean(list(map(self._divergences, fits, self._folds)), 0)
+        neighbours, moments = np.mean(
+            [self._divergences(*x, truncation) for x in zip(fits, self._folds, strict=True)], 0
+        )
         # Where more components fit better, those that the draws cannot support would have, too. On
         # a curve, which has no density, every doubling does.
         unresolved = max(noise, rise / 2 * is_largest, 0.0) * (count > 1)
@@ -234,7 +355,9 @@ class _Points:
         found = np.where(self._folds[0], *(self.log_density(*fit) for fit in fits))
         return float(np.average(found, weights=self.weights))
 
-    def _divergences(self, fit: tuple, fold: np.ndarray) -> tuple[float, float]:
+    def _divergences(
+        self, fit: tuple, fold: np.ndarray, truncation: Truncation
+    ) -> tuple[float, float]:
         """Returns both estimates for the fit to one fold."""
         (mixture, groups), rng = fit, np.random.default_rng(0)
         counts, drawn = rng.multinomial(_FIT_DRAWS, mixture.weight), []
@@ -250,7 +373,9 @@ class _Points:
         # A rejection sampler evens out the weights.
         is_kept = np.quantile(self.weights, 0.99) * rng.random(len(fold)) < self.weights
         points = [placed(self.x.T[x & is_kept], self.group[x & is_kept]) for x in (fold, ~fold)]
-        if min(map(len, points)) < 16:
+        x, group = np.concatenate(drawn)[order], np.repeat(groups, counts)[order]
+        is_allowed = truncation.allows(x, group)
+        if min(map(len, points)) < 16 or is_allowed.mean() < LEAST_MASS:
             return np.inf, np.inf
-        points.append(placed(np.concatenate(drawn)[order], np.repeat(groups, counts)[order]))
+        points.append(placed(x[is_allowed], group[is_allowed]))
         return divergences.by_neighbours(*points), divergences.by_moments(*points)

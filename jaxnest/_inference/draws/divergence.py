@@ -2,7 +2,7 @@
 
 Each takes points `(n, c)`: those that were fitted to, held-out ones, and draws of the fit. The
 first sees thin ridges in a few dimensions, and the second sees skews, tails and funnels in many.
-Both can miss a part of the divergence.
+Both can miss a part of the divergence. A third test looks for a thin ridge in many dimensions.
 """
 
 import math
@@ -11,9 +11,12 @@ import numpy as np
 from numpy.polynomial import hermite_e
 from scipy import spatial, special
 
+from jaxnest._inference.draws.regression import Columns, Regression
+
 _NEIGHBOURS = 4
 _MAX_POINTS = 2048  # for neighbours, whose search is quadratic in many dimensions
 _DEGREE = 6  # of the polynomials of one coordinate; those of a pair go up to 2 in each
+_SHARPER = 2.0  # times less error in a number than the fit has, which is a divergence of 0.7
 
 
 def by_neighbours(known: np.ndarray, held_out: np.ndarray, drawn: np.ndarray) -> float:
@@ -49,3 +52,34 @@ def by_moments(known: np.ndarray, held_out: np.ndarray, drawn: np.ndarray) -> fl
 
     first, second = (moments(x) - moments(drawn[i::2]) for i, x in enumerate((known, held_out)))
     return float(first @ second / 2)
+
+
+def by_regression(
+    points: np.ndarray, log_scale: np.ndarray, mean: np.ndarray, inverse_root: np.ndarray
+) -> int | None:
+    """Returns a coordinate that a polynomial of the others predicts far better than a mixture does.
+
+    Args:
+        points: The draws `(n, c)`.
+        log_scale: `(k, n)`: the log of each component's weighted density at its mean, or -inf for a
+            point that is not of its group.
+        mean: `(k, c)`.
+        inverse_root: `(k, c, c)`: the roots of the precisions.
+    """
+    step = math.ceil(len(points) / _MAX_POINTS)
+    points, log_scale = points[::step], log_scale[:, ::step]
+    columns, ratios = Columns(points), np.zeros(points.shape[1])
+    white = (points[None] - mean[:, None]) @ np.swapaxes(inverse_root, 1, 2)
+    log_terms = log_scale - (white**2).sum(2) / 2
+    for j in range(points.shape[1]):
+        fit = Regression(columns, np.delete(np.arange(len(ratios)), j).tolist())
+        if not (rounds := list(fit.rounds(points[:, j], _DEGREE + 2, with_functions=False))):
+            continue
+        # Each component's error in this coordinate, and its share given only the others.
+        precision = (inverse_root[..., j] ** 2).sum(1)[:, None]
+        errors = (white @ inverse_root[..., j, None])[..., 0] / precision
+        with np.errstate(invalid="ignore"):
+            shares = special.softmax(log_terms + (precision * errors**2 - np.log(precision)) / 2, 0)
+        own = np.nanmedian(np.abs((shares * errors).sum(0)))
+        ratios[j] = own / (np.median(np.abs(rounds[-1][1])) + 1e-30)
+    return int(ratios.argmax()) if ratios.max(initial=0) > _SHARPER else None

@@ -29,20 +29,28 @@ MORE_DRAWS = "Give Experiment.from_draws more draws."
 _FEW = Reason(
     Code.too_few_draws,
     "The prior's draws are worth only about {:.0f} independent ones: they are few, their weights "
-    "are uneven, or their chains have not mixed.",
+    "are uneven, or their chains have not mixed.{}",
     f"{MORE_DRAWS} If they were sorted or grouped, shuffle them.",
 )
+_SLOWEST = " The slowest to mix is {}. If that is no parameter, leave it out."
 _CAPPED = Reason(
     Code.degenerate_particles,
     "No smooth density fitted the prior's draws, and the outcome says so much that it singles out "
-    "a few of them.",
-    f"{MORE_DRAWS} Leave out any number that is a function of the others.",
+    "a few of them.{}",
+    f"{MORE_DRAWS} If simulate can compute a number from the others, leave that number out.",
 )
+_DETERMINED = " {} is nearly a function of the other numbers."
 _BEYOND = Reason(
     Code.unexplained_data,
     "The posterior lies where the first prior had almost no draws, so it rests on how the fitted "
     "density goes on beyond them.",
     "Check y, or fit the model to all the data again.",
+)
+OUTSIDE = Reason(
+    Code.nonfinite,
+    "The model fails for some thetas of the density that was fitted to the draws. That density "
+    "reaches beyond any constraint, such as a + b < 1, that support= does not state.",
+    "State it, as in Experiment.from_draws(..., support=lambda theta: ...).",
 )
 _REMARK = (
     "The prior is {} {:,} draws. Their own error counts in the standard error, and no tolerance or "
@@ -57,14 +65,18 @@ class DrawsPrior(FittedPrior):
     like: PyTree  # the shapes of theta
     sample: Sample  # the draws that were given
     effective: float  # the independent ones that they are worth
+    _: dataclasses.KW_ONLY
+    slowest: str = ""  # the name of the number that they are worth least for
+    notes: str = ""  # on how they were read, for each result to print
+    # The draws and the shapes that release 0.3 read from the same argument.
+    released: tuple[Sample, PyTree] | None = None
 
     @staticmethod
-    def of(sample: Sample, like: PyTree) -> "DrawsPrior":
-        """Returns a fitted density if one passes its test, and otherwise the draws themselves."""
-        known = like, sample, sample.effective_size()
-        if (density := FittedDensity.of(_without_repeats(sample))) is not None:
-            return SmoothedPrior(*known, density)
-        return EmpiricalPrior(*known)
+    def as_released(sample: Sample, like: PyTree) -> "DrawsPrior":
+        """Returns the prior that release 0.3 fitted, by which its files know their model."""
+        known = like, sample, sample.effective_size()[0]
+        density = FittedDensity.of(without_repeats(sample), straightens=False)
+        return SmoothedPrior(*known, density) if density else EmpiricalPrior(*known)
 
     @property
     def count(self) -> int:
@@ -91,11 +103,18 @@ class DrawsPrior(FittedPrior):
         return jax.device_get(found)
 
     def diagnostics(self, gain: Any, n: int) -> dict[Reason, Any]:
-        return {filled(_FEW, self.effective): self.effective < _LEAST_EFFECTIVE}
+        return {self._few: self.effective < _LEAST_EFFECTIVE}
 
     def reasons_after(self, posterior: PyTree) -> list[Reason]:
         """Returns why draws of a posterior under this prior should not be believed."""
-        return [filled(_FEW, self.effective)] * (self.effective < _LEAST_EFFECTIVE)
+        return [self._few] * (self.effective < _LEAST_EFFECTIVE)
+
+    @property
+    def _few(self) -> Reason:
+        return filled(_FEW, self.effective, self.slowest and _SLOWEST.format(self.slowest))
+
+    def _with_notes(self, text: str) -> str:
+        return f"{text} {self.notes}".strip()
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -108,7 +127,8 @@ class SmoothedPrior(DrawsPrior):
         return self.density.sample(key, self.like)
 
     def __repr__(self) -> str:
-        return f"<a mixture of {len(self.density.parameters)}, fitted to {self.count:,} draws>"
+        size = len(self.density.parameters)
+        return self._with_notes(f"<a mixture of {size}, fitted to {self.count:,} draws>")
 
     @property
     def log_density(self) -> Any:
@@ -125,7 +145,8 @@ class SmoothedPrior(DrawsPrior):
 
     @property
     def resamples(self) -> Resamples:
-        density, remark = self.density, _REMARK.format("a density fitted to", self.count)
+        density = self.density
+        remark = self._with_notes(_REMARK.format("a density fitted to", self.count))
 
         def misfit(gain: Any) -> Any:
             # A small gain depends on few features of the prior. The test sees about two thirds.
@@ -156,12 +177,14 @@ class SmoothedPrior(DrawsPrior):
 class EmpiricalPrior(DrawsPrior):
     """The draws themselves, with their weights."""
 
+    determined: str = ""  # the name of a number that kept a density from fitting
+
     def __call__(self, key: Array) -> PyTree:
         slot = jax.random.randint(key, (), 0, len(self._slots))
         return unflattened(jnp.asarray(self.sample.rows)[jnp.asarray(self._slots)[slot]], self.like)
 
     def __repr__(self) -> str:
-        return f"<{self.count:,} draws, which no smooth density fitted>"
+        return self._with_notes(f"<{self.count:,} draws, which no smooth density fitted>")
 
     @functools.cached_property
     def resamples(self) -> Resamples:  # type: ignore[override]
@@ -172,16 +195,21 @@ class EmpiricalPrior(DrawsPrior):
             others.append(slots.copy())
             others[-1][~is_kept] = np.resize(rng.permutation(slots[is_kept]), (~is_kept).sum())
         n = int(np.clip(4 * self.effective, 2048, 2**14))
-        return Resamples(slots, np.stack(others), n, _REMARK.format("the", self.count))
+        remark = self._with_notes(_REMARK.format("the", self.count))
+        return Resamples(slots, np.stack(others), n, remark)
 
     def diagnostics(self, gain: Any, n: int) -> dict[Reason, Any]:
         # An outcome leaves about this many draws in its posterior, and a few of them are too few.
-        return super().diagnostics(gain, n) | {_CAPPED: gain > math.log(self._distinct / 64)}
+        return super().diagnostics(gain, n) | {self._capped: gain > math.log(self._distinct / 64)}
 
     def reasons_after(self, posterior: PyTree) -> list[Reason]:
         rows = np.concatenate([x.reshape(len(x), -1) for x in jax.tree.leaves(posterior)], 1)
         is_few = len(np.unique(rows, axis=0)) < min(3 * _LEAST_EFFECTIVE, len(rows) / 4)
-        return super().reasons_after(posterior) + [_CAPPED] * is_few
+        return super().reasons_after(posterior) + [self._capped] * is_few
+
+    @property
+    def _capped(self) -> Reason:
+        return filled(_CAPPED, self.determined and _DETERMINED.format(self.determined))
 
     @functools.cached_property
     def _distinct(self) -> float:
@@ -198,7 +226,7 @@ class EmpiricalPrior(DrawsPrior):
         return resampled(np.random.default_rng(0), np.log(weights), count).astype(np.int32)
 
 
-def _without_repeats(sample: Sample) -> Sample:
+def without_repeats(sample: Sample) -> Sample:
     """Merges the copies that resampling or a rejected step makes of a continuous draw."""
     _, first, place = np.unique(sample.rows, axis=0, return_index=True, return_inverse=True)
     is_whole = (sample.rows == np.round(sample.rows)).all()

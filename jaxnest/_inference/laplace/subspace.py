@@ -187,7 +187,7 @@ def orthonormal(rows: Array, spares: Array) -> Array:
     def add(basis: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
         row, spare, place = item
 
-        def cleared(row: Array, least: Array) -> tuple[Array, None]:
+        def cleared(row: Array, least: Any) -> tuple[Array, None]:
             rest = row - times(basis.T, times(basis, row))
             square = (rest**2).sum()
             return jnp.where(square > least * (row**2).sum(), rest * lax.rsqrt(square), spare), None

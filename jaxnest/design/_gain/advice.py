@@ -1,16 +1,20 @@
-"""What to tell a user whose proposal is too poor. It names only proposals that the model allows."""
+"""What to tell a user whose gain is faulty. It names only remedies that the model allows."""
+
+from typing import Any
 
 import jax
 
 from jaxnest._inference.amortised.conditionals import MAX_OUTCOMES, MAX_PARAMETERS
+from jaxnest._inference.draws.priors import OUTSIDE, SmoothedPrior
 from jaxnest._inference.importance.integrals import Integral
 from jaxnest._inference.laplace.proposal import MAX_SIZE
 from jaxnest._inference.model import joint
 from jaxnest._reasons import Code, Reason
 from jaxnest._settings import fixed_key
-from jaxnest._trees import PyTree, is_float, size_of
+from jaxnest._trees import PyTree, is_float, namespace, size_of
 from jaxnest.design._gain.plans import BRACKET, Bound, Plan, ProposalChoice
 from jaxnest.design._gain.restating import is_restated, restated
+from jaxnest.design._model.derived import draws_prior_of
 from jaxnest.design._model.experiment import Experiment
 
 _MISSED = "The proposal misses a part of the posterior that this run is too short to find."
@@ -67,3 +71,16 @@ def missed_posterior(integral: Integral, plan: Plan) -> Reason:
     elif integral.mixture.search is not None:
         cause += " The Laplace fit holds one mode, and there may be more, or a ridge."
     return Reason(Code.missed_posterior, cause, remedy)
+
+
+def support_advice(experiment: Experiment) -> str:
+    """Returns the sentences to add to an error about a theta that the model cannot take, if any."""
+    return f" {OUTSIDE}" * isinstance(draws_prior_of(experiment), SmoothedPrior)
+
+
+def support_diagnostics(experiment: Experiment, mean: PyTree) -> dict[Reason, Any]:
+    """Names the likeliest cause of a NaN under a density that was fitted to draws."""
+    if not isinstance(draws_prior_of(experiment), SmoothedPrior):
+        return {}
+    xp, leaves = namespace(mean), jax.tree.leaves(mean)
+    return {OUTSIDE: xp.stack([xp.isnan(x).any() for x in leaves]).any()}

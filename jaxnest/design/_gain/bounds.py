@@ -227,7 +227,7 @@ class BracketSearch:
             )
             for name, mean, stderr in zip(("lower", "upper"), means, result.stderr, strict=False)
         )
-        lower, upper = with_error_of_draws([lower, upper], self.experiment, self.design)
+        lower, upper = with_error_of_draws([lower, upper], self.experiment, self.design, self.goal)
         return logged(GainBracket(lower, upper, best.draws))
 
     @property

@@ -31,7 +31,7 @@ from jaxnest._settings import fixed_key, ordinary_settings
 from jaxnest._toolkit import Effort, ModelChecks, Resamples
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, array_parts, is_concrete, is_float
-from jaxnest.design._gain.advice import missed_posterior
+from jaxnest.design._gain.advice import missed_posterior, support_diagnostics
 from jaxnest.design._gain.likelihood import PAIRS, likelihood_diagnostics
 from jaxnest.design._gain.plans import Bound, Plan
 from jaxnest.design._gain.population import complete_data, population_diagnostics
@@ -89,6 +89,7 @@ class GainChecks(ModelChecks):
         found = dict(self._of_model())
         if is_concrete((mean, stderr)):  # so that no comparison is compiled
             mean, stderr = jax.tree.map(np.asarray, (mean, stderr))
+        found |= support_diagnostics(self.experiment, mean)
         if isinstance(prior := self.experiment.prior, FittedPrior):
             found |= prior.diagnostics(0.0 if self.for_gradient else mean, effort.n)
         if self.for_gradient:  # its bias is judged by that of the gain, whose draws vary by about 1

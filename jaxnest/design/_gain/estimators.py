@@ -25,16 +25,18 @@ from jaxnest._toolkit import (
     estimate_to,
     gradient,
     input_error,
+    with_diagnostics,
     with_input_error,
 )
 from jaxnest._trees import PyTree, array_parts, is_concrete
-from jaxnest.design._gain.advice import better_proposal
+from jaxnest.design._gain.advice import better_proposal, support_advice, support_diagnostics
 from jaxnest.design._gain.checks import GainChecks
 from jaxnest.design._gain.comparison import ATOL, RTOL, compare_gains
 from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice, check_proposal, plan_for
 from jaxnest.design._gain.restating import restated
 from jaxnest.design._gain.stages import Gain
 from jaxnest.design._gain.variational import NEEDS_LIKELIHOOD
+from jaxnest.design._model.derived import of_free_part
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._proposals.fitting import learned_for
 
@@ -105,7 +107,7 @@ def eig(
         one = restore(jax.tree.map(lambda x: x[None], numbers))
         gain = compare_gains(key, experiment, one, goal).gain
         gain = dataclasses.replace(gain, mean=gain.mean[0], stderr=gain.stderr[0])
-        return with_error_of_draws([gain], experiment, design)[0]
+        return with_error_of_draws([gain], experiment, design, goal)[0]
     experiment = restated(experiment, design, proposal)
     nested = problems(experiment, design, proposal, bound, method)(design)
     return checked(estimate_to(key, nested, goal), key, experiment, design)
@@ -192,6 +194,7 @@ def refuse_impossible_outcomes(key: Array, experiment: Experiment, design: PyTre
             f"log_likelihood is -inf for {float(share):.2%} of the outcomes at the very theta that "
             "simulated them, so it calls them impossible. simulate and log_likelihood must "
             "describe the same model. If the density only underflows, compute it in log space."
+            + support_advice(experiment)
         )
 
 
@@ -228,14 +231,17 @@ def planned(
 
 
 def with_error_of_draws(
-    results: Sequence[Estimate], experiment: Experiment, design: PyTree
+    results: Sequence[Estimate], experiment: Experiment, design: PyTree, goal: Goal | None = None
 ) -> list[Estimate]:
     """Adds the error of a prior's draws to estimates of a gain that the engine did not make."""
     if (resamples := resamples_of(experiment)) is None:
         return list(results)
+    experiment = of_free_part(experiment)
     plan = plan_for(experiment, None, blind=(False, False), quiet=True)
     problem = problem_of(experiment, as_design(design), plan, None, None)
-    error = input_error(problem, resamples, int(results[0].n))
+    seconds = goal.seconds_for_inputs if goal else None
+    error = input_error(problem, resamples, int(results[0].n), seconds)
+    results = [with_diagnostics(x, support_diagnostics(experiment, x.mean)) for x in results]
     return [with_input_error(x, error, resamples.remark) for x in results]
 
 

@@ -12,6 +12,7 @@ from jax import Array
 from jaxnest._checks import check_choice
 from jaxnest._inference.amortised.conditionals import MAX_PARAMETERS
 from jaxnest._inference.draws.priors import DrawsPrior
+from jaxnest._inference.draws.relations import CompletedPrior
 from jaxnest._inference.importance.defensive import DefensiveMixture, Density
 from jaxnest._inference.importance.integrals import Integral, integrals
 from jaxnest._inference.laplace.proposal import MAX_SIZE, laplace
@@ -157,7 +158,7 @@ def _plan(
     if choice == "laplace":
         raise ValueError(f'{obstacle} You can use proposal="prior", or a Proposal of your own.')
     # A discrete theta is no mistake, and the log_prior of draws is not the user's.
-    if not (quiet or is_discrete or isinstance(experiment.prior, DrawsPrior)):
+    if not (quiet or is_discrete or isinstance(experiment.prior, DrawsPrior | CompletedPrior)):
         log_warnings(f"{obstacle} Using the prior as the proposal.")
     return Plan.of(experiment)
 

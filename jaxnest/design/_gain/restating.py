@@ -6,10 +6,12 @@ from jaxnest._inference.laplace.proposal import MAX_SIZE
 from jaxnest._inference.model import FittedPrior, theta_shapes
 from jaxnest._trees import PyTree, array_parts, size_of, taken
 from jaxnest.design._gain.plans import MAX_FIELD, ProposalChoice
+from jaxnest.design._model.derived import of_free_part
 from jaxnest.design._model.experiment import Experiment, check_experiment, single_of
 from jaxnest.design._model.marginal import Marginal, cohort_of
 from jaxnest.design._model.whitened import Whitened
-from jaxnest.design._proposals.learned import LearnedProposal
+from jaxnest.design._proposals.learned import LearnedProposal, served
+from jaxnest.design._proposals.users import Proposal
 
 
 def restated(
@@ -26,6 +28,10 @@ def restated(
     check_experiment(experiment)
     if is_restated(experiment):
         return experiment
+    if isinstance(proposal, LearnedProposal):
+        experiment = served(proposal.trained, experiment)
+    elif not isinstance(proposal, Proposal):  # which draws the whole theta
+        experiment = of_free_part(experiment)
     numbers, restore = array_parts(design)
     if (cohort := cohort_of(experiment)) is not None:
         if proposal in ("learned", "shared") or isinstance(proposal, LearnedProposal):

@@ -68,6 +68,7 @@ class Experiment:
         log_likelihood: Callable[[PyTree, PyTree, PyTree], Array] | None,
         *,
         weights: ArrayLike | None = None,
+        support: Callable[[PyTree], Array] | None = None,
     ) -> "Experiment":
         """Builds an experiment whose prior is the posterior of an earlier fit.
 
@@ -75,6 +76,9 @@ class Experiment:
         prior. If not, or if theta has over 100 numbers, the prior is the draws themselves, and a
         result says when an outcome tells more than they can support. Either way, the draws' own
         error counts in every standard error.
+
+        A number that is a function of the others stays in theta, and is computed from them. A
+        sampler's own columns, such as `lp__` and `.chain`, are left out, and results say so.
 
         Args:
             draws: At least 64, in the order in which they were sampled. It may be an array or a
@@ -84,14 +88,18 @@ class Experiment:
             simulate: `simulate(key, theta, design) -> y`.
             log_likelihood: `log_likelihood(y, theta, design) -> scalar`, or None.
             weights: A weight for each draw, up to a factor. By default they are equal.
+            support: `support(theta) -> bool`, for a constraint that joins several numbers, such as
+                `a + b < 1`. The density is cut off there, and stays normalised.
 
         Returns:
-            An `Experiment`. It has a `log_prior` if the density passed.
+            An `Experiment`. It has a `log_prior` if the density passed, unless a number is a
+            nonlinear function of the others.
 
         Raises:
-            ValueError: If a draw or a weight is not finite, the lengths differ, or there are too
-                few draws.
-            TypeError: If the draws are not real numbers, or are traced.
+            ValueError: If a draw or a weight is not finite, the lengths differ, there are too
+                few draws, or `support` is false for one.
+            TypeError: If the draws are a path, are not real numbers or are traced, or `support`
+                does not return a boolean in JAX.
 
         Examples:
             >>> import jax, jaxnest as jn
@@ -101,7 +109,7 @@ class Experiment:
             >>> print(f"{jn.design.eig(key, study, 3 * model.start).mean:.0f}")
             1
         """
-        prior = prior_of(draws, weights)
+        prior = prior_of(draws, weights, support)
         return Experiment(prior, simulate, log_likelihood, prior.log_density)
 
     @staticmethod

@@ -1,4 +1,4 @@
-"""Turns a NumPyro model into the functions of an `Experiment`."""
+"""Turns a NumPyro model into the functions of an `Experiment`, or of its derived sites."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -24,6 +24,36 @@ class SiteValues:
 
     def __call__(self, theta: Sites) -> Sites:
         return self.constrain(theta)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class DeterministicSites:
+    """Computes the deterministic sites of a fitted model again, from its latent ones."""
+
+    model: Callable[..., object]
+    args: Sequence[Any]
+    kwargs: dict[str, Any]
+    names: list[str]
+
+    def __call__(self, theta: Sites) -> Sites:
+        handlers = optional_import("numpyro", extra="numpyro").handlers
+        latents = {name: x for name, x in theta.items() if name not in self.names}
+        model = handlers.seed(handlers.substitute(self.model, latents), fixed_key())
+        sites = handlers.trace(model).get_trace(*self.args, **self.kwargs)
+        return latents | {name: sites[name]["value"] for name in self.names}
+
+
+def deterministic_sites(mcmc: Any, like: PyTree) -> DeterministicSites | None:
+    """Returns the sites that NumPyro's `MCMC` holds and did not sample, if there are any."""
+    if not hasattr(type(mcmc), "last_state"):
+        return None
+    model, latents = getattr(mcmc.sampler, "model", None), getattr(mcmc.last_state, "z", None)
+    if model is None or not isinstance(latents, dict):
+        return None
+    # NumPyro has no public name for the arguments of the run. The caller checks what comes of them.
+    args, kwargs = getattr(mcmc, "_args", ()), getattr(mcmc, "_kwargs", {})
+    names = [name for name in like if name not in latents]
+    return DeterministicSites(model, args, kwargs, names) if names else None
 
 
 @ordinary_settings

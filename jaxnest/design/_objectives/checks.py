@@ -13,6 +13,7 @@ from jaxnest._inference.model import FittedPrior
 from jaxnest._reasons import Reason
 from jaxnest._toolkit import Effort, Resamples
 from jaxnest._trees import PyTree, is_concrete, namespace
+from jaxnest.design._gain.advice import support_diagnostics
 from jaxnest.design._gain.checks import GainChecks
 
 ADVICE = "NaN comes from log_likelihood or the objective, and other faults from a poor proposal."
@@ -44,12 +45,13 @@ class PosteriorMeanChecks(GainChecks):
 
     def diagnostics(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[Reason, Any]:
         found = dict(self._of_model())
+        mean, stderr = (_joined(x) for x in (mean, stderr))
+        found |= support_diagnostics(self.experiment, mean)
         if isinstance(prior := self.experiment.prior, FittedPrior):
             found |= prior.diagnostics(self._histograms(effort)[0].gain, effort.n)
         if self.for_gradient:
             relative = effort.independent_n**-0.5
             return found | {why: bias > relative for why, bias in self._biases(effort)}
-        mean, stderr = (_joined(x) for x in (mean, stderr))
         return found | {
             why: (bias * abs(mean) > stderr).any() for why, bias in self._biases(effort)
         }

@@ -111,7 +111,7 @@ def compare(
     if is_pooled:
         found = compare_gains(key, experiment, candidates, goal)
         design = candidate(numbers, restore, found.best)
-        gain, behind = with_error_of_draws([found.gain, found.behind], experiment, design)
+        gain, behind = with_error_of_draws([found.gain, found.behind], experiment, design, goal)
         behind = dataclasses.replace(behind, stderr=behind.stderr * (found.behind.stderr != 0))
         return Comparison(gain, found.best, behind)
     as_count("The number of candidates", count, most=_MAX_CANDIDATES)

@@ -17,6 +17,7 @@ from jaxnest.design._gain.comparison import ATOL, RTOL
 from jaxnest.design._gain.estimators import checked, eig, eig_gradient, planned, problems
 from jaxnest.design._gain.plans import BRACKET, Bound, Plan, ProposalChoice
 from jaxnest.design._gain.restating import restated
+from jaxnest.design._model.derived import as_released
 from jaxnest.design._model.experiment import Composite, Experiment
 from jaxnest.design._model.freezing import frozen_if_possible
 from jaxnest.design._model.whitened import Whitened
@@ -217,6 +218,8 @@ def problem(
     nested = stated(model := restated(experiment, design, proposal))
     if isinstance(model, Whitened):  # which earlier releases left to the prior as the proposal
         return dataclasses.replace(nested, _former=lambda: stated(experiment))
+    if former := as_released(experiment):
+        return dataclasses.replace(nested, _former=lambda: stated(former()))
     return nested
 
 

@@ -18,6 +18,7 @@ from jaxnest._toolkit import Method, Nested
 from jaxnest._tracing.compiled import compiled
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, as_arrays, flattened, is_concrete, size_of, taken
+from jaxnest.design._gain.advice import support_advice
 from jaxnest.design._gain.plans import Plan, ProposalChoice
 from jaxnest.design._model.experiment import Experiment, single_of
 from jaxnest.design._model.numpyro_bridge import SiteValues
@@ -150,6 +151,6 @@ def pilot_values(name: str, function: Frozen, experiment: Experiment) -> Any:
     if not (is_finite := np.isfinite(values := np.asarray(values)).all(1)).all():
         raise ValueError(
             f"{name} gave NaN or infinity for {1 - is_finite.mean():.2%} of the prior's draws. "
-            "Make it finite wherever the prior can be."
+            f"Make it finite wherever the prior can be.{support_advice(experiment)}"
         )
     return values

@@ -18,6 +18,7 @@ from jaxnest._toolkit import Goal, subkeys
 from jaxnest._tracing.compiled import Compiled, compiled
 from jaxnest._trees import PyTree, array_parts, is_concrete, size_of, unflattened
 from jaxnest.design._gain.bounds import BracketSearch, GainBracket
+from jaxnest.design._model.derived import as_released
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._policies import gain, storage
 from jaxnest.design._policies.arguments import Network, PolicyArguments
@@ -250,7 +251,12 @@ class Policy:
             ValueError: If the file is damaged, newer than this release, or of another model.
         """
         stored, arguments = storage.load(path), PolicyArguments(experiment, design, network)
-        weights = arguments.parameters(path, stored)
+        try:
+            weights = arguments.parameters(path, stored)
+        except ValueError:
+            if (former := as_released(experiment)) is None:
+                raise
+            return Policy.load(path, former(), design, network=network)
         study = arguments.study(stored.spec)
         return Policy(study, stored.spec, weights, stored.curve, stored.is_cut_short)
 

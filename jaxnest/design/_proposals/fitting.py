@@ -17,6 +17,7 @@ from jaxnest._inference.model import as_design, held, theta_shapes
 from jaxnest._settings import fixed_key, ordinary_settings
 from jaxnest._toolkit import MAX_BASE, Goal
 from jaxnest._trees import PyTree, array_parts, is_concrete
+from jaxnest.design._model.derived import of_free_part
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.freezing import identity
 from jaxnest.design._proposals import learned
@@ -77,6 +78,8 @@ def fit_proposal(
     steps = None if steps is None else as_count("steps", steps)
     goal = Goal(max_seconds=max_seconds, progress=progress, max_n=steps or MAX_STEPS)
     check_optimizer(optimizer)
+    check_experiment(experiment)
+    experiment = experiment if experiment.log_prior else of_free_part(experiment)
     with jax.core.eval_context():
         training = TrainingRun(as_key(key), experiment, design, optimizer)
         if steps is None:

@@ -14,6 +14,7 @@ from jaxnest._inference.importance.defensive import DefensiveMixture, Density
 from jaxnest._inference.model import log_likelihood, log_prior, theta_shapes
 from jaxnest._settings import ordinary_settings
 from jaxnest._trees import PyTree, tree_where
+from jaxnest.design._model.derived import of_free_part
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._proposals import storage
 from jaxnest.design._proposals.storage import TrainedNetworks
@@ -74,7 +75,7 @@ class LearnedProposal(Proposal):
         """
         check_experiment(experiment)
         trained = storage.FORMAT.load(path, storage.from_groups)
-        proposal = LearnedProposal(trained, theta_shapes(experiment))
+        proposal = LearnedProposal(trained, theta_shapes(served(trained, experiment)))
         proposal.check(experiment)
         return proposal
 
@@ -87,7 +88,7 @@ class LearnedProposal(Proposal):
         Raises:
             ValueError: If the experiment has another form than the one that it was fitted to.
         """
-        if (form := storage.form_of(experiment)) != self.trained.form:
+        if (form := storage.form_of(served(self.trained, experiment))) != self.trained.form:
             raise ValueError(
                 f"The proposal was fitted to a model with {self.trained.form}, but this one has "
                 f"{form}. Fit another with fit_proposal."
@@ -176,3 +177,9 @@ def mixture(
         step=posterior.step,
         blind_fit=functools.partial(fit, True),
     )
+
+
+def served(trained: TrainedNetworks, experiment: Experiment) -> Experiment:
+    """Returns the experiment about theta's free numbers, if the networks were fitted to that."""
+    free = of_free_part(experiment)
+    return free if free is not experiment and storage.form_of(free) == trained.form else experiment

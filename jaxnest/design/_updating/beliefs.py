@@ -15,7 +15,7 @@ from scipy import special
 
 from jaxnest._cache import Cache
 from jaxnest._inference.batching import nanoseconds
-from jaxnest._inference.draws.priors import MORE_DRAWS, DrawsPrior
+from jaxnest._inference.draws.priors import MORE_DRAWS, OUTSIDE, DrawsPrior, SmoothedPrior
 from jaxnest._inference.mixtures.gaussian import GaussianMixture
 from jaxnest._inference.model import FittedPrior, log_prior, parameters, resamples_of
 from jaxnest._inference.smc.data import Data
@@ -97,6 +97,8 @@ class Belief(FittedPrior):
         reasons = [*filter(diagnostics.get, diagnostics), *self.reasons]
         if isinstance(self.first.prior, DrawsPrior):
             reasons += self.first.prior.reasons_after(self.draws)
+        if isinstance(self.first.prior, SmoothedPrior):
+            reasons = [OUTSIDE] * any(x.code == Code.nonfinite for x in reasons) + reasons
         return dataclasses.replace(self, reasons=tuple(by_importance(reasons)), fit=fit)
 
     @property

@@ -43,6 +43,10 @@ _PRIOR_DRAWS, _LEVELS = 2**14, np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _SLACK = 0.03  # of those levels; it is five standard errors
 
 
+class AnotherModel(ValueError):
+    """The file holds a posterior of another model than the one that was given."""
+
+
 class _OtherModel(Exception):
     """What in the file does not match the model."""
 
@@ -96,7 +100,7 @@ def load(path: str | os.PathLike[str], experiment: Experiment, design: PyTree) -
     try:
         return _belief(header, groups, experiment, design)
     except _OtherModel as error:
-        raise ValueError(
+        raise AnotherModel(
             f"The file {path} holds a posterior of another model: {error}. Pass the experiment "
             "that the first update was given, and a design like those of its rounds."
         ) from None

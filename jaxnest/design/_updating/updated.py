@@ -13,6 +13,7 @@ from jaxnest._cache import Cache
 from jaxnest._checks import as_count, as_key, check_level
 from jaxnest._inference.amortised.conditionals import MAX_PARAMETERS
 from jaxnest._inference.batching import drawn, each
+from jaxnest._inference.draws.relations import CompletedPrior
 from jaxnest._inference.model import theta_shapes
 from jaxnest._inference.smc.data import Data, conformed
 from jaxnest._reasons import Code, Reason, codes_of, log_warnings, remarks
@@ -21,6 +22,7 @@ from jaxnest._toolkit import generator
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, array_parts, is_concrete, size_of, taken
 from jaxnest.design._gain.comparison import count_of
+from jaxnest.design._model.derived import as_released, mapped_nuisance, of_free_part
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.freezing import Round, with_frozen_prior
 from jaxnest.design._model.outcomes import Outcomes
@@ -89,12 +91,12 @@ class _Constrained(Summaries):
 class Updated(Experiment, Summaries):
     """An `Experiment` whose prior is a posterior. Its summaries are pytrees like theta."""
 
-    prior: Belief
+    prior: Belief | CompletedPrior  # the second if theta has derived numbers
 
     @property
     def rounds(self) -> int:
         """How many rounds of data it holds."""
-        return self.prior.data.rounds
+        return self._belief.data.rounds
 
     @functools.cached_property
     @ordinary_settings
@@ -111,12 +113,12 @@ class Updated(Experiment, Summaries):
     @property
     def reliable(self) -> bool:
         """False if the draws may not be the posterior's. Gains under it are then flagged too."""
-        return not self.prior.reasons
+        return not self._belief.reasons
 
     @property
     def reasons(self) -> list[Reason]:
         """Why it is unreliable, and what to change."""
-        return list(self.prior.reasons)
+        return list(self._belief.reasons)
 
     @property
     def codes(self) -> tuple[Code, ...]:
@@ -152,7 +154,7 @@ class Updated(Experiment, Summaries):
                 same shapes had different likelihood functions, which `load` could not tell apart.
         """
         with jax.core.eval_context():
-            storage.save(path, self.prior)
+            storage.save(path, self._belief)
 
     @staticmethod
     @ordinary_settings
@@ -171,11 +173,20 @@ class Updated(Experiment, Summaries):
             ValueError: If the file is damaged, newer than this release, or of another model.
         """
         check_experiment(experiment)
-        if isinstance(experiment.prior, Belief) or experiment.log_likelihood is None:
+        if isinstance(of_free_part(experiment).prior, Belief) or experiment.log_likelihood is None:
             raise ValueError("experiment must be the model that the first update was given.")
         with jax.core.eval_context():
-            belief = storage.load(path, experiment, design)
+            try:
+                belief = storage.load(path, of_free_part(experiment), design)
+            except storage.AnotherModel:
+                if (former := as_released(experiment)) is None:
+                    raise
+                belief = storage.load(path, experiment := former(), design)
         return _with_prior(belief, experiment, belief.first.constrain)
+
+    @property
+    def _belief(self) -> Belief:
+        return self.prior.free if isinstance(self.prior, CompletedPrior) else self.prior  # type: ignore[return-value]
 
     @property
     def _draws(self) -> PyTree:  # type: ignore[override]
@@ -233,6 +244,7 @@ def update(
     check_experiment(experiment)
     if experiment.log_likelihood is None:
         raise ValueError("update needs a log_likelihood. Without one, use fit_policy.")
+    stated, experiment = experiment, of_free_part(experiment)
     key, old = as_key(key), experiment.prior if isinstance(experiment.prior, Belief) else None
     if not is_concrete((key, design, y)):
         raise TypeError("update loops on the host, so it cannot be traced.")
@@ -266,7 +278,7 @@ def update(
         checks = [outcomes.compared(name, y, thetas, x) for name, y, x in record]
         belief = belief.checked([old.fit, *checks] if old else checks)
     log_warnings(*belief.reasons[:1])
-    return _with_prior(belief, experiment, (experiment if old else first).constrain)
+    return _with_prior(belief, stated, (experiment if old else first).constrain)
 
 
 def _as_record(y: PyTree, like: PyTree, designs: PyTree, stacked: bool) -> PyTree:
@@ -283,7 +295,13 @@ def _as_record(y: PyTree, like: PyTree, designs: PyTree, stacked: bool) -> PyTre
 
 def _with_prior(belief: Belief, experiment: Experiment, constrain: Any) -> Updated:
     kept = {name: getattr(experiment, name) for name in ("simulate", "log_likelihood", "gradient")}
-    return Updated(**kept, **belief.functions, constrain=constrain)
+    functions, prior = belief.functions, experiment.prior
+    if not isinstance(prior, CompletedPrior) or of_free_part(experiment) is experiment:
+        return Updated(**kept, **functions, constrain=constrain)
+    relations = prior.relations
+    whole = CompletedPrior(belief, relations, functions["log_prior"])
+    nuisance = mapped_nuisance(functions["nuisance"], relations.free_part, relations.completed)
+    return Updated(whole, **kept, log_prior=whole.log_density, nuisance=nuisance)
 
 
 def _first(rng: np.random.Generator, frozen: Experiment, data: Data, count: int) -> Belief:
