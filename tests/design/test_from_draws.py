@@ -1,15 +1,14 @@
-"""A prior from draws: what is read, what is fitted, and whether the error bars count the draws."""
+"""A prior from draws: what is fitted, and whether the error bars count the draws."""
 
 import dataclasses
-import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-import pandas as pd
 import pytest
+from drawn import normals, seen
 from helpers import KEY, SEED, assert_estimates
 from jax.scipy.stats import norm
 from numpyro.infer import MCMC, NUTS
@@ -17,26 +16,10 @@ from scipy import signal, stats
 
 import jaxnest as jn
 from jaxnest import Code
-from jaxnest._trees import flattened
+from jaxnest._sampling import dispatch
 from jaxnest.design import Experiment, Variance, eig, update, utility
 
 long = pytest.mark.long
-
-
-def normals(*shape):
-    return np.random.default_rng(SEED).normal(size=shape)
-
-
-def seen(draws, **options):
-    """Every number of theta is measured, with the design for the noise."""
-
-    def simulate(key, theta, noise):
-        return flattened(theta) + noise * jax.random.normal(key, flattened(theta).shape)
-
-    def log_likelihood(y, theta, noise):
-        return norm.logpdf(y, flattened(theta), noise).sum()
-
-    return Experiment.from_draws(draws, simulate, log_likelihood, **options)
 
 
 @long
@@ -178,47 +161,38 @@ def test_from_a_numpyro_fit():
     np.testing.assert_array_equal(seen(mcmc).prior.sample.rows, mcmc.get_samples()["line"])
 
 
-def test_arviz_data_a_frame_and_lists():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about its next major version
-        arviz = pytest.importorskip("arviz")
-        xarray = pytest.importorskip("xarray")
-    a, b = normals(3, 4, 100)[0], normals(3, 4, 100)[1:].transpose(1, 2, 0)
-    rows = np.column_stack([a.ravel(), b.reshape(-1, 2)]).astype(np.float32)
-    posterior = arviz.dict_to_dataset({"a": a, "b": b})
-    forms = [
-        arviz.convert_to_inference_data(posterior)
-        if hasattr(arviz, "convert_to_inference_data")
-        else posterior,
-        xarray.DataTree.from_dict({"posterior": posterior}),
-        posterior.transpose("draw", ...),
-        posterior.stack(sample=("chain", "draw")),
-        pd.DataFrame(rows, columns=list("abc")),
-        rows.tolist(),
-    ]
-    for draws in forms:
-        np.testing.assert_array_equal(seen(draws).prior.sample.rows, rows)
-    assert jax.tree.map(np.shape, seen(forms[0]).prior(KEY)) == {"a": (), "b": (2,)}
+@long
+def test_a_table_of_a_slow_simulators_runs():
+    rate, times = np.exp(0.5 * normals(2000)), np.array([0.1, 1.0, 6.0])
+    table = {"rate": rate, "level": np.exp(-np.outer(rate, times))}
+    model = Experiment.from_draws(
+        table,
+        lambda key, run, i: run["level"][i] + 0.1 * jax.random.normal(key),
+        lambda y, run, i: norm.logpdf(y, run["level"][i], 0.1),
+    )
+    rates, y = np.exp(0.5 * stats.norm.ppf(np.arange(0.5, 2000) / 2000)), np.linspace(-1, 2, 601)
+    levels = np.exp(-np.outer(times, rates))
+    marginals = stats.norm.pdf(y[None, :, None], levels[:, None], 0.1).mean(2)
+    truths = stats.entropy(marginals, axis=1) + np.log(3 / 600) - stats.norm.entropy(0, 0.1)
+    found = jn.design.compare(KEY, model, np.arange(3), 4096)
+    assert_estimates(found.gain, truths, 0.04)
+    assert (found.best, found.gain.reliable) == (1, True)
 
 
-@pytest.mark.parametrize(
-    ("draws", "weights", "error", "message"),
-    [
-        ({"a": np.append(normals(99), np.nan)}, None, ValueError, r"\['a'\] is NaN .* index 99"),
-        (np.append(normals(99), 1e300), None, ValueError, "NaN or infinite in 1 of"),
-        ({"a": normals(99), "b": normals(98)}, None, ValueError, "lengths are .*99.*98"),
-        ({}, None, ValueError, "one row for each draw"),
-        (normals(4, 500), None, ValueError, "If that axis is the chains"),
-        (np.array(["a"] * 99), None, TypeError, "real numbers"),
-        (1e9 + normals(99), None, ValueError, "float32 has run out"),
-        (normals(99), np.ones(98), ValueError, "weights has 98 numbers"),
-        (normals(99), normals(99), ValueError, "not negative"),
-        (normals(99), np.arange(99) < 5, ValueError, "positive for at least 64"),
-    ],
-)
-def test_bad_draws(draws, weights, error, message):
-    with pytest.raises(error, match=message):
-        seen(draws, weights=weights)
+@long
+def test_a_time_limit_shortens_the_bootstrap(monkeypatch):
+    model, reruns, means = seen(normals(1000, 2)), [], dispatch.means
+
+    def counted(job, key, arguments, n):
+        reruns.append(len(arguments) * n)
+        return means(job, key, arguments, n)
+
+    monkeypatch.setattr(dispatch, "means", counted)
+    full = eig(KEY, model, 1.0, 4096, proposal="prior")
+    hurried = eig(KEY, model, 1.0, max_seconds=1e-3, proposal="prior")
+    assert reruns[-1] < reruns[0] / 100
+    assert_estimates(hurried, np.log(2), 0.5)
+    assert hurried.stderr > full.stderr / 2
 
 
 @long

@@ -19,6 +19,7 @@ from scipy import stats
 
 import jaxnest as jn
 from jaxnest._inference.laplace.subspace import orthonormal
+from jaxnest._settings import CPU_OPTIONS
 from jaxnest.design._gain.estimators import planned
 from jaxnest.design._gain.restating import restated
 
@@ -87,7 +88,7 @@ def test_a_proposal_integrates_to_one(size, nuisance, proposal, bound):
     assert len(integrals) == 1 + (nuisance is not None)
     theta = model.prior(jax.random.fold_in(KEY, 1))
     for known, integral in enumerate(integrals):
-        draw = jax.jit(functools.partial(log_weighted, integral))
+        draw = jax.jit(functools.partial(log_weighted, integral), compiler_options=CPU_OPTIONS)
         for name, rows in cases.items():
             y = model.simulate(jax.random.fold_in(KEY, 2), theta, rows)
             covariance = np.eye(READINGS) + rows[:, known:] @ rows[:, known:].T

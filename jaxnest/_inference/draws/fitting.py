@@ -71,7 +71,8 @@ def fitted_prior(
     if relations:
         free = Sample(sample.rows[:, relations.is_free], sample.weights)
         limits = Limits.of(sample.rows, ~relations.is_free)
-        constraints = tuple(_OfFreePart(x, relations) for x in (limits, *constraints))
+        constraints = (limits, *constraints)
+        constraints = tuple(_OfFreePart(x, relations) for x in constraints)
     places = np.flatnonzero(relations.is_free) if relations else range(len(names))
     distinct = without_repeats(free)
     if (density := FittedDensity.of(distinct, constraints)) is None:

@@ -182,12 +182,12 @@ def orthonormal(rows: Array, spares: Array) -> Array:
     What one pass leaves of such a row is rounding, which may lie wholly in their span, so that no
     number of passes would clear it. That shows when the second pass takes over half its length.
     """
-    least_shares = np.array([0, 0.25, 0, 0], rows.dtype)  # the last two passes are for a spare
+    least_shares = jnp.array([0, 0.25, 0, 0], rows.dtype)  # the last two passes are for a spare
 
     def add(basis: Array, item: tuple[Array, Array, Array]) -> tuple[Array, None]:
         row, spare, place = item
 
-        def cleared(row: Array, least: Any) -> tuple[Array, None]:
+        def cleared(row: Array, least: Array) -> tuple[Array, None]:
             rest = row - times(basis.T, times(basis, row))
             square = (rest**2).sum()
             return jnp.where(square > least * (row**2).sum(), rest * lax.rsqrt(square), spare), None

@@ -130,7 +130,7 @@ def _columns(frame: Any) -> dict[Any, np.ndarray]:
 def _index(frame: Any) -> dict[Any, np.ndarray]:
     names = getattr(frame.index, "names", []) if _has(frame, "index") else []
     levels = {x: np.asarray(frame.index.get_level_values(x)) for x in names if x is not None}
-    others = [x for x in levels if x not in CHAINS + DRAWS and len(set(levels[x])) > 1]
+    others = [x for x in levels if x not in (*CHAINS, "draw") and len(set(levels[x])) > 1]
     if others and "draw" in levels and frame.index.droplevel(others).has_duplicates:
         raise ValueError(
             f"draws has several rows for each draw, one for each {_listed(others)}. Pass the "
