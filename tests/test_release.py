@@ -82,7 +82,7 @@ def test_each_stored_format_has_a_file():
             header = json.loads(path.read_text().partition("\n")[0])
         found.add((path.name.partition("_")[0], header["version"]))
     assert found == {
-        *(("checkpoint", x) for x in (1, 2, 3)),
+        *(("checkpoint", x) for x in (1, 2, 3, 4)),
         ("policy", 1),
         ("proposal", 1),
         ("belief", 1),

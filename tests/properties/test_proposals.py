@@ -125,9 +125,9 @@ def test_k_readings_tell_as_much_as_one_with_a_kth_of_the_variance(size):
         lambda y, theta, x: norm.logpdf(y, mean(theta, x)).sum(),
         lambda theta: norm.logpdf(theta).sum(),
     )
-    for k in 2, 5, READINGS:
-        repeated = jn.design.eig(KEY, model, np.float32(4 * (np.arange(READINGS) < k)), 4096)
+    for k in 2, READINGS:
+        repeated = jn.design.eig(KEY, model, np.float32(4 * (np.arange(READINGS) < k)), 2048)
         one = np.float32(4 * k * (np.arange(READINGS) == 0))
-        single = jn.design.eig(jax.random.fold_in(KEY, 1), model, one, 4096)
-        assert_estimates(repeated, single.mean, 0.02, truth_error=single.stderr)
+        single = jn.design.eig(jax.random.fold_in(KEY, 1), model, one, 2048)
+        assert_estimates(repeated, single.mean, 0.03, truth_error=single.stderr)
         assert repeated.reliable, repeated

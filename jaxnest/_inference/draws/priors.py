@@ -52,6 +52,10 @@ OUTSIDE = Reason(
     "reaches beyond any constraint, such as a + b < 1, that support= does not state.",
     "State it, as in Experiment.from_draws(..., support=lambda theta: ...).",
 )
+_AS_RELEASED = (
+    "To match a file from release 0.3, the draws are fitted as they were then, with every column "
+    "as a free parameter. If one is not, make that file again."
+)
 _REMARK = (
     "The prior is {} {:,} draws. Their own error counts in the standard error, and no tolerance or "
     "n reduces it."
@@ -71,12 +75,17 @@ class DrawsPrior(FittedPrior):
     # The draws and the shapes that release 0.3 read from the same argument.
     released: tuple[Sample, PyTree] | None = None
 
-    @staticmethod
-    def as_released(sample: Sample, like: PyTree) -> "DrawsPrior":
-        """Returns the prior that release 0.3 fitted, by which its files know their model."""
+    @functools.cached_property
+    def as_released(self) -> "DrawsPrior":
+        """The prior that release 0.3 fitted, by which its files know their model."""
+        assert self.released is not None
+        sample, like = self.released
         known = like, sample, sample.effective_size()[0]
-        density = FittedDensity.of(without_repeats(sample), straightens=False)
-        return SmoothedPrior(*known, density) if density else EmpiricalPrior(*known)
+        with jax.core.eval_context():
+            density = FittedDensity.of(without_repeats(sample), straightens=False)
+        if density is None:
+            return EmpiricalPrior(*known, notes=_AS_RELEASED)
+        return SmoothedPrior(*known, density, notes=_AS_RELEASED)
 
     @property
     def count(self) -> int:

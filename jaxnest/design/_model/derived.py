@@ -7,8 +7,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
-
 from jaxnest._inference.draws.priors import DrawsPrior
 from jaxnest._inference.draws.relations import CompletedPrior
 from jaxnest._inference.model import FittedPrior
@@ -64,12 +62,11 @@ def as_released(experiment: Experiment) -> Callable[[], Experiment] | None:
     """
     found = experiment.prior
     found = found.free if isinstance(found, CompletedPrior) else found
-    if not isinstance(found, DrawsPrior) or (released := found.released) is None:
+    if not isinstance(found, DrawsPrior) or found.released is None:
         return None
 
     def fitted() -> Experiment:
-        with jax.core.eval_context():
-            prior = DrawsPrior.as_released(*released)
+        prior = found.as_released
         return dataclasses.replace(experiment, prior=prior, log_prior=prior.log_density)
 
     return fitted

@@ -23,6 +23,7 @@ from jaxnest._trees import (
     split,
     unflattened,
 )
+from jaxnest.design._model.derived import as_released
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.freezing import Round, with_frozen_prior
 from jaxnest.design._model.outcomes import Outcomes
@@ -30,7 +31,7 @@ from jaxnest.design._optimization.constraints import Constraints
 from jaxnest.design._policies.design_bijector import DesignBijector
 from jaxnest.design._policies.recurrent import RecurrentPolicy, Scales
 from jaxnest.design._policies.signature import PilotRounds, Signature
-from jaxnest.design._policies.storage import PolicySpec, Stored
+from jaxnest.design._policies.storage import PolicySpec, Stored, load
 from jaxnest.design._policies.study import AdaptiveStudy, Parameters
 from jaxnest.design._proposals.storage import form_of, shapes_in_words
 
@@ -144,6 +145,21 @@ class PolicyArguments:
 
     def _design(self, flat: Array) -> PyTree:
         return self._restore(unflattened(flat, self._like))
+
+
+def trained_on(
+    path: str | os.PathLike[str], experiment: Experiment, design: PyTree, network: Network | None
+) -> Experiment:
+    """Returns the experiment, or what release 0.3 made of its draws if a file is not of it."""
+    check_experiment(experiment)
+    if (former := as_released(experiment)) is None:
+        return experiment
+    stored, arguments = load(path), PolicyArguments(experiment, design, network)
+    try:
+        arguments.parameters(path, stored)
+    except ValueError:
+        return former()
+    return experiment
 
 
 def _own(network: Any) -> tuple[list[Array], Callable[..., PyTree] | None]:

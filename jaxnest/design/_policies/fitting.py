@@ -17,7 +17,7 @@ from jaxnest._trees import PyTree, is_concrete
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._objectives.objective import Objective, utility_of
 from jaxnest.design._policies import storage
-from jaxnest.design._policies.arguments import Network, PolicyArguments
+from jaxnest.design._policies.arguments import Network, PolicyArguments, trained_on
 from jaxnest.design._policies.design_bijector import DesignBijector
 from jaxnest.design._policies.policy import Policy
 from jaxnest.design._policies.study import Parameters
@@ -89,6 +89,8 @@ def fit_policy(
     if not is_concrete((key, bounds)):
         raise TypeError("fit_policy loops on the host, so it cannot be traced.")
     with jax.core.eval_context():
+        if checkpoint is not None and pathlib.Path(checkpoint).is_file():
+            experiment = trained_on(checkpoint, experiment, design, network)
         arguments = PolicyArguments(experiment, design, network)
         utility = utility_of(objective, experiment)
         if utility and experiment.nuisance is not None:

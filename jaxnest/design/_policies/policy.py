@@ -18,10 +18,9 @@ from jaxnest._toolkit import Goal, subkeys
 from jaxnest._tracing.compiled import Compiled, compiled
 from jaxnest._trees import PyTree, array_parts, is_concrete, size_of, unflattened
 from jaxnest.design._gain.bounds import BracketSearch, GainBracket
-from jaxnest.design._model.derived import as_released
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._policies import gain, storage
-from jaxnest.design._policies.arguments import Network, PolicyArguments
+from jaxnest.design._policies.arguments import Network, PolicyArguments, trained_on
 from jaxnest.design._policies.history import HistoryCheck
 from jaxnest.design._policies.study import AdaptiveStudy, Parameters
 from jaxnest.design._policies.training import Curve
@@ -250,13 +249,9 @@ class Policy:
         Raises:
             ValueError: If the file is damaged, newer than this release, or of another model.
         """
+        experiment = trained_on(path, experiment, design, network)
         stored, arguments = storage.load(path), PolicyArguments(experiment, design, network)
-        try:
-            weights = arguments.parameters(path, stored)
-        except ValueError:
-            if (former := as_released(experiment)) is None:
-                raise
-            return Policy.load(path, former(), design, network=network)
+        weights = arguments.parameters(path, stored)
         study = arguments.study(stored.spec)
         return Policy(study, stored.spec, weights, stored.curve, stored.is_cut_short)
 

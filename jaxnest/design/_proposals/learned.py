@@ -14,7 +14,7 @@ from jaxnest._inference.importance.defensive import DefensiveMixture, Density
 from jaxnest._inference.model import log_likelihood, log_prior, theta_shapes
 from jaxnest._settings import ordinary_settings
 from jaxnest._trees import PyTree, tree_where
-from jaxnest.design._model.derived import of_free_part
+from jaxnest.design._model.derived import as_released, of_free_part
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._proposals import storage
 from jaxnest.design._proposals.storage import TrainedNetworks
@@ -180,6 +180,13 @@ def mixture(
 
 
 def served(trained: TrainedNetworks, experiment: Experiment) -> Experiment:
-    """Returns the experiment about theta's free numbers, if the networks were fitted to that."""
-    free = of_free_part(experiment)
-    return free if free is not experiment and storage.form_of(free) == trained.form else experiment
+    """Returns the statement of an experiment from draws that the networks were fitted to."""
+    if (free := of_free_part(experiment)) is not experiment and _fits(trained, free):
+        return free
+    if (former := as_released(experiment)) and not _fits(trained, experiment):
+        return former() if _fits(trained, former()) else experiment
+    return experiment
+
+
+def _fits(trained: TrainedNetworks, experiment: Experiment) -> bool:
+    return storage.form_of(experiment) == trained.form
