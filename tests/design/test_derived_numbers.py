@@ -48,6 +48,13 @@ def test_a_number_with_a_little_noise_of_its_own_keeps_it():
     assert np.std(theta["d"] - theta["a"] * theta["s"]) == pytest.approx(1e-3, rel=0.2)
 
 
+def test_draws_on_a_surface_with_no_formula_get_no_density():
+    root = special.lambertw(S * np.exp(A)).real  # as the solution of an ODE might be
+    draws = {"a": A, "s": S, "d": root / (1 + S)}
+    assert len(np.unique(seen(draws).prior.draws["a"])) <= len(A)
+    assert seen(draws | {"d": draws["d"] + 0.05 * B}).log_prior is not None
+
+
 def through(relation):
     """Reads a and log s, the first only through d = relation(a) s."""
     return lambda theta: jnp.stack([relation(theta["d"] / theta["s"]), 2 * jnp.log(theta["s"])])

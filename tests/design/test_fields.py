@@ -75,6 +75,14 @@ def test_sensors_at_the_same_points():
 
 
 @long
+def test_a_solver_with_only_a_reverse_rule():
+    sensed = jax.custom_vjp(lambda x: x)
+    sensed.defvjp(lambda x: (sensed(x), None), lambda _, g: (g,))
+    model = read_with_noise(lambda key: normal(key, (POINTS,)), lambda z, x: sensed(z[x]), 0.05)
+    assert_right(design.eig(KEY, model, np.array([7, 7]), 512), np.log(801) / 2, 0.06)
+
+
+@long
 def test_a_field_of_fewer_modes_than_sensors():
     modes = np.sin(np.pi * np.outer(GRID, np.arange(1, 6))).astype(np.float32)
     places = np.linspace(10, 290, 12).astype(int)

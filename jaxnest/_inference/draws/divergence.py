@@ -2,7 +2,7 @@
 
 Each takes points `(n, c)`: those that were fitted to, held-out ones, and draws of the fit. The
 first sees thin ridges in a few dimensions, and the second sees skews, tails and funnels in many.
-Both can miss a part of the divergence. A third test looks for a thin ridge in many dimensions.
+Both can miss a part of the divergence. Two more tests look for draws that lie on a surface.
 """
 
 import math
@@ -82,4 +82,27 @@ def by_regression(
             shares = special.softmax(log_terms + (precision * errors**2 - np.log(precision)) / 2, 0)
         own = np.nanmedian(np.abs((shares * errors).sum(0)))
         ratios[j] = own / (np.median(np.abs(rounds[-1][1])) + 1e-30)
-    return int(ratios.argmax()) if ratios.max(initial=0) > _SHARPER else None
+    if ratios.max(initial=0) > _SHARPER:
+        return int(ratios.argmax())
+    return _by_curvature(points, log_terms.argmax(0))
+
+
+def _by_curvature(points: np.ndarray, component: np.ndarray) -> int | None:
+    """Returns a coordinate in which the components are thick only because a surface bends.
+
+    Each component's thinnest direction is regressed on a quadratic in its other directions.
+    """
+    size = points.shape[1]
+    rows, columns = np.triu_indices(max(size - 1, 0))
+    nats = np.zeros(size)  # that those regressions gain, by the coordinate that is most involved
+    for index in np.unique(component):
+        x = points[component == index]
+        if size < 2 or len(x) < 3 * (len(rows) + size):
+            continue
+        white, _, axes = np.linalg.svd(x - x.mean(0), full_matrices=False)
+        thin, others = white[:, -1], white[:, :-1] * len(x) ** 0.5
+        terms = np.column_stack([np.ones(len(x)), others, others[:, rows] * others[:, columns]])
+        left = thin - terms @ np.linalg.lstsq(terms, thin)[0]
+        share = left @ left * len(x) / (len(x) - terms.shape[1])
+        nats[np.abs(axes[-1]).argmax()] -= len(x) * math.log(share + 1e-30) / 2
+    return int(nats.argmax()) if nats.sum() > len(points) * math.log(_SHARPER) else None

@@ -11,6 +11,7 @@ A draw takes `rest` from the prior. If the model is not linear, `rest` still mov
 noise to `z` is triangular, so the density of the draw is exact however well the steps do.
 """
 
+import contextlib
 import dataclasses
 import math
 from typing import NamedTuple
@@ -32,6 +33,7 @@ from jaxnest._trees import PyTree, size_of, tree_where
 # These values are empirical. `benchmarks/fields.py` measures their effect.
 MAX_RANK = 128
 _TRACE = 0.003
+_STEP = 0.01  # of a finite difference, in the prior's standard deviations
 _MAX_BASES, _MAX_CORRECTIONS = 3, 6  # in the search for the mode; for each draw
 _CLOSE = 0.1  # the square of a step, in standard deviations
 
@@ -167,8 +169,14 @@ class _Likelihood:
 
         probes = jax.random.normal(probe_key, (rank, z.size), z.dtype)
         scores = jax.vmap(score)(jnp.stack(keys), np.arange(rank) == 0)
-        products = jax.vmap(lambda x: jax.jvp(jax.grad(self), (z,), (x,))[1])(probes)
-        return orthonormal(_scaled(scores) + _TRACE * _scaled(products), probes)
+        return orthonormal(_scaled(scores) + _TRACE * _scaled(self._curved(z, probes)), probes)
+
+    def _curved(self, z: Array, rows: Array) -> Array:
+        """Returns the Hessian times each row, or a difference that is about parallel to that."""
+        with contextlib.suppress(Exception):  # as in `fitted`, if there are no second derivatives
+            return jax.vmap(lambda x: jax.jvp(jax.grad(self), (z,), (x,))[1])(rows)
+        gradients = jax.vmap(jax.grad(self))(z[None] + _STEP * jnp.pad(rows, ((1, 0), (0, 0))))
+        return gradients[1:] - gradients[:1]
 
 
 def _scaled(rows: Array) -> Array:
