@@ -5,7 +5,7 @@ components of its own, and two-fold cross-validation picks their number. The dra
 chain, so folds and resamples are made of contiguous blocks. It picks the coordinates too.
 
 Where theta has a constraint, the mixture is cut off there and divided by the mass that is left. It
-is then drawn by rejection.
+is then drawn by rejection, and its fit treats the part that is cut off as missing data.
 
 The test estimates the fit's Kullback-Leibler divergence from the law of the held-out draws. That is
 about what a large gain would be too high by.
@@ -14,32 +14,29 @@ about what a large gain would be too high by.
 import dataclasses
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import special
 
 from jaxnest._inference.amortised.conditionals import MAX_PARAMETERS, Conditional
 from jaxnest._inference.draws import divergence as divergences
 from jaxnest._inference.draws.coordinates import MAX_ON_END, straightened
+from jaxnest._inference.draws.selection import MAX_COMPONENTS, TOLERATED, Points
+from jaxnest._inference.draws.shares import Shares
 from jaxnest._inference.draws.truncation import LEAST_MASS, MAX_TRIES, Constraint, Truncation
-from jaxnest._inference.mixtures.gaussian import GaussianMixture, memberships, seeded
+from jaxnest._inference.mixtures.gaussian import GaussianMixture
 from jaxnest._inference.transforms.bijector import Bijector
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, flattened
 
 BLOCKS, RESAMPLES = 32, 24
 # Thresholds that were set by trial, on the models of `tests/design/test_from_draws.py`.
-_COMPONENTS = 1, 2, 4, 8, 16, 32  # that are tried, for each combination of discrete values
-_MAX_COMPONENTS = 256  # in all
-_ITERATIONS, _REFITS = 40, 10  # of expectation maximisation: for a fit, and for a resample
-_WORTHWHILE = 0.003  # nats of held-out log density, for twice the components
+_REFITS = 10  # steps of expectation maximisation, for a resample
 _MAX_POINTS = 2**14  # that are fitted to
-_FIT_DRAWS = 2**15  # that the test compares with
-_TOLERATED = 0.3  # nats of divergence
 _MAX_ATOM = 0.02  # the share of the draws that may have one value of a continuous number
 _MAX_UNSEEN = 0.01  # the chance of a combination of discrete values that the draws lack
 
@@ -97,13 +94,18 @@ class FittedDensity:
 
     @staticmethod
     def of(
-        sample: Sample, constraints: tuple[Constraint, ...] = (), *, straightens: bool = True
+        sample: Sample,
+        constraints: tuple[Constraint, ...] = (),
+        totals: Sequence[float] = (),
+        *,
+        straightens: bool = True,
     ) -> "FittedDensity | None":
         """Fits a density, or returns None if none passes the test.
 
         Args:
             sample: The draws.
             constraints: Functions of a flat theta, which are true for all the draws.
+            totals: What the constraints may keep a sum of positive numbers below.
             straightens: False to give each number the map that suits it alone, as 0.3 did.
         """
         size = sample.rows.shape[1]
@@ -111,13 +113,17 @@ class FittedDensity:
             return None
         sample = sample.thinned()
         bijector = Bijector.of(sample.rows, np.arange(size), is_confined=True)
-        if (first := _Candidate.of(sample, bijector, constraints)) is None:
+        if (first := _Candidate.of(sample, _whole(bijector), constraints)) is None:
             return None
-        candidates = [first]
-        if straightens and (other := straightened(*sample, bijector)):
-            candidates += filter(None, [_Candidate.of(sample, other[0], (*constraints, other[1]))])
-        candidates.sort(key=lambda x: -x.score)
-        return next(filter(None, (x.density() for x in candidates)), None)
+        others = []
+        if straightens and (found := straightened(*sample, bijector)):
+            others.append(_Candidate.of(sample, _whole(found[0]), (*constraints, found[1])))
+        if totals and (shares := Shares.of(sample.rows, bijector, totals)):
+            others.append(_Candidate.of(sample, shares, constraints))
+        candidates = sorted([first, *filter(None, others)], key=lambda x: -x.score)
+        # A fit's divergence is at least what it scores below another, whatever its own test says.
+        near = (x for x in candidates if x.score >= candidates[0].score - TOLERATED)
+        return next(filter(None, (x.density() for x in near)), None)
 
     def sample(self, key: Array, like: PyTree) -> PyTree:
         """Draws a theta with the shapes of `like`."""
@@ -186,24 +192,20 @@ class FittedDensity:
 class _Candidate:
     """The draws in one choice of coordinates."""
 
-    conditional: Conditional
-    points: "_Points"
-    labels: np.ndarray  # the discrete coordinates of each group
+    points: Points
+    truncation: Truncation  # which holds the coordinates
     log_jacobian: np.ndarray  # of each draw, and -inf for one on an end
-    constraints: tuple[Constraint, ...]
 
     @staticmethod
     def of(
-        sample: Sample, bijector: Bijector, constraints: tuple[Constraint, ...]
+        sample: Sample, conditional: Conditional, constraints: tuple[Constraint, ...]
     ) -> "_Candidate | None":
         """Returns None if the draws can have no density in these coordinates."""
-        everything = np.ones(sample.rows.shape[1], bool)
-        conditional = Conditional(bijector, everything, ~everything, False)
         z, log_jacobian = _encoded(sample.rows, conditional)
         inside = np.isfinite(log_jacobian)  # a draw on the very end has no coordinates
         continuous, discrete = np.split(z, [len(conditional.continuous)], 1)
         labels, group, counts = np.unique(discrete, axis=0, return_inverse=True, return_counts=True)
-        is_sparse = (counts == 1).sum() > _MAX_UNSEEN * len(z) or len(labels) > _MAX_COMPONENTS
+        is_sparse = (counts == 1).sum() > _MAX_UNSEEN * len(z) or len(labels) > MAX_COMPONENTS
         has_atom = any(
             np.bincount(np.unique(x, return_inverse=True)[1], sample.weights).max()
             > max(_MAX_ATOM * len(x), 8)
@@ -211,28 +213,38 @@ class _Candidate:
         )
         if is_sparse or has_atom or inside.mean() < 1 - MAX_ON_END or not z.size:
             return None
-        points = _Points(continuous.T, group.ravel(), sample.weights * inside, sample.blocks)
-        return _Candidate(conditional, points, labels, log_jacobian, constraints)
+        points = Points(
+            continuous.T, group.ravel(), sample.weights * inside, sample.blocks % 2 == 0
+        )
+        return _Candidate(points, Truncation(conditional, labels, constraints), log_jacobian)
 
-    @property
+    @functools.cached_property
     def score(self) -> float:
         """The mean log density of held-out draws, on theta's own scale."""
         if not self.points.x.size:
             return 0.0
         weights = self.points.weights
         jacobian = np.average(np.where(weights > 0, self.log_jacobian, 0), weights=weights)
-        return float(self.points.selection.score + jacobian)
+        score, _, fits, *_ = self.points.selection
+        mass = self.truncation.drawn(*fits[0], np.random.default_rng(0), 1)[2].mean() if fits else 1
+        return float(score + jacobian - np.log(max(mass, LEAST_MASS)))
 
     def density(self) -> FittedDensity | None:
         """Returns the best mixture, if it passes the test."""
-        points, dtype = self.points, self.conditional.bijector.spread.dtype
-        truncation = Truncation(self.conditional, self.labels, self.constraints)
+        points, truncation = self.points, self.truncation
+        conditional, labels = truncation.conditional, truncation.labels
+        dtype = conditional.bijector.spread.dtype
         count, divergence, overfit = points.tested(truncation) if points.x.size else (1, 0.0, 0.0)
         if count is None:
             return None
         mixture, groups, member = points.fitted(count, True)
-        halves = Sample(points.x.T, points.weights).halves()
-        mixtures = [mixture, *(points.refitted(member, groups, x, _REFITS)[0] for x in halves)]
+        if (completed := points.completed(mixture, groups, member, truncation)) is None:
+            return None
+        whole, mixture, member = completed
+        missing = len(whole.weights) - len(points.weights)
+        halves = Sample(points.x.T, points.weights).halves().astype(float)
+        halves = np.pad(halves, ((0, 0), (0, missing)), constant_values=0.5)
+        mixtures = [mixture, *(whole.refitted(member, groups, x, _REFITS)[0] for x in halves)]
         masses, error = truncation.masses(mixtures, groups)
         if masses.min() < LEAST_MASS:
             return None
@@ -241,15 +253,20 @@ class _Candidate:
             _packed(*x).astype(dtype) for x in zip(mixtures, masses, strict=True)
         )
         least = float(np.quantile(log_density[np.isfinite(self.log_jacobian)], 1e-3))
-        arrays = parameters, np.stack(others), self.labels[groups].astype(dtype)
+        arrays = parameters, np.stack(others), labels[groups].astype(dtype)
         return FittedDensity(
-            self.conditional, *arrays, divergence + error, overfit, least, self.constraints
+            conditional, *arrays, divergence + error, overfit, least, truncation.constraints
         )
+
+
+def _whole(bijector: Bijector) -> Conditional:
+    everything = np.ones(len(bijector.kind), bool)
+    return Conditional(bijector, everything, ~everything, False)
 
 
 def _encoded(rows: np.ndarray, conditional: Conditional) -> tuple[np.ndarray, np.ndarray]:
     """Returns the free coordinates of the draws, and each draw's log Jacobian."""
-    found = compiled(jax.vmap(conditional.bijector.encode), rows, runs_for="a moment")
+    found = compiled(jax.vmap(conditional.encode), rows, runs_for="a moment")
     z, log_jacobian = (np.asarray(x, np.float64)[:, conditional.free] for x in found)
     return z, log_jacobian.sum(1)
 
@@ -259,123 +276,3 @@ def _packed(mixture: GaussianMixture, mass: float) -> np.ndarray:
     log_peak = -np.log(np.diagonal(root, 0, 1, 2)).sum(1) - c * math.log(2 * math.pi) / 2
     roots = (x.reshape(k, c * c) for x in (root, np.linalg.inv(root)))
     return np.column_stack([np.log(mixture.weight), log_peak - np.log(mass), mixture.mean, *roots])
-
-
-class _Selection(NamedTuple):
-    """The number of components for a group that cross-validation picks."""
-
-    score: float  # the mean log density of held-out points
-    components: int
-    fits: list  # to each fold
-    rise: float  # of the score, at the last step that was worthwhile
-    is_largest: bool  # whether no larger mixture was tried
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Points:
-    """The draws' continuous coordinates `(c, n)`, and each one's discrete group."""
-
-    x: np.ndarray
-    group: np.ndarray
-    weights: np.ndarray
-    blocks: np.ndarray
-
-    @functools.cached_property
-    def selection(self) -> _Selection:
-        """The best of the mixtures, by two-fold cross-validation."""
-        best = _Selection(-np.inf, 0, [], 0.0, False)
-        for count in _COMPONENTS:
-            if count * (self.group.max() + 1) > _MAX_COMPONENTS:
-                break
-            fits = [self.fitted(count, fold)[:2] for fold in self._folds]
-            if (score := self._mean_log_density(fits[::-1])) > best.score + _WORTHWHILE:
-                best = _Selection(
-                    score, count, fits, score - best.score if best.fits else 0.0, True
-                )
-            elif count > 2 * best.components:
-                break
-        return best._replace(is_largest=bool(best.fits) and len(best.fits[0][1]) == len(fits[0][1]))
-
-    def tested(self, truncation: Truncation) -> tuple[int | None, float, float]:
-        """Returns the best number of components for a group, if it passes, and its two errors."""
-        score, count, fits, rise, is_largest = self.selection
-        if not fits:
-            return None, 0.0, 0.0
-        # What a fold's fit owes to its own noise is no fault of the model. Resamples count that.
-        noise = (self._mean_log_density(fits) - score) / 2
-        neighbours, moments = np.mean(
-            [self._divergences(*x, truncation) for x in zip(fits, self._folds, strict=True)], 0
-        )
-        # Where more components fit better, those that the draws cannot support would have, too. On
-        # a curve, which has no density, every doubling does.
-        unresolved = max(noise, rise / 2 * is_largest, 0.0) * (count > 1)
-        divergence = max(float(neighbours - noise), float(moments), 0.0) + unresolved
-        return count if divergence < _TOLERATED else None, divergence, max(noise / 2, 0.0)
-
-    def fitted(
-        self, count: int, mask: np.ndarray | bool
-    ) -> tuple[GaussianMixture, np.ndarray, np.ndarray]:
-        """Fits up to `count` components to each group. It returns their groups and memberships."""
-        rng, members, groups = np.random.default_rng(count), [], []
-        for group in range(self.group.max() + 1):
-            own = self.group == group
-            affordable = int(np.clip(own.sum() // (20 * (len(self.x) + 1)), 1, count))
-            members.append(np.zeros((affordable, len(own))))
-            members[-1][:, own] = seeded(rng, self.x[:, own], affordable)
-            groups += [group] * affordable
-        iterations = _ITERATIONS if count > 1 else 0
-        mixture, member = self.refitted(np.concatenate(members), np.array(groups), mask, iterations)
-        return mixture, np.array(groups), member
-
-    def refitted(
-        self, member: np.ndarray, groups: np.ndarray, mask: np.ndarray | bool, iterations: int
-    ) -> tuple[GaussianMixture, np.ndarray]:
-        """Runs expectation maximisation on the masked points, from these memberships."""
-        weights, floor = (self.weights * mask)[None] + 1e-30, np.full(len(self.x), 1e-10)
-        mixture = GaussianMixture.maximised(self.x, member * weights, floor)
-        for _ in range(iterations if len(groups) > groups[-1] + 1 else 0):
-            member = memberships(self._log_terms(mixture, groups))
-            mixture = GaussianMixture.maximised(self.x, member * weights, floor)
-        return mixture, member
-
-    def log_density(self, mixture: GaussianMixture, groups: np.ndarray) -> np.ndarray:
-        """Returns the log density of each point."""
-        constant = len(self.x) * math.log(2 * math.pi) / 2
-        return special.logsumexp(self._log_terms(mixture, groups), 0) - constant
-
-    @functools.cached_property
-    def _folds(self) -> list[np.ndarray]:
-        return [self.blocks % 2 == side for side in (0, 1)]
-
-    def _log_terms(self, mixture: GaussianMixture, groups: np.ndarray) -> np.ndarray:
-        return np.where(groups[:, None] == self.group[None], mixture.log_terms(self.x), -np.inf)
-
-    def _mean_log_density(self, fits: list) -> float:
-        """Returns the mean log density of each fold under the fit that is given for it."""
-        found = np.where(self._folds[0], *(self.log_density(*fit) for fit in fits))
-        return float(np.average(found, weights=self.weights))
-
-    def _divergences(
-        self, fit: tuple, fold: np.ndarray, truncation: Truncation
-    ) -> tuple[float, float]:
-        """Returns both estimates for the fit to one fold."""
-        (mixture, groups), rng = fit, np.random.default_rng(0)
-        counts, drawn = rng.multinomial(_FIT_DRAWS, mixture.weight), []
-        for count, mean, covariance in zip(counts, *mixture[1:], strict=True):
-            drawn.append(rng.multivariate_normal(mean, covariance, count, method="cholesky"))
-        order = rng.permutation(_FIT_DRAWS)
-        whitening = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(self.x))))
-
-        def placed(x: np.ndarray, group: np.ndarray) -> np.ndarray:
-            """Whitens the points, and moves each group away from the others."""
-            return x @ whitening.T + 10.0 * group[:, None] * (np.arange(x.shape[1]) == 0)[None]
-
-        # A rejection sampler evens out the weights.
-        is_kept = np.quantile(self.weights, 0.99) * rng.random(len(fold)) < self.weights
-        points = [placed(self.x.T[x & is_kept], self.group[x & is_kept]) for x in (fold, ~fold)]
-        x, group = np.concatenate(drawn)[order], np.repeat(groups, counts)[order]
-        is_allowed = truncation.allows(x, group)
-        if min(map(len, points)) < 16 or is_allowed.mean() < LEAST_MASS:
-            return np.inf, np.inf
-        points.append(placed(x[is_allowed], group[is_allowed]))
-        return divergences.by_neighbours(*points), divergences.by_moments(*points)

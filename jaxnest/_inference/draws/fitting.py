@@ -68,14 +68,16 @@ def fitted_prior(
     relations = _relations(sample, like, exact, order, derived)
     free = sample
     constraints: tuple[Constraint, ...] = () if support is None else (support,)
+    totals = [] if support is None else [1.0, 100.0]
     if relations:
+        totals = sorted({1.0, 100.0, *relations.totals(sample.rows.dtype)})
         free = Sample(sample.rows[:, relations.is_free], sample.weights)
         limits = Limits.of(sample.rows, ~relations.is_free)
         constraints = (limits, *constraints)
         constraints = tuple(_OfFreePart(x, relations) for x in constraints)
     places = np.flatnonzero(relations.is_free) if relations else range(len(names))
     distinct = without_repeats(free)
-    if (density := FittedDensity.of(distinct, constraints)) is None:
+    if (density := FittedDensity.of(distinct, constraints, totals)) is None:
         return EmpiricalPrior(like, sample, effective, **fields)
     if (place := density.unresolved(distinct)) is not None:
         return EmpiricalPrior(like, sample, effective, names[places[place]], **fields)

@@ -36,6 +36,13 @@ class Relations:
         flat = inserted(jnp.zeros(len(self.is_free), free.dtype), self.is_free, free)
         return functools.reduce(lambda x, step: step(x), self.steps, flat)
 
+    def totals(self, dtype: np.dtype) -> list[float]:
+        """Returns the positive constants of linear relations, such as the sum of some shares."""
+        zeros = np.zeros(self.is_free.sum(), dtype)
+        with jax.core.eval_context():
+            found = np.asarray(compiled(self.filled, zeros, runs_for="a moment"))
+        return found[np.isfinite(found) & (found > 0)].tolist()
+
     def completed(self, free: PyTree) -> PyTree:
         """Returns the whole theta."""
         return unflattened(self.filled(flattened(free)), self.like)

@@ -39,6 +39,17 @@ class Truncation:
         )
         return np.concatenate([self._allows(part) for part in np.split(z, len(z) // _POINTS)])
 
+    def drawn(
+        self, mixture: GaussianMixture, groups: np.ndarray, rng: np.random.Generator, batches: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Returns shuffled draws `(n, c)` of a mixture, their groups, and which are inside."""
+        counts, drawn = rng.multinomial(batches * _POINTS, mixture.weight), []
+        for count, mean, covariance in zip(counts, *mixture[1:], strict=True):
+            drawn.append(rng.multivariate_normal(mean, covariance, count, method="cholesky"))
+        order = rng.permutation(batches * _POINTS)
+        x, group = np.concatenate(drawn)[order], np.repeat(groups, counts)[order]
+        return x, group, self.allows(x, group)
+
     def masses(
         self, mixtures: Sequence[GaussianMixture], groups: np.ndarray
     ) -> tuple[np.ndarray, float]:
