@@ -2,7 +2,8 @@
 
 `bernoulli(key, 1e-4)`, `normal(key) > 4` and `maximum(price - strike, 0)` each compare a function
 of one draw with a constant. Such a comparison can be evaluated at any quantile of that draw, so its
-chance is known without meeting the event. One that depends on two draws, or on a sum, is not found.
+chance is known without meeting the event. `choice` and `categorical` are read as such comparisons.
+One that depends on two draws, or on a sum, is not found.
 """
 
 import dataclasses
@@ -100,6 +101,8 @@ class ThresholdFinder:
             name, here = eqn.primitive.name, (*place, numbers[id(eqn)])
             if name == "random_bits" and depth is not None:
                 return [self._drawn(eqn, depth, here, turns)]
+            if None not in terms and any(x.draw for x in terms) and (found := _picks(eqn, terms)):
+                self.thresholds.append(Threshold(found, turns))
             if name in ("jit", "custom_jvp_call") and any(terms):
                 body = eqn.params["jaxpr" if name == "jit" else "call_jaxpr"]
                 return self.read(
@@ -150,6 +153,26 @@ class ThresholdFinder:
         is_unfinished &= name != "max"
         part = functools.partial(dataclasses.replace, whole, is_unfinished=is_unfinished)
         return [part(compute=operator.itemgetter(i), operands=[whole]) for i in range(len(results))]
+
+
+def _picks(eqn: JaxprEqn, terms: list[Term]) -> Term | None:
+    """Returns the comparisons behind an operation that picks an index by a draw, if it is one."""
+    shapes = [getattr(var.aval, "shape", ()) for var in eqn.invars]
+    if eqn.params.get("name") == "searchsorted" and len(terms) == 2 and not terms[0].draw:
+        is_small = math.prod(shapes[0] + shapes[1]) <= _MAX_SIZE
+        return (
+            _derived(lambda edges, x: edges[:, None] < jnp.ravel(x)[None], terms)
+            if is_small
+            else None
+        )
+    if eqn.primitive.name == "argmax" and is_float(eqn.invars[0].aval):
+        # An element wins about when it beats the medians of all the others.
+        def best(arguments: dict[int, Array], _: Any) -> Array:
+            medians = terms[0].evaluated(arguments, jnp.uint32(2**31), {})
+            return jnp.max(medians, eqn.params["axes"], keepdims=True)
+
+        return _derived(operator.ge, [terms[0], Term(best, places=terms[0].places)])
+    return None
 
 
 def _apply(eqn: JaxprEqn, *operands: Any) -> list[Any]:

@@ -55,6 +55,18 @@ def test_draws_on_a_surface_with_no_formula_get_no_density():
     assert seen(draws | {"d": draws["d"] + 0.05 * B}).log_prior is not None
 
 
+@long
+@pytest.mark.parametrize(
+    "relation",
+    [lambda x: x.max(1), lambda x: abs(x).sum(1), lambda x: (np.sin(2 * x) + 2 * x).sum(1)],
+    ids=["maximum", "absolute values", "waves"],
+)
+def test_nor_does_a_surface_in_many_dimensions(relation):
+    x = normals(4000, 11)
+    draws = {"x": x[:, 1:], "d": relation(x[:, 1:])}
+    assert len(np.unique(seen(draws).prior.draws["d"])) <= len(x)
+
+
 def through(relation):
     """Reads a and log s, the first only through d = relation(a) s."""
     return lambda theta: jnp.stack([relation(theta["d"] / theta["s"]), 2 * jnp.log(theta["s"])])

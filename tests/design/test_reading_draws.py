@@ -53,6 +53,27 @@ def test_a_parameter_may_have_such_a_name():
     columns = {"energy": A, "lp": B, "step": C, "sigma_log__": A * B, "chain": B * C}
     columns["x"] = np.arange(400) // 20  # the slowest input of a grid
     assert list(read(pd.DataFrame(columns)).tree) == list(columns)
+    assert shapes({"lp__": LP, "log_p": A, "logP": B}).keys() == {"log_p", "logP"}
+    grid = {"steps": PLACE, "x": PLACE, "samples": np.arange(400) // 20, "y": A}
+    assert shapes(grid).keys() == grid.keys()
+
+
+@pytest.mark.parametrize(
+    ("dims", "axes"),
+    [
+        (("run", "step"), ["run"]),
+        (("sample", "run"), ["run"]),
+        (("sample", "iteration"), ["sample"]),
+        (("subject", "step"), ["subject"]),
+        (("school", "iterations"), ["iterations"]),
+        (("step", "walker"), ["walker", "step"]),
+    ],
+)
+def test_a_result_names_the_dimensions_that_were_taken_for_draws(xarray, dims, axes):
+    array = xarray.DataArray(normals(70, 80), dims=dims)
+    found = read({"a": array})
+    assert len(found.tree["a"]) == np.prod([array.sizes[name] for name in axes])
+    assert f"along {', '.join(axes)}." in found.notes[0]
 
 
 @pytest.mark.long

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from drawn import normals, reading, seen
 from helpers import KEY, SEED, assert_estimates
-from scipy import stats
+from scipy import special, stats
 
 from jaxnest.design import Variance, eig, update, utility
 
@@ -53,6 +53,23 @@ def test_a_support_holds_every_draw_and_all_the_mass():
     density = np.exp(jax.jit(jax.vmap(prior.log_density))({"a": a, "b": b}))
     assert abs(density.mean() - 1) < 4.5 * stats.sem(density) < 0.03
     assert not density[a + b >= 1].any()
+
+
+@long
+@pytest.mark.parametrize(
+    ("concentration", "total", "is_whole"),
+    [([1, 1, 1], 1, False), ([0.5] * 4, 1, True), ([3, 3, 3, 3, 1], 100, False)],
+)
+def test_shares_that_crowd_against_their_total(concentration, total, is_whole):
+    shares = total * np.random.default_rng(SEED).dirichlet(concentration, 4000)
+    if is_whole:
+        prior = seen(shares).prior
+    else:
+        prior = seen(shares[:, :-1], support=lambda theta: theta.sum() < total).prior
+    theta = np.float64(prior.draws)
+    rest = theta[:, -1] / total if is_whole else 1 - theta.sum(1) / total
+    truth = special.digamma(concentration[-1]) - special.digamma(sum(concentration))
+    assert np.log(np.maximum(rest, 1e-7)).mean() == pytest.approx(truth, abs=0.12)
 
 
 @long

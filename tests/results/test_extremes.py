@@ -69,6 +69,10 @@ EVENTS = {
     "Bernoulli": lambda key: 50 * random.bernoulli(key, 1e-4),
     "a normal's tail": lambda key: 500 * (normal(key) < -4.3),
     "a far strike": lambda key: 5 * jnp.maximum(100 * jnp.exp(0.3 * normal(key)) - 320, 0),
+    "choice": lambda key: random.choice(key, jnp.array([0, 1, 50]), p=jnp.array([0.5, 0.5, 1e-4])),
+    "categorical": lambda key: (
+        50 * (random.categorical(key, jnp.log(jnp.array([1, 2e-4, 1]))) == 1)
+    ),
     "one of many": lambda key: 50 * random.bernoulli(key, 1e-5, (10,)).sum(),
 }
 

@@ -164,7 +164,8 @@ class FittedDensity:
         log_weight, log_peak, mean, _, inverse_root = self._unpacked(np)
         is_own = np.isclose(discrete[None], self.labels[:, None], atol=1e-3).all(2)
         log_scale = np.where(is_own, (log_weight + log_peak)[:, None], -np.inf)
-        place = divergences.by_regression(continuous, log_scale, mean, inverse_root)
+        if (place := divergences.by_ties(sample.rows[:, conditional.continuous])) is None:
+            place = divergences.by_regression(continuous, log_scale, mean, inverse_root)
         return None if place is None else int(conditional.continuous[place])
 
     def _allows(self, theta: PyTree) -> Array:

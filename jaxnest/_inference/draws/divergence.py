@@ -2,7 +2,7 @@
 
 Each takes points `(n, c)`: those that were fitted to, held-out ones, and draws of the fit. The
 first sees thin ridges in a few dimensions, and the second sees skews, tails and funnels in many.
-Both can miss a part of the divergence. Two more tests look for draws that lie on a surface.
+Both can miss a part of the divergence. The other tests look for draws that lie on a surface.
 """
 
 import math
@@ -16,6 +16,8 @@ from jaxnest._inference.draws.regression import Columns, Regression
 _NEIGHBOURS = 4
 _MAX_POINTS = 2048  # for neighbours, whose search is quadratic in many dimensions
 _DEGREE = 6  # of the polynomials of one coordinate; those of a pair go up to 2 in each
+_PIECES = 16  # of a broken line
+_MAX_TIED = 0.2  # the share of the draws in which a continuous number may equal another
 _SHARPER = 2.0  # times less error in a number than the fit has, which is a divergence of 0.7
 
 
@@ -57,7 +59,9 @@ def by_moments(known: np.ndarray, held_out: np.ndarray, drawn: np.ndarray) -> fl
 def by_regression(
     points: np.ndarray, log_scale: np.ndarray, mean: np.ndarray, inverse_root: np.ndarray
 ) -> int | None:
-    """Returns a coordinate that a polynomial of the others predicts far better than a mixture does.
+    """Returns a coordinate that a regression on the others predicts far better than a mixture does.
+
+    One regression is a polynomial, and one a sum of broken lines, each in one coordinate.
 
     Args:
         points: The draws `(n, c)`.
@@ -71,20 +75,47 @@ def by_regression(
     columns, ratios = Columns(points), np.zeros(points.shape[1])
     white = (points[None] - mean[:, None]) @ np.swapaxes(inverse_root, 1, 2)
     log_terms = log_scale - (white**2).sum(2) / 2
+    additive = _additive_errors(points)
     for j in range(points.shape[1]):
         fit = Regression(columns, np.delete(np.arange(len(ratios)), j).tolist())
-        if not (rounds := list(fit.rounds(points[:, j], _DEGREE + 2, with_functions=False))):
-            continue
+        rounds = list(fit.rounds(points[:, j], _DEGREE + 2, with_functions=False))
+        least = min([additive[j], *(np.median(np.abs(left)) for _, left in rounds[-1:])])
         # Each component's error in this coordinate, and its share given only the others.
         precision = (inverse_root[..., j] ** 2).sum(1)[:, None]
         errors = (white @ inverse_root[..., j, None])[..., 0] / precision
         with np.errstate(invalid="ignore"):
             shares = special.softmax(log_terms + (precision * errors**2 - np.log(precision)) / 2, 0)
         own = np.nanmedian(np.abs((shares * errors).sum(0)))
-        ratios[j] = own / (np.median(np.abs(rounds[-1][1])) + 1e-30)
+        ratios[j] = own / (least + 1e-30)
     if ratios.max(initial=0) > _SHARPER:
         return int(ratios.argmax())
     return _by_curvature(points, log_terms.argmax(0))
+
+
+def by_ties(rows: np.ndarray) -> int | None:
+    """Returns a column that often equals others, as their maximum does."""
+    rows = np.abs(rows[:: math.ceil(len(rows) / _MAX_POINTS)])
+    is_tied = (rows[:, :, None] == rows[:, None]).sum(2) > 1
+    shares = is_tied.mean(0)
+    return int(shares.argmax()) if shares.max(initial=0) > _MAX_TIED else None
+
+
+def _additive_errors(points: np.ndarray) -> np.ndarray:
+    """Returns each coordinate's median error, given a sum of broken lines in the others."""
+    n, size = points.shape
+    pieces = min(n // (8 * size), _PIECES) if size > 1 else 0
+    if pieces < 2:
+        return np.full(size, np.inf)
+    knots = np.quantile(points, np.arange(pieces) / pieces, axis=0).T
+    terms = np.maximum(points[..., None] - knots[None], 0).reshape(n, -1)
+    terms = (terms - terms.mean(0)[None]) / (terms.std(0)[None] + 1e-30)
+    gram, errors = terms.T @ terms + 1e-8 * np.eye(size * pieces), np.zeros(size)
+    for j, y in enumerate((points - points.mean(0)[None]).T):
+        others = np.arange(size * pieces) // pieces != j
+        x = terms[:, others]
+        left = y - x @ np.linalg.solve(gram[np.ix_(others, others)], x.T @ y)
+        errors[j] = np.median(np.abs(left)) * n / (n - others.sum())
+    return errors
 
 
 def _by_curvature(points: np.ndarray, component: np.ndarray) -> int | None:

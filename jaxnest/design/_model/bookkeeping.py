@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 CHAINS = "chain", "chains", "walker", "walkers"
-DRAWS = "draw", "draws", "iteration", "iterations", "iter", "sample", "samples", "step", "steps"
+_ALSO_INPUTS = "iterations", "sample", "samples", "step", "steps"  # of a simulator, on a grid
+DRAWS = "draw", "draws", "iteration", "iter", *_ALSO_INPUTS
 LOG_WEIGHT = ".log_weight"  # of R's posterior package
 # What pandas and R call the row numbers in a CSV file's first column.
 _ROW_NUMBERS = re.compile(r"|x|index|row|level_0|unnamed: 0|\.\.\.1")
@@ -37,7 +38,8 @@ _STATISTICS = re.compile(
 _BESIDE_STATISTICS = re.compile(
     r"energy|potential_energy|step_?size|(n|num)_steps|acceptance_rate|accept(ed)?|divergences|tune"
 )
-_LOG_DENSITIES = re.compile(r"lp|lprior|deviance|log_?(p|prob|density|joint|prior|likelihood)")
+_LOG_DENSITIES = re.compile(r"lp|lprior|deviance|log_?(density|joint|prior|likelihood)")
+_LOG_CHANCES = re.compile(r"log_?(p|prob)")  # PyMC's density, but beside `lp__` a parameter
 
 
 def own_columns(columns: Mapping[Any, Any]) -> list[Any]:
@@ -46,12 +48,16 @@ def own_columns(columns: Mapping[Any, Any]) -> list[Any]:
     has_statistics = any(map(_STATISTICS.fullmatch, texts.values()))
     certain = [name for name in columns if _is_certain(name)]
     counters = [name for name in texts if _is_counter(name, columns[name])]
+    if not any(_role(x) in CHAINS for x in counters):
+        counters = [x for x in counters if _role(x) not in _ALSO_INPUTS]
     is_samplers = has_statistics or certain or any(_role(x) in CHAINS + DRAWS for x in counters)
     found = {*certain, *counters}
     for name, text in texts.items():
         if has_statistics and (_STATISTICS.fullmatch(text) or _BESIDE_STATISTICS.fullmatch(text)):
             found.add(name)
         if is_samplers and _LOG_DENSITIES.fullmatch(text):
+            found.add(name)
+        if has_statistics and _LOG_CHANCES.fullmatch(text):
             found.add(name)
     return [name for name in columns if name in found]
 
@@ -94,6 +100,8 @@ def _is_counter(name: Any, column: Any) -> bool:
     steps = np.diff(x.astype(float))
     if role in CHAINS:  # in runs, or of equal lengths in any order
         return bool(np.count_nonzero(steps) < 2 * len(values) or not np.ptp(counts))
+    if role == "x":  # R's is a capital, and counts from 1
+        return name == "X" and np.array_equal(x, np.arange(len(x)) + 1)
     if role not in DRAWS:  # a grid's slowest input is sorted too, but it repeats its values
         return bool(x.min() in (0, 1) and (steps == 1).mean() > 0.9)
     is_ordered = len(values) >= 8 and (steps >= 0).mean() > 0.9 and counts.max() <= len(x) / 8

@@ -15,6 +15,8 @@ from jaxnest._trees import PyTree
 from jaxnest.design._model.bookkeeping import CHAINS, DRAWS, LOG_WEIGHT, labels_of, own_columns
 
 _NAMED = 12  # columns, in a note
+# Dimensions that count draws where there are no chains, the likeliest first. A step is then time.
+_UNCHAINED = "draw", "run", "simulation", "sim", "particle", "sample", "iteration", "iter"
 
 
 class Reading(NamedTuple):
@@ -34,7 +36,9 @@ def read(draws: Any) -> Reading:
     labelled = [x for x in jax.tree.leaves(tree) if is_labelled(x)]
     notes = []
     if axes := _draw_axes(labelled):
-        index = _stacked_labels(labelled, axes) or index
+        index = (stacked := _stacked_labels(labelled, axes)) or index
+        if not stacked and set(axes) - {"chain", "draw"}:
+            notes.append(f"The draws are taken to lie along {_listed(axes)}.")
     elif any(x.ndim > 1 for x in labelled):
         first = _listed(list(dict.fromkeys(x.dims[0] for x in labelled if x.ndim)))
         notes.append(f"No dimension is called draw, so the draws are taken to lie along {first}.")
@@ -49,7 +53,9 @@ def read(draws: Any) -> Reading:
     if own:
         if not kept:
             raise ValueError(f"draws holds no parameters, only a sampler's {_listed(list(own))}.")
-        notes.append(f"The sampler's own columns are left out: {_listed(list(own))}.")
+        notes.append(
+            f"The sampler's own columns are left out: {_listed(list(own))}. To keep one, rename it."
+        )
     if _is_frame(draws):
         kept, tree = ({str(name): x for name, x in part.items()} for part in (kept, tree))
     return Reading(kept, tree, _order(*labels_of(index | own)), own.get(LOG_WEIGHT), notes)
@@ -149,9 +155,9 @@ def _draw_axes(arrays: Sequence[Any]) -> list[Any]:
         for name in x.dims:
             if "draw" in _levels(x, name) and name != "draw":
                 return [name]
-    roles = {str(name).lower().strip("._"): name for name in dims}
+    roles = {str(name).lower().strip("._").removesuffix("s"): name for name in dims}
     chain = [roles[role] for role in CHAINS if role in roles][:1]
-    places = [roles[role] for role in DRAWS if role in roles]
+    places = [roles[role] for role in (DRAWS if chain else _UNCHAINED) if role in roles]
     shared = [name for name in places if name == "draw" or all(name in x.dims for x in arrays)]
     if not shared and chain:  # then the draws lie along what all the arrays share with the chain
         shared = [x for x in dims if x not in chain and all(x in array.dims for array in arrays)]
@@ -160,7 +166,7 @@ def _draw_axes(arrays: Sequence[Any]) -> list[Any]:
                 f"In draws, any of the dimensions {_listed(shared)} may count the draws of a "
                 "chain. Rename that one to draw."
             )
-    return chain + (shared or places)[:1]
+    return chain + (shared or places * bool(chain))[:1]
 
 
 def _levels(array: Any, name: Any) -> list[Any]:
