@@ -45,4 +45,6 @@ def test_a_belief_a_proposal_and_a_policy(model, tmp_path):
 
     options = {"rounds": 2, "steps": 1, "bounds": (0.5, 2), "checkpoint": tmp_path / "policy.npz"}
     first = design.fit_policy(KEY, former, 1.0, **options)
-    np.testing.assert_array_equal(design.fit_policy(KEY, model, 1.0, **options).curve, first.curve)
+    np.testing.assert_array_equal(
+        design.fit_policy(KEY, model, 1.0, **options).history, first.history
+    )

@@ -95,8 +95,9 @@ def by_regression(
 def by_ties(rows: np.ndarray) -> int | None:
     """Returns a column that often equals others, as their maximum does."""
     rows = np.abs(rows[:: math.ceil(len(rows) / _MAX_POINTS)])
-    is_tied = (rows[:, :, None] == rows[:, None]).sum(2) > 1
-    shares = is_tied.mean(0)
+    shuffled = np.random.default_rng(0).permuted(rows, axis=0)  # ties as often as rounding does
+    real, by_chance = (((x[..., None] == x[:, None]).sum(2) > 1).mean(0) for x in (rows, shuffled))
+    shares = real - by_chance
     return int(shares.argmax()) if shares.max(initial=0) > _MAX_TIED else None
 
 
