@@ -50,7 +50,7 @@ def test_a_number_with_a_little_noise_of_its_own_keeps_it():
 
 def test_draws_on_a_surface_with_no_formula_get_no_density():
     root = special.lambertw(S * np.exp(A)).real  # as the solution of an ODE might be
-    draws = {"a": A, "s": S, "d": root / (1 + S)}
+    draws = {"a": A, "s": S, "d": root / (1 + S) + np.tanh(A * Z) / 4}
     assert len(np.unique(seen(draws).prior.draws["a"])) <= len(A)
     assert seen(draws | {"d": draws["d"] + 0.05 * B}).log_prior is not None
 
