@@ -227,7 +227,9 @@ class _Candidate:
         weights = self.points.weights
         jacobian = np.average(np.where(weights > 0, self.log_jacobian, 0), weights=weights)
         score, _, fits, *_ = self.points.selection
-        mass = self.truncation.drawn(*fits[0], np.random.default_rng(0), 1)[2].mean() if fits else 1
+        mass = 1.0
+        for mixture, groups in fits[:1]:
+            mass = self.truncation.drawn(mixture, groups, np.random.default_rng(0), 1)[2].mean()
         return float(score + jacobian - np.log(max(mass, LEAST_MASS)))
 
     def density(self) -> FittedDensity | None:

@@ -145,7 +145,7 @@ class Points:
     ) -> tuple[float, float]:
         """Returns both estimates for the fit to one fold."""
         rng = np.random.default_rng(0)
-        x, group, is_allowed = truncation.drawn(*fit, rng, 2)
+        x, group, is_allowed = truncation.drawn(fit[0], fit[1], rng, 2)
         whitening = np.linalg.inv(np.linalg.cholesky(np.atleast_2d(np.cov(self.x))))
 
         def placed(x: np.ndarray, group: np.ndarray) -> np.ndarray:
