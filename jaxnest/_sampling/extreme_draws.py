@@ -223,7 +223,7 @@ class _Crossings(NamedTuple):
     places: list[int]  # of the arguments that it takes
 
 
-class _Reading(NamedTuple):
+class _TracedDraws(NamedTuple):
     draws: list[Uniforms]
     thresholds: list[_Crossings]
 
@@ -233,7 +233,7 @@ def _shape_of(x: Any) -> jax.ShapeDtypeStruct:
 
 
 @Cache(64)
-def _reading_of(program: Program, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> _Reading:
+def _reading_of(program: Program, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> _TracedDraws:
     finder = ThresholdFinder()
     state: list[Term | None] = [argument(i) for i in program.init]
     for depth, (sample, value) in enumerate(zip(program.samples, program.values, strict=True)):
@@ -246,7 +246,7 @@ def _reading_of(program: Program, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> _
             [*known, *[None] * (len(value.traced.jaxpr.invars) - len(known))],
             None,
         )
-    return _Reading(finder.draws, [_crossings(x, shapes) for x in finder.thresholds])
+    return _TracedDraws(finder.draws, [_crossings(x, shapes) for x in finder.thresholds])
 
 
 def _crossings(threshold: Threshold, shapes: Sequence[jax.ShapeDtypeStruct]) -> _Crossings:

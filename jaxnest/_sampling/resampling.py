@@ -41,7 +41,7 @@ def with_resampled(
 def without_resamples(problem: Nested) -> Nested:
     """Returns the problem for a caller that adds the error of its input itself."""
     checks = problem._checks
-    return dataclasses.replace(problem, _checks=_Diagnostics(checks)) if checks else problem
+    return dataclasses.replace(problem, _checks=_OnlyDiagnostics(checks)) if checks else problem
 
 
 def full_seconds(job: Job, resamples: Resamples) -> float:
@@ -107,7 +107,7 @@ def _places(arguments: Sequence[Array], array: np.ndarray) -> list[int]:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Diagnostics(ModelChecks):
+class _OnlyDiagnostics(ModelChecks):
     """Only the diagnostics of some checks."""
 
     checks: ModelChecks

@@ -28,8 +28,10 @@ def test_tolerances_and_the_progress_bar(capsys):
     assert_estimates(result, 1.0, 0.0052)
     assert "+- 0.00" in capsys.readouterr().err
     assert result.history.n[-1] == result.n
-    relative = jn.run(KEY, square(shift=3.0), rtol=0.01, level=0.99)
-    assert 0.08 < relative.interval(0.99)[1] - relative.mean <= 0.01 * relative.mean
+    relative = jn.run(KEY, square(shift=3.0), rtol=0.004, level=0.99)
+    half_width = relative.interval(0.99)[1] - relative.mean
+    a_chunk_before = half_width * relative.history.stderr[-2] / relative.stderr
+    assert half_width <= 0.004 * relative.mean < a_chunk_before
 
 
 @pytest.mark.usefixtures("tiled")

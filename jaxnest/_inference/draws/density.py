@@ -26,7 +26,7 @@ from jaxnest._inference.amortised.conditionals import MAX_PARAMETERS, Conditiona
 from jaxnest._inference.draws import divergence as divergences
 from jaxnest._inference.draws.coordinates import MAX_ON_END, straightened
 from jaxnest._inference.draws.selection import MAX_COMPONENTS, TOLERATED, Points
-from jaxnest._inference.draws.shares import Shares
+from jaxnest._inference.draws.shares import LogRatios
 from jaxnest._inference.draws.truncation import LEAST_MASS, MAX_TRIES, Constraint, Truncation
 from jaxnest._inference.mixtures.gaussian import GaussianMixture
 from jaxnest._inference.transforms.bijector import Bijector
@@ -118,7 +118,7 @@ class FittedDensity:
         others = []
         if straightens and (found := straightened(*sample, bijector)):
             others.append(_Candidate.of(sample, _whole(found[0]), (*constraints, found[1])))
-        if totals and (shares := Shares.of(sample.rows, bijector, totals)):
+        if totals and (shares := LogRatios.of(sample.rows, bijector, totals)):
             others.append(_Candidate.of(sample, shares, constraints))
         candidates = sorted([first, *filter(None, others)], key=lambda x: -x.score)
         # A fit's divergence is at least what it scores below another, whatever its own test says.

@@ -65,7 +65,7 @@ class Formula(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Layer:
+class Formulas:
     """Formulas that read none of each other's numbers, as arrays. It fills in a flat theta."""
 
     is_target: np.ndarray
@@ -76,7 +76,7 @@ class Layer:
     coefficients: np.ndarray  # (formulas, terms)
 
     @staticmethod
-    def of(formulas: Sequence[Formula], columns: Columns) -> "Layer":
+    def of(formulas: Sequence[Formula], columns: Columns) -> "Formulas":
         """Packs formulas that were fitted to these columns."""
         formulas = sorted(formulas, key=lambda x: x.target)
         terms = {term: 0 for x in formulas for term in x.terms}
@@ -88,7 +88,7 @@ class Layer:
         coefficients = np.zeros((len(formulas), len(terms)))
         for row, formula in zip(coefficients, formulas, strict=True):
             row[[terms[term] for term in formula.terms]] = formula.coefficients
-        return Layer(
+        return Formulas(
             np.isin(np.arange(columns.rows.shape[1]), [x.target for x in formulas]),
             np.array([x.link for x in formulas]),
             np.array(factors, int).reshape(-1, 2),
@@ -116,7 +116,7 @@ class Layer:
 
 def find_formulas(
     rows: np.ndarray, order: Sequence[int], dtype: np.dtype
-) -> tuple[list[Layer], bool]:
+) -> tuple[list[Formulas], bool]:
     """Returns the layers to apply in turn, and whether all of them are linear.
 
     Args:
@@ -145,7 +145,7 @@ def find_formulas(
     for formula in formulas:  # each reads only free numbers and those before it
         depths[formula.target] = 1 + max((depths.get(j, 0) for j in formula.inputs), default=0)
     layers = [
-        Layer.of([x for x in formulas if depths[x.target] == depth], search.columns)
+        Formulas.of([x for x in formulas if depths[x.target] == depth], search.columns)
         for depth in sorted(set(depths.values()))
     ]
     return layers, all(x.is_linear for x in formulas)
@@ -222,7 +222,7 @@ class _Search:
         if residual.std() > _MAX_RESIDUAL * w.std():
             return None
         formula = Formula(target, link, *pruned(self.columns, terms, w))
-        layer = Layer.of([formula], self.columns)
+        layer = Formulas.of([formula], self.columns)
         with np.errstate(all="ignore"):
             found, moved = (layer.values(np, x)[0] for x in (self._all, self._rounded))
             errors, noise = np.abs([found - y, moved - found - (self._rounded[target] - y)])

@@ -22,7 +22,7 @@ _CUT_ITERATIONS = 24  # more of them, for a mixture that is cut off
 _NEGLIGIBLE = 0.002  # of a mixture's mass, beyond a constraint
 
 
-class _Selection(NamedTuple):
+class _Validated(NamedTuple):
     """The number of components for a group that cross-validation picks."""
 
     score: float  # the mean log density of held-out points
@@ -42,15 +42,15 @@ class Points:
     is_first: np.ndarray | None = None  # which fold each is in, for cross-validation
 
     @functools.cached_property
-    def selection(self) -> _Selection:
+    def selection(self) -> _Validated:
         """The best of the mixtures, by two-fold cross-validation."""
-        best = _Selection(-np.inf, 0, [], 0.0, False)
+        best = _Validated(-np.inf, 0, [], 0.0, False)
         for count in _COMPONENTS:
             if count * (self.group.max() + 1) > MAX_COMPONENTS:
                 break
             fits = [self.fitted(count, fold)[:2] for fold in self._folds]
             if (score := self._mean_log_density(fits[::-1])) > best.score + _WORTHWHILE:
-                best = _Selection(
+                best = _Validated(
                     score, count, fits, score - best.score if best.fits else 0.0, True
                 )
             elif count > 2 * best.components:

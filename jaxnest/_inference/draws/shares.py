@@ -22,13 +22,13 @@ _NEAR = 4.0  # standard deviations, from the largest sum to the total
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Shares(Conditional):
+class LogRatios(Conditional):
     """The law of all of theta, whose bijector maps each share over its group's remainder."""
 
     groups: np.ndarray  # (size, size): 1 / total, where two numbers are in one group
 
     @staticmethod
-    def of(rows: np.ndarray, bijector: Bijector, totals: Sequence[float]) -> "Shares | None":
+    def of(rows: np.ndarray, bijector: Bijector, totals: Sequence[float]) -> "LogRatios | None":
         """Returns None if the draws have no such group. `bijector` is that of the draws."""
         if (bijector.has(Kind.TIED) & ~bijector.constant).any():
             return None
@@ -42,7 +42,7 @@ class Shares(Conditional):
         if (own.has(Kind.TIED) != bijector.constant).any():
             return None
         everything = np.ones(len(groups), bool)
-        return Shares(own, everything, ~everything, False, groups.astype(rows.dtype))
+        return LogRatios(own, everything, ~everything, False, groups.astype(rows.dtype))
 
     def encode(self, theta: PyTree) -> tuple[Array, Array]:
         flat = flattened(theta)
