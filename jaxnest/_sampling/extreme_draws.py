@@ -26,6 +26,7 @@ from jaxnest._results.estimate import Estimate, with_diagnostics
 from jaxnest._results.summary import on_host
 from jaxnest._sampling import dispatch
 from jaxnest._sampling.job import Job
+from jaxnest._sampling.workload import Workload
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._tracing.rewriting import with_bits_given
@@ -37,7 +38,7 @@ _STEP = 2.0**-23  # of the grid of a float32 uniform
 _CHANCES = 2.0 ** -np.arange(6, 23.1, 0.5)  # of the tails that are examined; others are not rare
 _LEAST_EVENTS = 8  # that a run should expect; as many as must carry its variance
 _TOLERATED = 0.5  # standard errors of bias, at which a 95% interval covers 92%
-_N = 2048  # replicates of a forced run
+_SIZES, _SECONDS = (64, 2048), 0.02  # of a forced run: its replicates, and its modelled time
 _OWN_KEYS = 2**31  # no stage folds so large a number into its key
 
 
@@ -94,7 +95,8 @@ def rare_events(job: Job, arguments: Sequence[Array]) -> list[RareEvent]:
         repeats = found.turns * _nodes(job, found.draw.depth)
         for is_upper, table in enumerate(crossed):
             # An element crosses in a tail if it does so at the very end, and not at the start.
-            is_rare = table[-1] & ~table[0]
+            # A kink at the grid's last point alone is a sampler's guard against log(0).
+            is_rare = table[-2 if found.is_kink else -1] & ~table[0]
             chances = _CHANCES[table[:, is_rare].argmax(0)]
             events += [
                 RareEvent(job, arguments, found.draw, bool(is_upper), alike, repeats)
@@ -177,10 +179,11 @@ def _forced_change(
     count = _count(job, draws)
     chance = 1 if count == 1 else 1 / (4 * count)
     coin = np.uint32(chance * (2**32 - 1))
+    n = 2 ** int(np.log2(np.clip(_SECONDS / Workload.of(job).seconds(job), *_SIZES)))
     with jax.core.eval_context():
         program, constants = _forcing(job.program, draws, len(arguments))
         each: Any = [[*arguments, np.array([x, coin], np.uint32), *constants] for x in (old, new)]
-        before, after = dispatch.means(Job(program, job.scheme), fixed_key(0x3C6EF372), each, _N)
+        before, after = dispatch.means(Job(program, job.scheme), fixed_key(0x3C6EF372), each, n)
     return (after - before) / chance  # type: ignore[no-any-return]
 
 
@@ -219,6 +222,7 @@ class _Crossings(NamedTuple):
 
     draw: Uniforms
     turns: int
+    is_kink: bool
     crossed: Compiled  # (2, chances, elements): where its outcome in a tail is not the median's
     places: list[int]  # of the arguments that it takes
 
@@ -262,4 +266,4 @@ def _crossings(threshold: Threshold, shapes: Sequence[jax.ShapeDtypeStruct]) -> 
     assert outcome.draw is not None
     with jax.core.eval_context():
         function = Compiled.of(crossed, [shapes[i] for i in places], runs_for="a moment")
-    return _Crossings(outcome.draw, threshold.turns, function, places)
+    return _Crossings(outcome.draw, threshold.turns, threshold.is_kink, function, places)

@@ -13,6 +13,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Jaxpr, JaxprEqn
@@ -64,6 +65,13 @@ class Threshold(NamedTuple):
 
     outcome: Term  # an array of booleans
     turns: int  # of the scans around it
+    is_kink: bool = False  # a maximum or a minimum
+
+
+@jax.jit
+def unexamined_at_least(x: Array, threshold: Array) -> Array:
+    """Returns `x >= threshold`, for a comparison of our own that cannot move a mean."""
+    return x >= threshold
 
 
 def argument(index: int) -> Term:
@@ -101,6 +109,8 @@ class ThresholdFinder:
             name, here = eqn.primitive.name, (*place, numbers[id(eqn)])
             if name == "random_bits" and depth is not None:
                 return [self._drawn(eqn, depth, here, turns)]
+            if name == "jit" and eqn.params["name"] == unexamined_at_least.__name__:
+                return [None]
             if None not in terms and any(x.draw for x in terms) and (found := _picks(eqn, terms)):
                 self.thresholds.append(Threshold(found, turns))
             if name in ("jit", "custom_jvp_call") and any(terms):
@@ -148,7 +158,8 @@ class ThresholdFinder:
             return [None] * len(results)
         is_unfinished = any(x.is_unfinished for x in terms)
         if draws and name in _COMPARISONS and is_float(eqn.invars[0].aval) and not is_unfinished:
-            self.thresholds.append(Threshold(_derived(_COMPARISONS[name], terms), turns))
+            outcome = _derived(_COMPARISONS[name], terms)
+            self.thresholds.append(Threshold(outcome, turns, name in ("max", "min")))
         whole = _derived(functools.partial(_apply, eqn), terms or [_constant(None)])
         is_unfinished &= name != "max"
         part = functools.partial(dataclasses.replace, whole, is_unfinished=is_unfinished)

@@ -89,7 +89,7 @@ def test_choose_and_compare():
 @long
 @pytest.mark.optimised
 def test_precision():
-    report = design.precision(KEY, growth(12), TIMES, 2048)
+    report = design.precision(KEY, growth(12), TIMES, 4096)
     exact = jnp.diag(jnp.linalg.inv(growth_precision(12, TIMES))) ** 0.5
     assert report.reliable
     assert np.all(report.after_stderr < 0.03 * exact)

@@ -11,6 +11,7 @@ from jax import random
 from scipy import stats
 
 import jaxnest as jn
+from jaxnest._sampling import extreme_draws
 
 RUNS = 1000
 long = pytest.mark.long
@@ -130,3 +131,16 @@ def test_a_tolerance_below_the_grids_error_is_out_of_reach():
 def test_the_grids_error_is_flagged_where_many_draws_add_it_up():
     result = jn.estimate(KEY, plain(lambda key: random.bernoulli(key, 1e-6, (256,)).sum()), 2**22)
     assert abs(result.mean - 256e-6) < 3 * result.stderr or jn.Code.out_of_precision in result.codes
+
+
+def test_an_ordinary_model_needs_no_forced_runs(monkeypatch):
+    monkeypatch.delattr(extreme_draws, "_forced_change")
+    model = jn.design.Experiment(
+        normal,
+        lambda key, theta, x: theta * x + normal(key),
+        lambda y, theta, x: -((y - theta * x) ** 2) / 2,
+        lambda theta: -(theta**2 + math.log(2 * math.pi)) / 2,
+    )
+    assert_estimates(jn.design.eig(KEY, model, 10.0, 512), math.log(101) / 2, 0.05)
+    guarded = plain(lambda key: jnp.log(jnp.maximum(random.uniform(key), 1e-30)))
+    assert_estimates(jn.estimate(KEY, guarded, 1024), -1, 0.02)

@@ -52,7 +52,7 @@ def test_a_rare_event_is_not_taken_for_zero():
 
 @pytest.mark.long
 def test_an_unreachable_tolerance_ends_with_a_message(caplog):
-    result = jn.run(KEY, square(), atol=1e-9)
+    result = jn.run(KEY, square(), atol=3e-6, max_seconds=0.2)
     assert not result.converged
     assert "max_seconds" in str(result)
     assert "tolerance was not reached" in caplog.text

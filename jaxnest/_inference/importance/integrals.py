@@ -18,6 +18,7 @@ from jaxnest._checks import check_like
 from jaxnest._inference.batching import each
 from jaxnest._inference.importance.defensive import DefensiveMixture
 from jaxnest._inference.model import Model, held, log_likelihood, redrawn
+from jaxnest._tracing.thresholds import unexamined_at_least
 from jaxnest._trees import PyTree, tree_where
 
 Role = Literal["evidence", "given target", "constant"]
@@ -85,7 +86,7 @@ class Integral:
         drawn, counts = self.mixture.sample(proposal_key, fit.fitted, held(design))
         check_like("The proposal's sample", drawn, theta, "theta")
         if (floor := self.mixture.density.floor) is not None:
-            counts &= self.mixture.density.log(drawn) >= floor
+            counts &= unexamined_at_least(self.mixture.density.log(drawn), floor)
         if self.mixture.density.is_normalised:
             is_prior = jax.random.uniform(coin_key) < fit.share
             drawn = tree_where(is_prior, self.unfitted(prior_key, theta), drawn)
@@ -100,7 +101,7 @@ class Integral:
         log_p = self.mixture.density.log(theta)
         log_q = self.mixture.log_prob(theta, fit.fitted, held(design))
         if (floor := self.mixture.density.floor) is not None and self.mixture.density.is_normalised:
-            log_q = jnp.where(log_p >= floor, log_q, -jnp.inf)
+            log_q = jnp.where(unexamined_at_least(log_p, floor), log_q, -jnp.inf)
         inside = log_p > -jnp.inf  # false for NaN, as from the log of a negative number
         excess = jnp.where(inside, log_q, 0) - jnp.where(inside, log_p, 0)
         log_weight = -jnp.logaddexp(jnp.log(fit.share), jnp.log1p(-fit.share) + excess)
