@@ -276,17 +276,22 @@ def population(m):
 
 
 def field(m):
-    """The readings see a field's mean, which is distributed as `X`."""
+    """The readings see a field's mean. The event offsets them all, so far that it always shows."""
+
+    def simulate(key, x, design):
+        return m.readings(jax.random.fold_in(key, 0), x.mean() + m.traced(0) * m.event(key), design)
+
+    def log_likelihood(y, x, design):
+        usual, offset = (
+            m.log_likelihood(y, x.mean() + m.traced(0) * jump, design) for jump in (0, m.traced(3))
+        )
+        return jnp.logaddexp(jnp.log1p(-m.traced(2)) + usual, jnp.log(m.traced(2)) + offset)
 
     def prior(key):
-        return m.placed(normal(jax.random.fold_in(key, 0), (FIELD,)) * FIELD**0.5 + m.event(key))
+        return m.placed(normal(key, (FIELD,)) * FIELD**0.5)
 
-    experiment = jn.design.Experiment(
-        prior,
-        lambda key, x, design: m.readings(key, x.mean(), design),
-        lambda y, x, design: m.log_likelihood(y, x.mean(), design),
-    )
-    return Answer.of(jn.design.eig(KEY, experiment, 1.0, N // 64), m.gain(), 1)
+    experiment = jn.design.Experiment(prior, simulate, log_likelihood)
+    return Answer.of(jn.design.eig(KEY, experiment, 1.0, N // 64), np.log(2) / 2, 1)
 
 
 def from_draws(m):

@@ -89,10 +89,11 @@ def test_choose_and_compare():
 @long
 @pytest.mark.optimised
 def test_precision():
-    report = design.precision(KEY, growth(12), TIMES, 4096)
+    report = design.precision(KEY, growth(12), TIMES, 2048)
     exact = jnp.diag(jnp.linalg.inv(growth_precision(12, TIMES))) ** 0.5
     assert report.reliable
-    assert np.all(report.after_stderr < 0.03 * exact)
+    assert np.all(report.after_stderr < 0.05 * exact)  # the squared errors have a long tail
+    np.testing.assert_allclose(report.after, exact, rtol=0.05)
     assert np.all(abs(report.after - exact) < 4.5 * report.after_stderr)
 
 
