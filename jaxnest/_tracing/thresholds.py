@@ -109,7 +109,7 @@ class ThresholdFinder:
             name, here = eqn.primitive.name, (*place, numbers[id(eqn)])
             if name == "random_bits" and depth is not None:
                 return [self._drawn(eqn, depth, here, turns)]
-            if name == "jit" and eqn.params["name"] == unexamined_at_least.__name__:
+            if name == "jit" and eqn.params["name"] == "unexamined_at_least":
                 return [None]
             if None not in terms and any(x.draw for x in terms) and (found := _picks(eqn, terms)):
                 self.thresholds.append(Threshold(found, turns))
