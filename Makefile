@@ -7,7 +7,7 @@ MANUAL ?= tests/manual/test_manual.py tests/manual/test_doctests.py
 # The installs compile no bytecode, so without this every process would parse JAX and SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-default-xla lint test-docs test-gpu test-versions test-package docs outputs gallery benchmark benchmark-gpu
+.PHONY: demo test test-long test-default-xla lint test-docs test-gpu test-on-gpu test-versions test-package docs outputs gallery benchmark benchmark-gpu
 
 demo: .venv/.core
 	$(BIN)/python examples/quick_start.py
@@ -31,6 +31,10 @@ test-docs: .venv/.dev
 
 test-gpu: .venv-gpu/.ready
 	JAX_PLATFORMS=cpu .venv-gpu/bin/python $(PYTEST) --noconftest tests/gpu/test_budgets.py
+
+# It installs nothing, so that it uses the machine's own JAX.
+test-on-gpu:
+	JAXNEST_TEST_GPU=1 $(PYTHON) -m pytest -n auto --maxprocesses 6 -m gpu tests/device
 
 benchmark-gpu: .venv-gpu/.ready
 	JAX_PLATFORMS=cpu .venv-gpu/bin/python -m benchmarks compiled

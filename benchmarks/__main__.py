@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import logging
+import os
 import pathlib
 import platform
 import re
@@ -86,15 +87,21 @@ def main():
     parser.add_argument(
         "--quick", action="store_true", help="a hundredth of the draws, to check that it runs"
     )
+    parser.add_argument(
+        "--minutes", type=float, default=7.5, help="after which `card` reports the rows that it has"
+    )
     options = parser.parse_args()
     if unknown := set(options.names) - set(NAMES):
         parser.error(f"no benchmark is named {', '.join(unknown)}")
     logging.getLogger("jaxnest").setLevel(logging.ERROR)
     common.settings.update(
         quick=options.quick,
+        minutes=options.minutes,
         figures=pathlib.Path(tempfile.mkdtemp()) if options.quick else DOCS / "figures",
     )
 
+    # JAX would take 75% of a GPU in this process, and leave too little for those that it starts.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     print(hardware())
     for name in options.names or NAMES:
         print(f"\n## {name}")
@@ -103,7 +110,8 @@ def main():
             made.append(markdown(rows))
             print(f"\n{made[-1]}", flush=True)
         tables = "\n\n".join(made)
-        if not options.quick and "is not installed" not in tables:
+        lacks_gpu = name == "card" and jax.default_backend() == "cpu"
+        if not (options.quick or lacks_gpu or "is not installed" in tables):
             publish(name, f"{tables}\n\n*{hardware()}.*")
 
 

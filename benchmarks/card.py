@@ -1,76 +1,75 @@
-"""This machine's device, timed beside the flat batch and the model, and checked against the CPU."""
+"""Times each kind of call on this machine's device, beside a flat batch and the CPU.
+
+Each row has a process of its own, so that its memory is its own and its failure stops no other. The
+CPU comes last, with the time that is left.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import time
 
 import jax
-import numpy as np
 
-import jaxnest as jn
-from benchmarks.common import race, settings, size, timed
-from benchmarks.gpu import cards, cases, program
+from benchmarks.common import settings
+from benchmarks.gpu.calls import APPLICATIONS, ROWS
 
-
-def timings():
-    device = jax.devices()[0]
-    card = next((x for x in cards.CARDS if x.name in device.device_kind), None)
-    # A CPU would take minutes over the sizes that fill a GPU.
-    scale = 1e-2 if device.platform == "cpu" else 1
-    chosen = {"sine": cases.sine, "basket put": cases.basket_put, "pharmacokinetics": cases.drug}
-    rows = [
-        [
-            "",
-            "s to compile",
-            "measured, ms",
-            "modelled, ms",
-            "flat: measured",
-            "flat: modelled",
-            "measured over flat",
-        ]
-    ]
-    for name, make in list(chosen.items())[: 1 if settings["quick"] else None]:
-        case, key = make(scale), jax.random.key(0)
-        first, ours = timed(lambda: jax.jit(case.fn).lower(key).compile())
-        both = {"ours": ours, "flat": jax.jit(case.flat).lower(key).compile()}
-        seconds, _ = race(both, 3)
-        cells = []
-        for which, compiled in both.items():
-            modelled = f"{1e3 * program.read(compiled).seconds(card):,.0f}" if card else "no model"
-            cells += [f"{1e3 * seconds[which]:,.0f}", modelled]
-        rows.append([name, f"{first:.0f}", *cells, f"{seconds['ours'] / seconds['flat']:.1f}x"])
-    return rows
+_CPU_SHARE, _QUICK_SHARE = 2**-7, 2**-20  # of the draws that a GPU makes
+_ROW_SHARE = 1 / 3  # of the time, after which one row is stopped
 
 
-def checks():
-    sine, linear, key = (
-        jn.models.sine(),
-        jn.models.linear_gaussian(8, noise=0.01),
-        jax.random.key(1),
-    )
-    design = np.float32(np.random.default_rng(0).normal(size=(8, 8)))
-    calls = {"sine": (lambda: jn.estimate(key, sine, size(1e6)), sine.truth)}
+def in_a_process(names, share, seconds, **environment):
+    """What `calls` finds for each name, or else a verdict on why it did not."""
     if not settings["quick"]:
-        calls["a linear gain, which needs exact products"] = (
-            lambda: jn.design.eig(key, linear, design, 20_000),
-            float(linear.gain(design)),
+        environment["JAX_ENABLE_COMPILATION_CACHE"] = "0"
+    with_flat = "JAX_PLATFORMS" not in environment
+    command = [sys.executable, "-m", "benchmarks.gpu.calls", str(share), str(with_flat), *names]
+    try:
+        done = subprocess.run(
+            command, env=os.environ | environment, stdout=subprocess.PIPE, timeout=max(seconds, 0)
         )
-        calls["its gradient"] = (
-            lambda: jn.design.eig_gradient(key, linear, design, 20_000),
-            jax.grad(linear.gain)(design),
-        )
-    rows = [
-        ["self-check", "errors from the truth", "errors from the CPU", "repeats exactly", "verdict"]
+        output, missing = done.stdout, f"FAILED: exit status {done.returncode}"
+    except subprocess.TimeoutExpired as stopped:
+        output, missing = stopped.stdout or b"", "out of time"
+    found = {name: {"verdict": missing} for name in names}
+    for line in output.splitlines():
+        found |= json.loads(line) if line.startswith(b'{"') else {}
+    return found
+
+
+def cells(own, on_cpu):
+    if "running" not in own:
+        return [*[""] * 7, own["verdict"]]
+    gain = on_cpu["verdict"]
+    if gain == "passed":
+        gain = f"{(own['work'] / own['running']) / (on_cpu['work'] / on_cpu['running']):.1f}x"
+    return [
+        f"{own['compiling']:.1f}",
+        f"{own['running']:.3g}",
+        f"{own['flat']:.2g}",
+        gain,
+        f"{own['bytes'] / 2**20:,.0f}",
+        f"{own['mean']:.5g}",
+        f"{own['truth']:.5g}",
+        own["verdict"],
     ]
-    for name, (call, truth) in calls.items():
-        found, again = jax.device_get((call(), call()))
-        with jax.default_device(jax.devices("cpu")[0]):
-            on_cpu = jax.device_get(call())
-        wrong, apart = (
-            np.max(abs(found.mean - np.asarray(x)) / found.stderr) for x in (truth, on_cpu.mean)
-        )
-        repeats = "yes" if np.array_equal(found.mean, again.mean) else "no"
-        verdict = "passed" if wrong < 5 and apart < 0.5 else "FAILED"
-        rows.append([name, f"{wrong:.2f}", f"{apart:.3f}", repeats, verdict])
-    return rows
 
 
 def tables():
-    yield timings()
-    yield checks()
+    on_cpu, seconds = jax.default_backend() == "cpu", 60 * settings["minutes"]
+    share = _QUICK_SHARE if settings["quick"] else _CPU_SHARE if on_cpu else 1
+    groups = [ROWS] if settings["quick"] else [ROWS, APPLICATIONS]
+    names, end, found = [name for group in groups for name in group], time.monotonic() + seconds, {}
+    for name in names:
+        found |= in_a_process([name], share, min(end - time.monotonic(), _ROW_SHARE * seconds))
+        print(f"{name}: {found[name]['verdict']}", file=sys.stderr, flush=True)
+    of_cpu = found
+    if not on_cpu:
+        timed = [name for name in names if "running" in found[name]]
+        left = end - time.monotonic()
+        of_cpu = in_a_process(timed, min(share, _CPU_SHARE), left, JAX_PLATFORMS="cpu")
+    header = ["", "s to compile", "s to run", "flat batch, s", "speed over the CPU's", "peak MiB"]
+    for group in groups:
+        rows = ([name, *cells(found[name], of_cpu.get(name))] for name in group)
+        yield [[*header, "result", "true value", "check"], *rows]

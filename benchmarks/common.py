@@ -12,7 +12,7 @@ import numpy as np
 
 import jaxnest as jn
 
-settings = {"quick": False, "figures": None}
+settings = {"quick": False, "minutes": None, "figures": None}
 
 
 def size(n):

@@ -14,12 +14,13 @@ import numpy as np
 from jax import Array
 from jax.extend.random import threefry_2x32
 
-from jaxnest._settings import key_of
+from jaxnest._settings import key_of, uncommitted
 from jaxnest._trees import is_key
 
 
 def as_key(key: Any) -> Array:
     """Returns one typed threefry key, from a typed or legacy key of any generator."""
+    key = uncommitted(key) if isinstance(key, Array) else key
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.shape in ((2,), (4,)):
         words = key

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._key_reuse import as_one_operation
+from jaxnest._trees import is_key
 from jaxnest._untraceable import explain
 
 _P = ParamSpec("_P")
@@ -34,15 +35,21 @@ QUICK_OPTIONS = CPU_OPTIONS | {
 # For programs that run for milliseconds: half the time again, for code that is 5 times slower.
 HASTY_OPTIONS = QUICK_OPTIONS | {"xla_backend_optimization_level": 0}
 
+# The settings that belong to a thread and change what `jit` compiles.
+_THREAD_SETTINGS = (
+    *("default_device", "enable_x64", "default_matmul_precision", "default_prng_impl"),
+    *("numpy_dtype_promotion", "numpy_rank_promotion", "threefry_partitionable", "debug_key_reuse"),
+)
+
 
 @contextlib.contextmanager
-def _ordinary(arguments: Any) -> Iterator[None]:
+def _ordinary(key: Any, arguments: Any) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         # A function that passes the strict rules computes the same under the standard ones.
         stack.enter_context(jax.numpy_dtype_promotion("standard"))
         # The library traces a stage several times with one key, and replays draws on purpose.
         stack.enter_context(jax.debug_key_reuse(False))
-        if jax.default_backend() != "cpu" and (device := _home_of(arguments)) is not None:
+        if jax.default_backend() != "cpu" and (device := _device_for(key, arguments)) is not None:
             stack.enter_context(jax.default_device(device))
         # Under `vmap` a model's small products become large ones, which would keep 10 bits.
         if not on_cpu() and jax.config.jax_default_matmul_precision is None:  # type: ignore[attr-defined]
@@ -59,15 +66,44 @@ def _is_traced(arguments: Any) -> bool:
     return is_staging() or any(isinstance(x, jax.core.Tracer) for x in _leaves(arguments))
 
 
-def _home_of(arguments: Any) -> Any:
-    """Returns the device that an argument names or was put on, if any. JAX computes there."""
-    for x in _leaves(arguments):
-        if isinstance(x, jax.Device):
+def _device_for(key: Any, arguments: Any) -> Any:
+    """Returns the device of a call, or None for JAX's default.
+
+    In order, it is one that an argument names, the key's, one that the caller made the default, and
+    that of any other array that was put on a device.
+    """
+    leaves = _leaves(arguments)
+    found = [x for x in leaves if isinstance(x, jax.Device)]
+    found += filter(None, map(_committed_to, [key]))
+    if jax.config.jax_default_device is None:  # type: ignore[attr-defined]
+        found += filter(None, map(_committed_to, leaves))
+    return found[0] if found else None
+
+
+def _committed_to(x: Any) -> Any:
+    """Returns the one device that an array was put on, or None."""
+    is_placed = isinstance(x, Array) and not isinstance(x, jax.core.Tracer) and x.committed
+    return next(iter(x.devices())) if is_placed and len(x.devices()) == 1 else None
+
+
+def uncommitted(tree: Any) -> Any:
+    """Copies the arrays that were put on a device, so that they follow the call's own device.
+
+    JAX would otherwise compute where they are, or refuse arrays on two devices, and it compiles
+    again when an argument becomes committed. A machine without an accelerator is left to JAX.
+    """
+
+    def copy(x: Any) -> Any:
+        if _committed_to(x) is None:
             return x
-        is_placed = isinstance(x, Array) and not isinstance(x, jax.core.Tracer) and x.committed
-        if is_placed and len(x.devices()) == 1:
-            return next(iter(x.devices()))
-    return None
+        with jax.core.eval_context():
+            if is_key(x):
+                words = jax.device_get(jax.random.key_data(x))
+                return jax.random.wrap_key_data(words, impl=jax.random.key_impl(x))
+            numbers = jax.device_get(x)
+            return jax.device_put(numbers.item() if x.weak_type and not x.ndim else numbers)
+
+    return tree if jax.default_backend() == "cpu" else jax.tree.map(copy, tree)
 
 
 def ordinary_settings(fn: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -76,13 +112,14 @@ def ordinary_settings(fn: Callable[_P, _R]) -> Callable[_P, _R]:
     Every entry point and derivative rule needs it. It also explains the error of a user's function
     that JAX cannot trace.
     """
-    takes_key = "key" in inspect.signature(fn).parameters
+    names = list(inspect.signature(fn).parameters)
 
     @functools.wraps(fn)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
         arguments = [*args, *kwargs.values()]
-        checks_keys = takes_key and jax.config.jax_debug_key_reuse  # type: ignore[attr-defined]
-        with _ordinary(arguments):
+        key = (dict(zip(names, args, strict=False)) | kwargs).get("key")
+        checks_keys = "key" in names and jax.config.jax_debug_key_reuse  # type: ignore[attr-defined]
+        with _ordinary(key, arguments):
             try:
                 if checks_keys and is_staging():
                     return as_one_operation(lambda: fn(*args, **kwargs))
@@ -108,14 +145,15 @@ def outside_any_mesh(fn: Callable[_P, _R]) -> Callable[_P, _R]:
 
 
 def in_callers_settings(fn: Callable[_P, _R]) -> Callable[_P, _R]:
-    """Wraps `fn` so that another thread runs it with this one's default device and floats."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    enabled = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental
+    """Wraps `fn` so that another thread runs it with this one's settings."""
+    values = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
 
     @functools.wraps(fn)
     def wrapped(*args: _P.args, **kwargs: _P.kwargs) -> _R:
-        with home.enable_x64(enabled), jax.default_device(device), jax.debug_key_reuse(False):
+        with contextlib.ExitStack() as stack:
+            for name, value in values.items():
+                setting = getattr(jax if hasattr(jax, name) else jax.experimental, name)
+                stack.enter_context(setting(value))
             return fn(*args, **kwargs)
 
     return wrapped
@@ -131,18 +169,6 @@ def on_cpu() -> bool:
     if jax.config.jax_default_device is None:  # type: ignore[attr-defined]
         return jax.default_backend() == "cpu"
     return default_device().platform == "cpu"
-
-
-def on_the_host() -> contextlib.AbstractContextManager[Any]:
-    """Returns a context that computes on the CPU, for steps too small for an accelerator."""
-    try:
-        return (
-            contextlib.nullcontext()
-            if on_cpu()
-            else jax.default_device(jax.local_devices(backend="cpu")[0])
-        )
-    except RuntimeError:  # JAX was started without its CPU backend
-        return contextlib.nullcontext()
 
 
 def default_device() -> Any:

@@ -39,5 +39,5 @@ from jaxnest._sampling.gradient import gradient
 from jaxnest._sampling.host_gradients import HostGradients
 from jaxnest._sampling.ragged import Ragged
 from jaxnest._sampling.resampling import input_error, with_resampled
-from jaxnest._sampling.threads import on_all_cores
+from jaxnest._sampling.threads import launched, on_all_cores
 from jaxnest._sampling.workload import time_of

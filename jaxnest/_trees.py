@@ -67,12 +67,18 @@ def split_floats(tree: PyTree) -> tuple[list[Array], Callable[..., PyTree]]:
     return split(tree, is_float)
 
 
+def _as_array(leaf: Any) -> Array:
+    """Does as `jnp.asarray`, which would compile and keep a program for each shape from NumPy."""
+    placed = jax.device_put(leaf.copy()) if type(leaf) is np.ndarray else leaf
+    return jnp.asarray(placed if is_concrete(placed) else leaf)
+
+
 def as_arrays(name: str, tree: PyTree) -> PyTree:
     """Returns `tree` with JAX arrays for leaves."""
 
     def convert(leaf: Any) -> Array:
         try:
-            return leaf if isinstance(leaf, Array) else jnp.asarray(leaf)
+            return leaf if isinstance(leaf, Array) else _as_array(leaf)
         except TypeError:
             raise TypeError(
                 f"{name} must be a pytree of arrays and numbers, but it holds {leaf!r}. "
@@ -93,7 +99,7 @@ def array_parts(tree: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
         return (numeric or isinstance(leaf, Array)) and not (isinstance(leaf, bool) or is_key(leaf))
 
     leaves, rebuild = split(tree, is_number)
-    arrays = rebuild(list(map(jnp.asarray, leaves)), others=False)
+    arrays = rebuild(list(map(_as_array, leaves)), others=False)
     return arrays, lambda x: rebuild(jax.tree.leaves(x))
 
 

@@ -6,7 +6,13 @@ import hypothesis
 import jax
 import pytest
 
-DEFAULT_XLA = "JAXNEST_TEST_DEFAULT_XLA" in os.environ  # as `make test-default-xla` has it
+ON_GPU = "JAXNEST_TEST_GPU" in os.environ  # as `make test-on-gpu` has it
+DEFAULT_XLA = ON_GPU or "JAXNEST_TEST_DEFAULT_XLA" in os.environ
+
+# Any other run is on the CPU, whatever the machine has. On a GPU the workers share the memory.
+os.environ["JAX_PLATFORMS"] = "cuda,cpu" if ON_GPU else "cpu"
+os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
 
 # Most of the suite's time would be compilation. These two settings make it four times faster,
 # and the code five times slower, so tests that draw a lot are marked `optimised`.
@@ -41,6 +47,11 @@ hypothesis.settings.register_profile(
     "quick", max_examples=30, deadline=None, derandomize=True, database=None
 )
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_sessionstart():
+    if ON_GPU and jax.default_backend() == "cpu":
+        pytest.exit("JAX finds no GPU.", 1)
 
 
 @pytest.fixture

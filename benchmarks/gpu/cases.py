@@ -3,17 +3,23 @@
 import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 
 import jaxnest as jn
 from benchmarks.common import basket, size
 from benchmarks.gpu.cards import as_if_on_a_gpu
 from jaxnest._engine.sizing import root_class
+from jaxnest._inference.importance.weights import weight_histogram
 from jaxnest._sampling.job import prepare
 from jaxnest._sampling.kernels import expansion_for
+from jaxnest._tracing.compiled import Compiled
+from jaxnest._trees import is_concrete
+from jaxnest.design._gain.estimators import planned
 
 _BATCH = 2**24  # numbers of the flat batch's state, at a time
 
@@ -151,6 +157,84 @@ def learned():
     )
 
 
+def mixed_model():
+    """32 subjects, each with a level around theta that its readings show."""
+    normal = jax.random.normal
+    return jn.design.Experiment.population(
+        prior=normal,
+        log_prior=norm.logpdf,
+        individual=lambda key, mean: mean + normal(key),
+        log_individual=norm.logpdf,
+        simulate=lambda key, _, level, doses: doses * level + normal(key, doses.shape),
+        log_likelihood=lambda y, _, level, doses: norm.logpdf(y, doses * level).sum(),
+        subjects=32,
+    )
+
+
+def variance():
+    model, objective, n = jn.models.pharmacokinetics(), jn.design.Variance(), size(1e7)
+    return Case(lambda key: jn.design.utility(key, model, model.start, n, objective=objective).mean)
+
+
+def population():
+    model = mixed_model()
+    return Case(lambda key: jn.design.eig(key, model, np.ones(4), size(1e6)).mean)
+
+
+def field():
+    model = jn.models.gaussian_field()
+    return Case(lambda key: jn.design.eig(key, model, model.start, size(1e6)).mean)
+
+
+def weight_check():
+    model = jn.models.pharmacokinetics()
+
+    def fn(_, times):
+        (integral,) = planned(model, times, None, None).integrals
+        return weight_histogram(integral, times, 2**14, 0)
+
+    return Case(fn, None, (np.float32(model.start),))
+
+
+def _programs_of(call):
+    """One call of each program that a loop on the host makes. The loop is run, on the CPU."""
+    found, original = {}, Compiled.__call__
+
+    def recorded(self, *args):
+        if is_concrete(args) and self.is_concrete:
+            found.setdefault(self.traced, jax.tree.map(jnp.asarray, (self.constants, args)))
+        return original(self, *args)
+
+    with as_if_on_a_gpu(), mock.patch.object(Compiled, "__call__", recorded):
+        call(jax.random.key(0))
+
+    def fn(_, *inputs):
+        return [traced(*x) for traced, x in zip(found, inputs, strict=True)]
+
+    return Case(fn, None, tuple(found.values()))
+
+
+def update():
+    model = jn.models.pharmacokinetics()
+    y = model.simulate(jax.random.key(1), model.prior(jax.random.key(2)), model.start)
+    return _programs_of(lambda key: jn.design.update(key, model, model.start, y))
+
+
+def choose():
+    model, candidates = jn.models.log_normals(), np.float32([0.2, 1, 2])
+    return _programs_of(lambda key: jn.design.choose(key, model, candidates, n=256))
+
+
+def risk():
+    book = jn.models.short_gamma()
+    return _programs_of(lambda key: jn.risk.value_at_risk(key, *book, 0.9, rtol=0.5))
+
+
+def stopping_value():
+    put = jn.models.put(jn.models.Market(assets=5))
+    return _programs_of(lambda key: jn.stopping.value(key, *put, atol=0.5))
+
+
 def sparse_grid():
     rows = np.zeros((size(2**20), 2), np.float32), np.zeros((size(2**20), 3), np.float32)
     return Case(lambda _, x, y: jn.voi.sparse_grid(jnp.max, x, y).mean, None, rows)
@@ -169,4 +253,12 @@ CASES = {
     "a step of `optimize`, 128": optimize,
     "`eig`, learned, source location, 10^6": learned,
     "sparse grid, 2^20 rows": sparse_grid,
+    "`utility`, pharmacokinetics, 10^7": variance,
+    "`eig`, 32 subjects, 10^6": population,
+    "`eig`, a field of 1,000, 10^6": field,
+    "weight check, 2^14 outcomes": weight_check,
+    "the programs of `update`": update,
+    "the programs of `choose`": choose,
+    "the programs of `risk`": risk,
+    "the programs of `stopping.value`": stopping_value,
 }

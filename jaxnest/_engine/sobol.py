@@ -28,6 +28,7 @@ from jaxnest._engine import threefry
 from jaxnest._engine.cpu.fences import fenced, opaque_true, stored
 from jaxnest._engine.lanes import PerLane
 from jaxnest._engine.threefry import Words
+from jaxnest._tracing.bounded import helper_jit
 from jaxnest._trees import PyTree, namespace
 
 MAX_COORDINATES = 512  # the rows of sobol.txt
@@ -81,7 +82,7 @@ def _sum_of_digits(directions: Any, index: Any) -> Any:
     return functools.reduce(operator.xor, terms)
 
 
-_compiled_sum = jax.jit(_sum_of_digits)
+_compiled_sum = helper_jit()(_sum_of_digits)
 
 
 def reversed_bits(x: Any) -> Any:
@@ -92,7 +93,7 @@ def reversed_bits(x: Any) -> Any:
     return x
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@helper_jit(static_argnums=(2, 3))
 def scrambled(digits: Any, seed: Any, depth: int, first: int) -> Any:
     """Applies a nested scramble to each coordinate of a depth, from number `first` on.
 

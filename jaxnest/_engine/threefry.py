@@ -4,7 +4,6 @@ The bits are those of `jax.random` (Salmon et al. 2011, 20 rounds). JAX stacks t
 pairs and rolls the rounds into a loop on the CPU, which is several times slower there.
 """
 
-import functools
 import math
 from collections.abc import Sequence
 from types import ModuleType
@@ -18,6 +17,7 @@ from jax.typing import ArrayLike
 
 from jaxnest._engine.cpu.fences import fenced, opaque_true
 from jaxnest._settings import is_staging, key_of, on_cpu
+from jaxnest._tracing.bounded import helper_jit
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
@@ -42,6 +42,11 @@ class Words(NamedTuple):
         """Returns the words of one typed key, in NumPy."""
         return Words(*np.asarray(jax.random.key_data(key))[:, None])
 
+    def folded(self, indices: Sequence[int]) -> list["Words"]:
+        """Returns `jax.random.fold_in` of each index, for one key on the host."""
+        high, low = derive(self, ZERO, np.array(indices, np.uint32))
+        return list(map(Words, high[:, None], low[:, None]))
+
     def typed(self) -> Array:
         """Returns the keys in the form that `jax.random` takes."""
         return jax.random.wrap_key_data(jnp.stack(self, axis=-1), impl="threefry2x32")
@@ -65,7 +70,9 @@ def _hash(xp: ModuleType, key: Words, high: ArrayLike, low: ArrayLike) -> Words:
     return Words(x0, x1)
 
 
-_rounds = jax.jit(functools.partial(_hash, jnp))
+@helper_jit()
+def _rounds(key: Words, high: ArrayLike, low: ArrayLike) -> Words:
+    return _hash(jnp, key, high, low)
 
 
 def derive(key: Words, high: ArrayLike, low: ArrayLike) -> Words:
@@ -111,5 +118,4 @@ def subkeys(key: Array, indices: Sequence[int]) -> list[Array]:
     """Returns `jax.random.fold_in` of each index. For a concrete key, nothing is compiled."""
     if isinstance(key, jax.core.Tracer) or is_staging():
         return [jax.random.fold_in(key, index) for index in indices]
-    words = np.stack(derive(Words.on_host(key), ZERO, np.array(indices, np.uint32)), 1)
-    return [key_of(row) for row in words]
+    return [key_of(np.ravel(words)) for words in Words.on_host(key).folded(indices)]

@@ -17,7 +17,8 @@ from jaxnest._problem.coordinates import Coordinates, Quasi, laid_out, quasi_ran
 from jaxnest._problem.lowering import Lowered, lower
 from jaxnest._problem.nested import Nested
 from jaxnest._problem.tiled import Function, TiledStage
-from jaxnest._tracing.jaxprs import UNREPEATABLE
+from jaxnest._settings import uncommitted
+from jaxnest._tracing.jaxprs import UNREPEATABLE, always_calls_back
 from jaxnest._tracing.jumps import may_jump
 from jaxnest._tracing.randomness import check_callbacks_are_pure, check_draws_from_key, reads_words
 from jaxnest._tracing.traced import Traced, snapshot, trace
@@ -101,6 +102,11 @@ class Program:
         return any(name.endswith("_ref") for f in self.functions for name in f.primitives)
 
     @property
+    def calls_back(self) -> bool:
+        """Whether every draw calls Python, whose time nothing here can foresee."""
+        return any(always_calls_back(function.jaxpr) for function in self.functions)
+
+    @property
     def repeatable(self) -> bool:
         """Whether a key always gives the same draw."""
         return all(UNREPEATABLE.isdisjoint(function.primitives) for function in self.functions)
@@ -168,7 +174,7 @@ def _trace_stages(stages: list[Lowered], key: Array, init: PyTree) -> tuple[Prog
     whole, result = jax.make_jaxpr(chain, return_shape=True)(key, key, init)
     parts = tuple(samples), tuple(reversed(values)), init_range, Layout.of(result)
     program = Program(*parts, reads_words(whole.jaxpr), tuple(jumps[:-1]))
-    return program, list(map(snapshot, arguments))
+    return program, uncommitted(list(map(snapshot, arguments)))
 
 
 @contextlib.contextmanager

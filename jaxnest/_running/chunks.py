@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,36 +16,9 @@ from jaxnest._running.devices import Workers
 from jaxnest._running.goal import DEFAULT_SECONDS, Goal
 from jaxnest._running.loop import Rounds, Snapshot, in_short
 from jaxnest._running.stopping_rule import RareEventSearch
-from jaxnest._sampling import threads
 from jaxnest._sampling.extreme_draws import rare_events
-from jaxnest._settings import on_cpu
 
 _SAVE_EVERY_SECONDS = 2.0  # the most work that a kill can lose
-
-
-_FIRST = 1024  # replicates: the first power of two at which a tolerance may be met
-
-
-def largest_chunk(seconds_per_replicate: float) -> int:
-    """Returns a power of two of replicates that take about 0.1 s, which hides the host's work."""
-    modelled = 0.15 if on_cpu() else 15.0
-    return 2 ** min(max(round(math.log2(modelled / seconds_per_replicate)), 0), 28)
-
-
-def _sizes(start: int, stop: float, largest: int, is_round: bool) -> Iterator[tuple[int, int]]:
-    """Yields `(first replicate, how many)`.
-
-    Chunks grow, so a short run overshoots by a quarter at most. Round sizes are powers of two,
-    which keep Sobol points in a few large nets.
-    """
-    while start < stop:
-        size = min(max(_FIRST, start // 4), largest)
-        if is_round:
-            size = 1 << (size.bit_length() - 1)
-            size -= start % size
-        size = int(min(size, stop - start))
-        yield start, size
-        start += size
 
 
 class Chunks:
@@ -59,15 +32,16 @@ class Chunks:
         `pace` is the modelled time of one replicate.
         """
         self._workers, self._goal, self._search, self._pace = workers, goal, search, pace
+        self._sizes = workers.sizes
         self._precision = float(np.finfo(workers.job.program.layout.dtype).eps)
         self._events = rare_events(workers.job, workers.arguments)
         self.done, self.start, self._seconds = done, done.n, max(goal.seconds_left, 1e-3)
 
-    def rounds(self, largest: int, save: Callable[[Progress], None]) -> Rounds[None]:
-        """Yields after each chunk, of up to `largest` replicates."""
+    def rounds(self, save: Callable[[Progress], None]) -> Rounds[None]:
+        """Yields after each chunk."""
         saved_at = time.monotonic()
-        stop = self.start if self._is_over(largest) else self._goal.max_n or math.inf
-        chunks = _sizes(self.start, stop, largest, self._workers.job.scheme.scramblings > 0)
+        stop = self.start if self._is_over() else self._goal.max_n or math.inf
+        chunks = self._sizes.chunks(self.start, stop, self._workers.job.scheme.scramblings > 0)
         try:
             if self.done.summary is not None:
                 yield self._snapshot(self.done.summary)
@@ -75,7 +49,7 @@ class Chunks:
                 for summary in summaries:
                     self.done = _extended(self.done, summary)
                     yield self._snapshot(self.done.summary)
-                    if self._is_over(largest):
+                    if self._is_over():
                         break
                     if time.monotonic() - saved_at > _SAVE_EVERY_SECONDS:
                         save(self.done)
@@ -101,13 +75,13 @@ class Chunks:
         for_events = rule.draws_for_events(self._events, summary, self._pace)
         return max(needed, self._search.draws_needed(summary), for_events)
 
-    def _is_over(self, largest: int) -> bool:
+    def _is_over(self) -> bool:
         if (summary := self.done.summary) is None:
             return False
         if not np.isfinite(summary.spread).all():
             return True
         # The first chunks are small and slow, so until then only a wide miss is certain.
-        margin = 1 if self.done.n - self.start > 8 * largest else 100
+        margin = 1 if self.done.n - self.start > 8 * self._sizes.largest else 100
         affordable = DEFAULT_SECONDS * margin * self._speed
         is_beyond = rule.draws_for_width(self._goal, summary, self._precision) > affordable
         is_hopeless = is_beyond and not self._goal.has_budget and self._workers.seconds > 1
@@ -118,7 +92,7 @@ class Chunks:
         goal, needed = self._goal, 0 if self._goal.has_tolerance else math.inf
         if self.done.summary is not None:
             needed = rule.draws_needed(goal, self.done.summary, self._pace, self._precision)
-        by_time = self._seconds * (speed or threads.cores() / self._pace)
+        by_time = self._seconds * (speed or self._sizes.parallel / self._sizes.pace)
         return min(min(needed, goal.max_n or math.inf) - self.start, by_time)
 
     def _snapshot(self, summary: Any) -> Snapshot[None]:

@@ -16,6 +16,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxnest._engine.threefry import Words
 from jaxnest._results.summary import Summary, on_host
+from jaxnest._running.chunk_sizes import ChunkSizes
 from jaxnest._sampling import host_backend, kernels, threads
 from jaxnest._sampling.job import Job
 from jaxnest._settings import CPU_OPTIONS, default_device, key_of
@@ -26,6 +27,7 @@ Chunk = tuple[int, int]  # the first replicate, and how many
 
 
 _OVERHEAD_FACTOR = 6  # times that of a single call: a run is seldom repeated
+_REPAYING_SECONDS = 30.0  # left to go in a small tile; a larger one compiles in about half of that
 
 
 class Workers:
@@ -37,12 +39,7 @@ class Workers:
     """
 
     def __init__(
-        self,
-        job: Job,
-        key: Array,
-        arguments: Sequence[Array],
-        size: int,
-        devices: Sequence[Any] | None,
+        self, job: Job, key: Array, arguments: Sequence[Array], devices: Sequence[Any] | None
     ) -> None:
         local = jax.local_devices(backend=default_device().platform)
         self._devices = tuple(local if devices is None else devices)
@@ -50,7 +47,9 @@ class Workers:
             raise ValueError(
                 f"devices must be a list of some of jax.local_devices(), got {devices}."
             )
-        self.job, self._key, self.arguments, self._size = job, key, list(arguments), size
+        self.job, self._key, self.arguments = job, key, list(arguments)
+        self.sizes, self._calls_back = ChunkSizes.of(job), job.program.calls_back
+        self._tile = self.sizes.least_tile
         self._on_own_mesh = all(jax.typeof(x).sharding.mesh.empty for x in arguments)
         may_use_host = jax.process_count() == 1 and host_backend.is_possible(job, (key, arguments))
         self._on_host_until = _OVERHEAD_FACTOR * host_backend.capacity(job) if may_use_host else 0
@@ -58,11 +57,18 @@ class Workers:
         self._is_on_host = False
         self.seconds = 0.0  # spent in `stream`, less compilation; the same on every host
 
-    def expect(self, n: float) -> None:
-        """Compiles what suits a run of `n` more replicates. It never goes back to the host."""
-        if self._compute is None and n < self._on_host_until:
-            self._compute, self._is_on_host = self._on_host(), True
-        elif self._compute is None or (self._is_on_host and n >= self._on_host_until):
+    def expect(self, n: float, tile_seconds: float = 0) -> None:
+        """Compiles what suits a run of `n` more replicates. It never goes back to a smaller tile.
+
+        `tile_seconds` is the time that the present tile has been seen to take.
+        """
+        if n < self._on_host_until and (self._compute is None or self._is_on_host):
+            self._compute, self._is_on_host = self._compute or self._on_host(), True
+            return
+        tile = self.sizes.tile_for(n)
+        is_repaid = tile >= 8 * self._tile and n / self._tile * tile_seconds > _REPAYING_SECONDS
+        if self._compute is None or self._is_on_host or is_repaid:
+            self._tile = tile
             self._compute, self._is_on_host = self._tiled(), False
 
     def _on_host(self) -> Callable[[Sequence[Chunk]], Summary]:
@@ -78,17 +84,17 @@ class Workers:
             mesh = Mesh(np.array(self._devices), ("device",))
             inputs = jax.device_put(inputs, NamedSharding(mesh, PartitionSpec()))
             key, arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), inputs)
-            kernel = _compile(self.job, self._size, mesh, key, arguments)
+            kernel = _compile(self.job, self._tile, mesh, key, arguments)
         else:  # the stages were traced for the caller's own mesh, which then runs each chunk
             self._devices = self._devices[:1]
             table = np.zeros((1, 3), np.uint32)
-            kernel = _one_chunk.lower(self.job, self._size, *inputs, table).compile()
+            kernel = _one_chunk.lower(self.job, self._tile, *inputs, table).compile()
 
         def compute(chunks: Sequence[Chunk]) -> Summary:
             table = np.zeros((len(self._devices), 3), np.uint32)
             for row, (start, n) in zip(table, chunks, strict=False):
                 row[:] = *divmod(start, 2**32), n
-            return jax.tree.map(np.asarray, kernel(*inputs, table))
+            return jax.device_get(kernel(*inputs, table))  # type: ignore[no-any-return]
 
         return compute
 
@@ -134,13 +140,18 @@ class Workers:
             raise ValueError(f"Every host must use the same number of devices, got {list(widths)}.")
         host, on_cpu = jax.process_index(), self._devices[0].platform == "cpu"
         pending: collections.deque[Any] = collections.deque()
+        finished = turns = tiles = 0  # replicates, batches, and tiles on one device
         while True:
             if self.seconds < seconds:
                 before = time.monotonic()
-                self.expect(remaining())
+                # Only a long run shows that a callback is quick enough for large tiles.
+                is_unknown = self._calls_back and finished < 4 * self.sizes.largest
+                self.expect(0 if is_unknown else remaining(), self.seconds / max(tiles, 1))
                 began += time.monotonic() - before
             width = 1 if self._is_on_host else len(self._devices)
             ahead = 2 * -(-sizes.max() // (width if on_cpu else 1))
+            if self._calls_back:  # what is started ahead is lost if the tolerance is met
+                ahead = min(ahead, 1 + turns // 4)
             while len(pending) < ahead and self.seconds < seconds:
                 batch = list(itertools.islice(chunks, width * len(widths)))
                 if not batch:
@@ -151,6 +162,8 @@ class Workers:
             mine = pending.popleft().result()
             batches, clocks = _from_all_hosts((mine, np.float32(time.monotonic() - began)))
             self.seconds = float(clocks.max())
+            finished, turns = finished + int(batches.n.sum()), turns + 1
+            tiles += -(-int(batches.n.max()) // self._tile)
             for index in np.argwhere(batches.n > 0):
                 yield on_host(jax.tree.map(lambda x, at=tuple(index): x[at], batches))
 

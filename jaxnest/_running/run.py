@@ -23,7 +23,8 @@ from jaxnest._results.summary import Summary
 from jaxnest._running import checkpoint as store
 from jaxnest._running import stopping_rule as rule
 from jaxnest._running.checkpoint import Checkpoint, Progress
-from jaxnest._running.chunks import Chunks, largest_chunk
+from jaxnest._running.chunk_sizes import ChunkSizes
+from jaxnest._running.chunks import Chunks
 from jaxnest._running.devices import Workers, check_hosts_agree
 from jaxnest._running.fingerprint import fingerprint, is_exact, same_problem
 from jaxnest._running.goal import INPUTS_SHARE, Goal
@@ -71,8 +72,9 @@ def run(
     component, or when a budget is spent. Without a budget it gives up as soon as the tolerance
     is seen to need over ten minutes. Then, and after Ctrl-C, it returns what it has, with
     `converged` false and a message. Before a short run ends, up to a second of other draws are
-    searched for a rare event that it has missed. For a key, the result does not depend on the
-    number of devices or hosts, up to rounding, unless time ends the run.
+    searched for a rare event that it has missed; a model that calls Python gets as many as the run
+    has made. For a key, the result does not depend on the number of devices or hosts, up to
+    rounding, unless time ends the run.
 
     Args:
         key: A JAX key. Under `jax.distributed`, every host makes the same call.
@@ -146,9 +148,10 @@ def run_to(
     requested = None if method is None else job.scheme.record()
     workload = Workload.of(job)
 
-    def trial(largest: int) -> Summary:
-        pilot = Workers(job, pilot_key(key), arguments, largest, devices)
-        return pilot.summarise(max(largest // _TRIAL_SHARE, min(largest, 1024)))
+    def trial() -> Summary:
+        pilot = Workers(job, pilot_key(key), arguments, devices)
+        largest, least_tile, *_ = pilot.sizes
+        return pilot.summarise(min(max(largest // _TRIAL_SHARE, 1024), least_tile))
 
     if path and saved:
         # A release before Sobol points stored a problem's own method as `replicate` still has it.
@@ -157,18 +160,18 @@ def run_to(
     elif method is None and job.scheme.laws and _is_long(goal, job, trial):
         job, _, _ = prepare(key, problem, tune_levels(key, problem))
     pace = workload.seconds(job)
-    largest = saved.largest_chunk if saved else largest_chunk(pace)
-    workers = Workers(job, key, arguments, largest, devices)
+    workers = Workers(job, key, arguments, devices)
+    largest = workers.sizes.largest
 
-    def identify(job: Job) -> dict[str, Any]:
-        probing = Workers(job, key, arguments, largest, devices)
+    def identify(job: Job, largest: int) -> dict[str, Any]:
+        probing = Workers(job, key, arguments, devices)
         return fingerprint(job, arguments, probing.summarise(min(_PROBE, largest)))
 
     if path and saved and not _is_same_problem(path, saved, job, arguments, identify):
         if problem._former is None:
             raise refusal(path, "is of another problem")
         return run_to(key, problem._former(), goal, method=method, devices=devices, path=path)
-    identity = identify(job) if path else {}
+    identity = identify(job, largest) if path else {}
     state = Checkpoint(
         words.tolist(),
         requested,
@@ -186,7 +189,9 @@ def run_to(
             store.save(path, dataclasses.replace(state, progress=done))
 
     save(state.progress)  # so that an unwritable path fails now
-    search = RareEventSearch(workers.summarise, pace if seeks_rare_events else math.inf)
+    search = RareEventSearch(
+        workers.summarise, pace if seeks_rare_events else math.inf, job.program.calls_back
+    )
     resamples, sampling = problem._checks and problem._checks.resamples, goal
     if resamples and goal.max_seconds:
         kept = INPUTS_SHARE * goal.seconds_left
@@ -194,7 +199,7 @@ def run_to(
         sampling = dataclasses.replace(goal, max_seconds=seconds)
     began = goal.clock.spent
     chunks = Chunks(workers, sampling, search, state.progress, pace)
-    iterate(goal, chunks.rounds(largest, save), unit="draw", unit_scale=True, initial=chunks.start)
+    iterate(goal, chunks.rounds(save), unit="draw", unit_scale=True, initial=chunks.start)
     done = chunks.done
     assert done.summary is not None
     shortfall = chunks.shortfall(job.program.layout.dtype)
@@ -229,11 +234,11 @@ def _is_same_problem(
     saved: Checkpoint,
     job: Job,
     arguments: Sequence[Array],
-    identify: Callable[[Job], dict[str, Any]],
+    identify: Callable[[Job, int], dict[str, Any]],
 ) -> bool:
     if "constants" not in saved.problem:  # format 1, whose first draws never had rehashed keys
         job = dataclasses.replace(job, program=dataclasses.replace(job.program, rehashed=False))
-    if not same_problem(saved.problem, identify(job), job, arguments):
+    if not same_problem(saved.problem, identify(job, saved.largest_chunk), job, arguments):
         return False
     if not is_exact(saved.problem):
         log_warnings(
@@ -243,13 +248,13 @@ def _is_same_problem(
     return True
 
 
-def _is_long(goal: Goal, job: Job, trial: Callable[[int], Summary]) -> bool:
+def _is_long(goal: Goal, job: Job, trial: Callable[[], Summary]) -> bool:
     """Returns whether the run would repay tuning. One that is going to give up does not."""
-    pace, least = Workload.of(job).seconds(job), _TUNE_FROM_SECONDS * compilation_factor(job)
+    pace, least = ChunkSizes.of(job).pace, _TUNE_FROM_SECONDS * compilation_factor(job)
     allowed = goal.seconds_left if goal.has_budget else math.inf
     seconds = min(allowed, (goal.max_n or math.inf) * pace)
     if goal.has_tolerance and seconds > least:
-        pilot = trial(largest_chunk(pace))
+        pilot = trial()
         seconds = min(seconds, rule.draws_for_width(goal, pilot) * pace)
     return seconds > least and (goal.has_budget or seconds < _BEYOND_TUNING_SECONDS)
 

@@ -108,17 +108,24 @@ class RareEventSearch:
     """
 
     def __init__(
-        self, summarise: Callable[[int, int], Summary], seconds_per_replicate: float
+        self,
+        summarise: Callable[[int, int], Summary],
+        seconds_per_replicate: float,
+        calls_back: bool,
     ) -> None:
-        """Takes `summarise(n, start)`, which summarises `n` replicates from `start` on."""
+        """Takes `summarise(n, start)`, which summarises `n` replicates from `start` on.
+
+        If the model `calls_back`, its time is unknown, so the search is no longer than the run.
+        """
         self._size = int(min(RARE_DRAWS, _RARE_SECONDS / seconds_per_replicate))
-        self._summarise = summarise
+        self._summarise, self._calls_back = summarise, calls_back
         self._found: Summary | None = None
 
     def draws_needed(self, summary: Summary) -> float:
         """Returns how many replicates the run should have before it ends."""
         if summary.n < self._size and self._found is None:
-            self._found = self._summarise(self._size, MAX_N)  # no run reaches these replicates
+            size = int(summary.n) if self._calls_back else self._size
+            self._found = self._summarise(size, MAX_N)  # no run reaches these replicates
         return self._size if self._varies_more(summary, 2) else 0
 
     def diagnostics(self, summary: Summary) -> dict[Reason, bool]:

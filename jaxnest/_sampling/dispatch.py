@@ -78,7 +78,8 @@ def means(job: Job, key: Array, each: Sequence[Sequence[Array]], n: int) -> np.n
     each = jax.device_put(each)
     is_possible = on_cpu() and host_backend.is_possible(job, (key, each[0]))
     if not is_possible or n > host_backend.capacity(job):
-        return np.array([summarise(job, key, x, n)[0].mean for x in each], np.float64)
+        found = [summarise(job, key, x, n)[0].mean for x in each]
+        return np.array(jax.device_get(found), np.float64)
     stages, words = host_backend.HostBackend(job, each[0], None), Words.on_host(key)
     return np.array(threads.on_all_cores(lambda x: stages.summarise(words, x, 0, n)[0].mean, each))
 

@@ -16,12 +16,14 @@ from jaxnest._engine.routes import batched, route_of
 from jaxnest._settings import fixed_key, key_of, on_cpu
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._tracing.flow import trace_dependence
+from jaxnest._tracing.jaxprs import always_calls_back
 from jaxnest._tracing.randomness import check_callbacks_are_pure
 from jaxnest._tracing.traced import trace
 from jaxnest._trees import PyTree, is_concrete, is_key
 
 # These values are empirical. `benchmarks/risk.py` measures their effect.
-_CPU, _ACCELERATOR = (2**13, 2**22), (2**18, 2**27)  # lanes, and elements of the largest array
+# Lanes, and elements of the largest array. The host pads a tile and sends it, however few it needs.
+_CPU, _ACCELERATOR = (2**13, 2**22), (2**15, 2**24)
 
 
 class Ragged:
@@ -38,7 +40,7 @@ class Ragged:
             raise TypeError(f"{name} is drawn by a loop on the host, so it cannot be traced.")
         own = [False] * len(constants) + [True] * (1 + len(jax.tree.leaves(like)))
         marks = own + [False] * len(jax.tree.leaves(shared))
-        lanes, elements = _CPU if on_cpu() else _ACCELERATOR
+        lanes, elements = _CPU if on_cpu() or always_calls_back(traced.jaxpr) else _ACCELERATOR
         lanes = 64 if route_of(traced.primitives) == "in turn" else lanes
         largest = max(trace_dependence(traced.jaxpr, marks)[1], 1)
         self._lanes = min(lanes, 2 ** int(math.log2(max(elements / largest, 4))))
@@ -72,6 +74,7 @@ class Ragged:
             part = padded[first : first + self._lanes]
             own = jax.tree.map(lambda x, part=part: np.take(x, part, -1), states)
             found.append(self._tile(words, np.uint32(first), own, *shared))
+        found = jax.device_get(found)
         return jax.tree.map(lambda *x: np.concatenate(x, -1)[..., : len(index)], *found)
 
 

@@ -11,7 +11,9 @@ from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-from jaxnest._settings import in_callers_settings
+import jax
+
+from jaxnest._settings import in_callers_settings, on_cpu
 
 Submit = Callable[..., Future[Any]]
 
@@ -41,3 +43,14 @@ def on_all_cores(fn: Callable[[Any], Any], items: Collection[Any]) -> list[Any]:
         return list(map(fn, items))
     with pool(cores()) as submit:
         return [future.result() for future in [submit(fn, item) for item in items]]
+
+
+def launched(fn: Callable[[Any], Any], items: Collection[Any]) -> list[Any]:
+    """Makes a compiled call for each item, in the way that keeps the device busy.
+
+    A CPU makes them on all cores, and gives NumPy arrays. An accelerator is handed them all, and
+    nothing waits until a result is read.
+    """
+    if on_cpu():
+        return on_all_cores(lambda item: jax.device_get(fn(item)), items)
+    return list(map(fn, items))

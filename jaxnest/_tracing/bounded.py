@@ -22,6 +22,7 @@ MAX_OPERATIONS = 100_000
 _LEAST_OPERATIONS = 100  # that a program counts as
 
 _PROGRAMS = Cache(MAX_OPERATIONS, lambda program: program[1])
+_HELPERS = Cache(512)  # one call meets up to a few hundred
 
 
 class BoundedJit:
@@ -39,19 +40,37 @@ class BoundedJit:
 
     def _jitted(self, args: tuple[PyTree, ...]) -> Any:
         statics, others = args[: self._statics], args[self._statics :]
-        shapes = tuple(getattr(x, "shape", ()) for x in jax.tree.leaves(others))
 
         def make() -> Any:
             fn = functools.wraps(self._fn, updated=())(lambda *others: self._fn(*statics, *others))
             del fn.__wrapped__  # whose signature has the static arguments too
             return jax.jit(fn, **self._options)
 
-        return kept((self, statics, shapes), make, *others)
+        return kept((self, statics, _shapes(others)), make, *others)
 
 
 def bounded_jit(statics: int, **options: Any) -> Callable[[Callable[..., PyTree]], BoundedJit]:
     """Returns a decorator that makes a `BoundedJit`."""
     return lambda fn: BoundedJit(fn, statics, **options)
+
+
+def helper_jit(**options: Any) -> Callable[[Callable[..., PyTree]], Callable[..., PyTree]]:
+    """Returns a `jit` for a small function inside programs, which is traced once for each shape.
+
+    The shapes follow the user's model, and `jax.jit` would keep thousands of those traces.
+    """
+
+    def decorate(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        def make() -> Any:
+            return jax.jit(functools.wraps(fn)(lambda *args: fn(*args)), **options)
+
+        return functools.wraps(fn)(lambda *args: _HELPERS.get((fn, _shapes(args)), make)(*args))
+
+    return decorate
+
+
+def _shapes(tree: PyTree) -> Hashable:
+    return tuple(getattr(x, "shape", ()) for x in jax.tree.leaves(tree))
 
 
 def kept(key: Hashable, make: Callable[[], Any], *args: PyTree) -> Any:

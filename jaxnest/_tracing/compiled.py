@@ -1,6 +1,7 @@
 """Compiles a function once for what it computes, however often its Python closure is rebuilt."""
 
 import dataclasses
+import functools
 import typing
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from jaxnest._settings import CPU_OPTIONS, HASTY_OPTIONS, QUICK_OPTIONS, on_cpu
+from jaxnest._settings import CPU_OPTIONS, HASTY_OPTIONS, QUICK_OPTIONS, on_cpu, uncommitted
 from jaxnest._tracing.bounded import BoundedJit
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._tracing.lapack import in_small_batches, may_deadlock
@@ -36,7 +37,13 @@ class Compiled(Frozen):
     def compile(self, *args: PyTree) -> None:
         """Compiles it now for arguments of these shapes, before a clock is started."""
         with jax.core.eval_context():
-            self._jitted.lower(self.traced, self.constants, args).compile()
+            self._jitted.lower(self.traced, self._placed, uncommitted(args)).compile()
+
+    @functools.cached_property
+    def _placed(self) -> list[Array]:
+        """The constants on the device, so that they are not sent there at each call."""
+        constants: list[Array] = uncommitted(self.constants)
+        return constants if on_cpu() else jax.device_put(constants)
 
     @property
     def _jitted(self) -> Any:
@@ -47,7 +54,7 @@ class Compiled(Frozen):
             return _call(self.traced, *lax.stop_gradient((self.constants, args)))
         # Not ensure_compile_time_eval, under which JAX 0.7 cannot compile a scan.
         with jax.core.eval_context():
-            return self._jitted(self.traced, self.constants, args)
+            return self._jitted(self.traced, self._placed, uncommitted(args))
 
 
 def compiled(fn: Callable[..., PyTree], *args: PyTree, runs_for: Duration = "seconds") -> PyTree:

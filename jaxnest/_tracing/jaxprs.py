@@ -133,6 +133,16 @@ def all_eqns(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from all_eqns(inner)
 
 
+def always_calls_back(jaxpr: Jaxpr) -> bool:
+    """Returns whether a function calls Python outside any branch, unlike a check for errors."""
+    return any(
+        eqn.primitive.name in ("pure_callback", "io_callback", "debug_callback")
+        or any(map(always_calls_back, inner_jaxprs(list(eqn.params.values()))))
+        for eqn in jaxpr.eqns
+        if eqn.primitive.name != "cond"
+    )
+
+
 def primitive_names(jaxpr: Jaxpr) -> frozenset[str]:
     """Returns the names of the operations in a jaxpr, at any depth."""
     return frozenset(eqn.primitive.name for eqn in all_eqns(jaxpr))

@@ -1,24 +1,17 @@
 """The accelerator path, run on the CPU, against the CPU's own, draw by draw."""
 
-import contextlib
 import types
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import KEY, SEED, assert_close, keys, normal
+from stand_in import accelerator, card, host
 
 import jaxnest as jn
 from jaxnest import _settings
 from jaxnest._engine import segments, sizing, sums
-
-
-@contextlib.contextmanager
-def accelerator():
-    with mock.patch("jax.default_backend", return_value="gpu"):
-        yield
 
 
 def problem(weights, depth):
@@ -122,13 +115,14 @@ def _seen(key):
 
 
 def test_the_path_follows_the_arrays_and_products_are_exact():
-    cpu = jax.devices()[0]
+    cpu = host()
     assert _seen(KEY) == (True, False)
     with accelerator():
         assert _seen(KEY) == (False, True)
         assert _seen(jax.device_put(KEY, cpu)) == (True, False)
         with jax.default_device(cpu):
             assert _seen(KEY) == (True, False)
+            assert _seen(jax.device_put(KEY, card())) == (False, True)
         with jax.default_matmul_precision("tensorfloat32"):
             assert _seen(KEY) == (False, False)
 

@@ -12,6 +12,7 @@ from jax.scipy.stats import norm
 
 import jaxnest as jn
 from jaxnest._tracing import bounded
+from jaxnest._trees import array_parts
 
 MAPS = pathlib.Path("/proc/self/maps")
 pytestmark = pytest.mark.skipif(not MAPS.exists(), reason="Only Linux lists its memory maps.")
@@ -42,6 +43,12 @@ CALLS = {
 def count_maps():
     gc.collect()
     return MAPS.read_text().count("\n")
+
+
+def test_a_design_of_a_new_shape_leaves_no_program_with_jax():
+    array_parts(np.ones(3))
+    with no_compilation():
+        assert array_parts(np.ones((7, 13)))[0].dtype == np.float32
 
 
 @pytest.mark.long

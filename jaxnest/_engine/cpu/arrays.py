@@ -1,9 +1,7 @@
 """Gathers and running sums, in forms that vectorise on the CPU."""
 
-import functools
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,10 +9,11 @@ from jax import Array, lax
 from jaxnest._engine.cpu.fences import fenced, opaque_true, written
 from jaxnest._engine.lanes import along_lanes
 from jaxnest._settings import on_cpu
+from jaxnest._tracing.bounded import helper_jit
 from jaxnest._trees import is_key
 
 
-@functools.partial(jax.jit, inline=True)  # traced once for each shape
+@helper_jit(inline=True)
 def take(array: Array, index: Array) -> Array:
     """Returns the lanes `index` of an array. They must be in range."""
     if is_key(array) or array.size == 0:

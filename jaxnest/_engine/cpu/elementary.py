@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._engine.cpu.fences import lane_sum
+from jaxnest._tracing.bounded import helper_jit
 
 _LIMIT = 1024.0  # beyond it the reduction below loses bits, and the tile goes to libm
 
@@ -66,7 +67,7 @@ def _log(x: Array) -> Array:
 
 
 @jax.custom_jvp
-@jax.jit
+@helper_jit()
 def erf_inv(x: Array) -> Array:
     """Returns the inverse error function of a tile."""
     gap = (1 - x) * (1 + x)
@@ -99,14 +100,14 @@ def _guarded(x: Array, quarters: int, exact: Callable[[Array], Array]) -> Array:
 
 
 @jax.custom_jvp
-@jax.jit
+@helper_jit()
 def sin(x: Array) -> Array:
     """Returns the sine of a tile."""
     return _guarded(x, 0, jnp.sin)
 
 
 @jax.custom_jvp
-@jax.jit
+@helper_jit()
 def cos(x: Array) -> Array:
     """Returns the cosine of a tile."""
     return _guarded(x, 1, jnp.cos)

@@ -10,12 +10,13 @@ from jax import Array, lax
 
 from jaxnest._engine.sharding import varying
 from jaxnest._settings import on_cpu
+from jaxnest._tracing.bounded import helper_jit
 from jaxnest._trees import PyTree, size_of, zeros
 
 _FENCE_FROM = 256  # elements; a smaller array is not worth a kernel of its own
 
 
-@functools.partial(jax.jit, inline=True)  # traced once for each shape
+@helper_jit(inline=True)
 def opaque_true(word: Array) -> Array:
     """Returns a true scalar that XLA cannot fold, and that varies over devices as `word` does."""
     return (lax.stop_gradient(word.reshape(-1)[0]).astype(jnp.int32) | 1) != 0

@@ -10,8 +10,8 @@ The diagnostic therefore starts Newton's method from draws of the prior instead,
 by its mass. If the posterior has one mode, every start ends on the same fit.
 """
 
-import contextlib
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -20,19 +20,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._inference.batching import drawn, each
+from jaxnest._inference.batching import drawn, each, lanes_for, mapped
 from jaxnest._inference.importance.integrals import FittedProposal, Integral
+from jaxnest._inference.importance.tries import Tally, tallied
 from jaxnest._inference.model import joint
-from jaxnest._settings import fixed_key, key_of, on_the_host
+from jaxnest._settings import fixed_key, key_of
 from jaxnest._toolkit import Effort, time_of
 from jaxnest._tracing.compiled import Duration, compiled
-from jaxnest._tracing.traced import trace
-from jaxnest._trees import PyTree, is_concrete, namespace, tree_where
+from jaxnest._tracing.frozen import Frozen
+from jaxnest._trees import PyTree, namespace, tree_where
 
 # These values are empirical. `benchmarks/modes.py` measures their effect.
 RATIOS = 2.0 ** (np.arange(40) + 0.5)  # the middles of the bins of `r`
 _MAX_LOSS = 3.0  # nats for one outcome; beyond it, `r` is a guess
 _MAX_OUTCOMES = 2**14  # that are examined
+_MAX_LANES = 2**11  # outcomes at a time; sharing the lanes takes their square in work
 _LEAST_DRAWS = 32  # inner ones, as in the default base
 _DRAWS = 128  # in one try of a blind proposal
 _POOL = 64  # prior draws, of which a search starts from the likeliest
@@ -101,63 +103,87 @@ def weight_histogram(
     if integral.mixture is not None and (fit := integral.mixture.blind_fit):
         integral = dataclasses.replace(integral, mixture=integral.mixture._replace(fit=fit))
     sighted = integral.mixture is not None and integral.mixture.search is not None
-    examine = _searched if sighted else _sampled
     tries = 3 * outcomes if sighted else np.clip(draws // _DRAWS, 2 * outcomes, 2**30)
 
-    def outer(key: Array) -> PyTree:
+    def outer(key: Array) -> _Case:
         key, inner_key = jax.random.split(key)
-        return joint(integral.model, key, design), jax.random.key_data(inner_key)
+        theta, y = joint(integral.model, key, design)
+        return _Case(jax.random.key_data(inner_key), y, theta)
+
+    def with_fit(case: _Case) -> _Case:
+        fit = integral.fit(case.y, case.theta, design)
+        own = integral.log_weight(case.theta, fit, design)
+        return case._replace(fit=fit, own=own + integral.log_factor(case.y, case.theta, design))
+
+    simulate = Frozen.of(outer, fixed_key())
+    prepare = Frozen.of((lambda x: x) if sighted else with_fit, simulate.traced.result)
+    one_try = functools.partial(_searched if sighted else _sampled, integral, design)
+    attempt = Frozen.of(one_try, prepare.traced.result, np.int32(0))
+    lanes = lanes_for([simulate, prepare, attempt], min(outcomes, _MAX_LANES))
 
     def count(outcomes: Array, tries: Array) -> WeightHistogram:
-        def turn(state: PyTree) -> PyTree:
+        def batch(state: PyTree) -> PyTree:
             done, used, counts = state
-            one = drawn(outer, fixed_key(0x9B05688C), 1, done)
-            (theta, y), words = jax.tree.map(lambda x: x[0], one)
-            key = key_of(words)
-            spent, log_ratio, weight = examine(key, integral, y, theta, design, tries // 16 + 1)
+            cases = mapped(prepare)(drawn(simulate, fixed_key(0x9B05688C), lanes, done))
+            zeros = jnp.zeros((lanes, 3), np.float32)
+            tally, is_counted = tallied(
+                mapped(attempt),
+                cases,
+                Tally(jnp.zeros(lanes, np.int32), zeros[:, 0], zeros),
+                done + np.arange(lanes, dtype=np.int32) < outcomes,
+                jnp.int32(_SEARCHES) if sighted else tries // 16 + 1,
+                tries - used,
+            )
+            _, log_ratio, weight = tally.largest.T
+            if not sighted:
+                log_ratio, weight = jnp.log(_DRAWS * math.e * tally.tries / tally.progress), 1.0
             place = jnp.clip(jnp.floor(log_ratio / math.log(2)), 0, len(RATIOS) - 1)
-            found = jnp.where(place == np.arange(len(RATIOS)), weight, 0)
-            return done + 1, used + spent, counts + found.astype(counts.dtype)
+            is_in = (place[None] == np.arange(len(RATIOS))[:, None]) & is_counted[None]
+            found = jnp.where(is_in, jnp.broadcast_to(weight, (1, lanes)), 0).sum(1)
+            done += is_counted.sum(dtype=np.int32)
+            return done, used + tally.tries.sum(dtype=np.int32), counts + found.astype(counts.dtype)
 
         first = jnp.int32(0), jnp.int32(0), jnp.zeros(len(RATIOS), np.float32)
-        done, _, counts = lax.while_loop(lambda x: (x[0] < outcomes) & (x[1] < tries), turn, first)
+        done, _, counts = lax.while_loop(lambda x: (x[0] < outcomes) & (x[1] < tries), batch, first)
         return WeightHistogram(counts / done, done)
 
     # For a small model, a search compiles for far longer than it runs.
-    traced, constants = trace(outer, fixed_key())
-    nanoseconds = outcomes * _EVALUATIONS * time_of(traced.jaxpr, [False] * len(constants) + [True])
+    marks = [False] * len(simulate.constants) + [True]
+    nanoseconds = outcomes * _EVALUATIONS * time_of(simulate.traced.jaxpr, marks)
     runs_for: Duration = "a moment" if sighted and nanoseconds < 3e8 else "seconds"
-    with on_the_host() if is_concrete((constants, design)) else contextlib.nullcontext():
-        return compiled(count, np.int32(outcomes), np.int32(tries), runs_for=runs_for)
+    return compiled(count, np.int32(outcomes), np.int32(tries), runs_for=runs_for)
 
 
-def _sampled(
-    key: Array, integral: Integral, y: PyTree, theta: PyTree, design: PyTree, most: Array
-) -> tuple[Array, Array, float]:
-    """Returns the tries taken, `log r` and its weight. It draws until there are about `r` draws."""
-    fit = integral.fit(y, theta, design)
-    own = integral.log_weight(theta, fit, design) + integral.log_factor(y, theta, design)
+class _Case(NamedTuple):
+    """An outcome, with the theta that made it and the words of a key for its tries."""
+
+    words: Array
+    y: PyTree
+    theta: PyTree
+    fit: Any = None  # of a proposal that has not seen that theta
+    own: Array | None = None  # that theta's log weight
+
+
+def _sampled(integral: Integral, design: PyTree, case: _Case, number: Array) -> tuple[Array, Array]:
+    """Makes one try of the proposal. Its progress reaches 1 after about `r` draws."""
 
     def log_weight(key: Array) -> Array:
-        x, log_weight = integral.draw(key, theta, fit, design)
-        return log_weight + integral.log_factor(y, x, design) - own
+        x, log_weight = integral.draw(key, case.theta, case.fit, design)
+        return log_weight + integral.log_factor(case.y, x, design) - case.own
 
-    def more(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        log_weights = drawn(log_weight, key, _DRAWS, _DRAWS * state[0])
-        log_sum = jnp.logaddexp(state[1], jax.nn.logsumexp(log_weights))
-        return state[0] + 1, log_sum.astype(own.dtype)
-
-    first = (jnp.int32(0), jnp.full_like(own, -np.inf))
-    tries, log_sum = lax.while_loop(lambda state: (state[1] < -1) & (state[0] < most), more, first)
-    return tries, jnp.log(_DRAWS * tries) - log_sum, 1.0
+    log_weights = drawn(log_weight, key_of(case.words), _DRAWS, _DRAWS * number)
+    return jnp.exp(log_weights + 1).sum().astype(np.float32), jnp.zeros(3, np.float32)
 
 
 def _searched(
-    key: Array, integral: Integral, y: PyTree, theta: PyTree, design: PyTree, _: Array
-) -> tuple[Array, Array, Array]:
-    """Does as `_sampled`, by searches that go on until one finds a mode that matters."""
+    integral: Integral, design: PyTree, case: _Case, number: Array
+) -> tuple[Array, Array]:
+    """Makes one try by searches, whose progress is 1 if they find a mode that matters.
+
+    It also returns the largest loss among the modes, with its `log r` and its weight.
+    """
     assert integral.mixture is not None
-    search = integral.mixture.search
+    search, (words, y, theta, *_) = integral.mixture.search, case
     assert search is not None
 
     def from_pool(pool: PyTree, log_factors: Array) -> tuple[Array, Array]:
@@ -165,30 +191,21 @@ def _searched(
         share, fitted, log_mass = search(y, jax.tree.map(lambda x: x[best], pool), design)
         return log_mass, integral.log_weight(theta, FittedProposal(share, fitted), design)
 
-    def loss(log_ratio: Array, weight: Array) -> Array:
-        return weight * jnp.clip(log_ratio - 4, 1e-3, _MAX_LOSS)
-
-    def once(state: PyTree) -> PyTree:
-        tries, _, worst = state
-        # The first pool is the outer theta, so that one compiled search finds its mode too.
-        others = drawn(lambda key: integral.unfitted(key, theta), key, 3 * _POOL, 3 * _POOL * tries)
-        pools = jax.vmap(tree_where, (0, None, 0))(jnp.arange(3 * _POOL) < _POOL, theta, others)
-        pools = pools, each(lambda x: integral.log_factor(y, x, design), pools)
-        pools = jax.tree.map(lambda x: x.reshape(3, _POOL, *x.shape[1:]), pools)
-        log_mass, log_weight = jax.vmap(from_pool)(*pools)
-        own, log_mass = pools[1][0, 0], jnp.nan_to_num(log_mass, nan=-np.inf, neginf=-np.inf)
-        # Laplace's mass can be far too small for a wide, flat posterior, which the pools do meet.
-        pooled = jax.nn.logsumexp(jnp.nan_to_num(pools[1][1:], nan=-np.inf)) - math.log(2 * _POOL)
-        log_ratio = own + log_weight - jnp.maximum(log_mass, jnp.maximum(log_mass[0], pooled))
-        relative = jnp.nan_to_num(log_mass - log_mass[0], nan=0)
-        found = relative[1:].max() > _FOUND
-        weight = jnp.exp(jnp.minimum(relative, 0))
-        weight = jnp.where(found | (tries < _SEARCHES - 1), weight, jnp.maximum(weight, _UNFOUND))
-        for lane in range(3):
-            trial = tuple(x[lane].astype(np.float32) for x in (log_ratio, weight))
-            worst = tree_where(loss(*trial) > loss(*worst), trial, worst)
-        return tries + 1, found, worst
-
-    first = jnp.int32(0), jnp.bool_(False), (jnp.float32(0), jnp.float32(0))
-    tries, _, worst = lax.while_loop(lambda x: ~x[1] & (x[0] < _SEARCHES), once, first)
-    return tries, *worst
+    # The first pool is the outer theta, so that one compiled search finds its mode too.
+    size = 3 * _POOL
+    others = drawn(lambda key: integral.unfitted(key, theta), key_of(words), size, size * number)
+    pools = jax.vmap(tree_where, (0, None, 0))(jnp.arange(size) < _POOL, theta, others)
+    pools = pools, each(lambda x: integral.log_factor(y, x, design), pools)
+    pools = jax.tree.map(lambda x: x.reshape(3, _POOL, *x.shape[1:]), pools)
+    log_mass, log_weight = jax.vmap(from_pool)(*pools)
+    own, log_mass = pools[1][0, 0], jnp.nan_to_num(log_mass, nan=-np.inf, neginf=-np.inf)
+    # Laplace's mass can be far too small for a wide, flat posterior, which the pools do meet.
+    pooled = jax.nn.logsumexp(jnp.nan_to_num(pools[1][1:], nan=-np.inf)) - math.log(2 * _POOL)
+    log_ratio = own + log_weight - jnp.maximum(log_mass, jnp.maximum(log_mass[0], pooled))
+    relative = jnp.nan_to_num(log_mass - log_mass[0], nan=0)
+    found = relative[1:].max() > _FOUND
+    weight = jnp.exp(jnp.minimum(relative, 0))
+    weight = jnp.where(found | (number < _SEARCHES - 1), weight, jnp.maximum(weight, _UNFOUND))
+    loss = jnp.nan_to_num(weight * jnp.clip(log_ratio - 4, 1e-3, _MAX_LOSS))
+    worst = jnp.stack([loss, log_ratio, weight])[:, loss.argmax()]
+    return found.astype(np.float32), worst.astype(np.float32)

@@ -1,7 +1,6 @@
 """The rounds that have been seen, in arrays whose shapes seldom change, so that code is reused."""
 
 import dataclasses
-import functools
 import reprlib
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
@@ -11,10 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnest._settings import on_cpu
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, is_float, taken
 
 _ROOM = 128  # rounds; it grows fourfold when they are used
+_BLOCK = 8  # rounds
 
 
 class RoundTable(NamedTuple):
@@ -77,18 +78,27 @@ class Data:
     ) -> Array:
         """Returns the log-likelihood of the rounds before `first`, and that of the rest."""
 
-        def add(
-            likelihood: Callable[..., Array], sums: Array, row: RoundTable
-        ) -> tuple[Array, None]:
-            def seen() -> Array:
-                value = likelihood(row.constants, row.outcome, theta, row.design).astype(sums.dtype)
-                return sums + jnp.where((row.number >= first) == np.array([False, True]), value, 0)
+        def add(likelihood: Callable[..., Array], sums: Array, rows: RoundTable) -> Array:
+            """Adds one round, or those along the leading axes."""
+            if rows.number.ndim:
 
-            return lax.cond(row.number >= 0, seen, lambda: sums), None
+                def unless_spare(sums: Array, part: RoundTable) -> tuple[Array, None]:
+                    is_used = part.number.max() >= 0
+                    return lax.cond(
+                        is_used, lambda: add(likelihood, sums, part), lambda: sums
+                    ), None
+
+                return lax.scan(unless_spare, sums, rows)[0]
+            value = likelihood(rows.constants, rows.outcome, theta, rows.design).astype(sums.dtype)
+            return sums + jnp.where((rows.number >= first) == np.array([False, True]), value, 0)
+
+        def in_blocks(x: Array) -> Array:
+            return x.reshape(len(x) // _BLOCK, _BLOCK, *x.shape[1:])
 
         sums = jnp.zeros(2)
         for likelihood, table in zip(self.likelihoods, tables or self.tables, strict=True):
-            sums = lax.scan(functools.partial(add, likelihood), sums, table)[0]
+            # Each conditional waits for the host on an accelerator, so it skips whole blocks.
+            sums = add(likelihood, sums, table if on_cpu() else jax.tree.map(in_blocks, table))
         return sums
 
 

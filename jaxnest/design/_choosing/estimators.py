@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._cache import Cache
-from jaxnest._inference.batching import drawn
+from jaxnest._inference.batching import TileCalls, drawn
 from jaxnest._inference.model import FittedPrior, log_likelihood, outcome, parameters
-from jaxnest._toolkit import Estimate, Nested, estimate, generator, on_all_cores, replicate, subkeys
+from jaxnest._toolkit import Estimate, Nested, estimate, generator, replicate, subkeys
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._trees import PyTree, taken
 from jaxnest.design._gain.checks import model_diagnostics
@@ -29,6 +29,7 @@ Set = tuple[int, ...]
 
 SETS = 32  # in one call
 _TILES_DRAWN = 8  # of thetas, in one call
+_MAX_TABLES = 2**12  # of a tile against a tile, whose results are held at once
 _GAP = 0.1  # nats between a pool's bounds, up to which their middle ranks well
 _POOL, _LARGE_POOL = 8, 128  # tiles: with a fitted proposal to turn to, and without
 
@@ -111,12 +112,14 @@ class PriorTiles:
     """Draws of the prior, a tile at a time, which are kept."""
 
     def __init__(self, key: Array, experiment: Experiment, only_ranks: bool) -> None:
-        self._supply, self._thetas = _tiles(key, experiment, only_ranks), list[PyTree]()
+        self._supply, self._thetas = _batches(key, experiment, only_ranks), list[PyTree]()
 
-    def __call__(self, index: int) -> PyTree:
-        while len(self._thetas) <= index:
-            self._thetas.append(next(self._supply))
-        return self._thetas[index]
+    def __call__(self, indices: range) -> list[PyTree]:
+        while (missing := indices.stop - len(self._thetas)) > 0:
+            for batch in self._supply(missing):
+                ends = range(TILE, count_of(batch) + 1, TILE)
+                self._thetas += [taken(batch, slice(end - TILE, end)) for end in ends]
+        return self._thetas[indices.start : indices.stop]
 
 
 class PooledEstimator:
@@ -129,7 +132,9 @@ class PooledEstimator:
         self._candidates, self._pool = candidates, 1
         self._start(key, only_ranks=True)
 
-        def table(key: Array, tile: Array, thetas: PyTree, pool: PyTree, rows: Array) -> Array:
+        def table(key: Array, item: tuple[Array, PyTree, PyTree, Array]) -> Array:
+            tile, thetas, pool, rows = item
+
             def one(index: Array, sums: Array) -> Array:
                 table = candidates.log_ratios(
                     jax.random.fold_in(key, tile), rows[index], thetas, pool
@@ -138,10 +143,8 @@ class PooledEstimator:
 
             return lax.fori_loop(0, (rows[:, 0] >= 0).sum(), one, jnp.zeros((SETS, TILE)))
 
-        like = self._tile(0)
-        no_sets = candidates.padded([], SETS)
-        self._table = Compiled.of(table, key, np.uint32(0), like, like, no_sets)
-        self._table.compile(key, np.uint32(0), like, like, no_sets)  # so that no clock counts that
+        like = np.uint32(0), *self._tiles(range(2)), candidates.padded([], SETS)
+        self._table = TileCalls(table, key, like).compile()
 
     def serves(self, sets: Sequence[Set], has_rival: bool) -> bool:
         """Grows the pool until it ranks these sets well, and says whether that could be done."""
@@ -179,7 +182,7 @@ class PooledEstimator:
 
     def _start(self, key: Array, only_ranks: bool) -> None:
         theta_key, self._noise_key = subkeys(key, range(2))
-        self._tile = PriorTiles(theta_key, self._candidates.experiment, only_ranks)
+        self._tiles = PriorTiles(theta_key, self._candidates.experiment, only_ranks)
         self._first = Cache(1)
 
     def _first_bounds(self, sets: Sequence[Set]) -> tuple[np.ndarray, np.ndarray]:
@@ -188,21 +191,20 @@ class PooledEstimator:
 
     def _bounds(self, sets: Sequence[Set], tiles: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
         groups = [sets[i : i + SETS] for i in range(0, len(sets), SETS)]
-        thetas = {i: self._tile(i) for i in range(min(tiles), max(tiles) + self._pool + 1)}
-
-        def log_sums(item: tuple[int, Sequence[Set]]) -> np.ndarray:
-            tile, rows = item[0], self._candidates.padded(item[1], SETS)
-            parts = [
-                np.asarray(
-                    self._table(self._noise_key, np.uint32(tile), thetas[tile], thetas[i], rows)
-                )
-                for i in range(tile + 1, tile + 1 + self._pool)
+        thetas = self._tiles(range(max(tiles) + self._pool + 1))
+        blocks = [(tile, self._candidates.padded(x, SETS)) for tile in tiles for x in groups]
+        sums, step = list[np.ndarray](), _MAX_TABLES // self._pool
+        for start in range(0, len(blocks), step):
+            items = [
+                (np.uint32(tile), thetas[tile], thetas[tile + 1 + i], rows)
+                for tile, rows in blocks[start : start + step]
+                for i in range(self._pool)
             ]
+            tables = np.array([x[: len(sets)] for x in self._table(self._noise_key, items)], float)
             with np.errstate(invalid="ignore"):
-                return np.logaddexp.reduce(np.array(parts, float)[:, : len(item[1])], 0)
-
-        found = iter(on_all_cores(log_sums, [(tile, x) for tile in tiles for x in groups]))
-        log_sum = np.concatenate([np.concatenate([next(found) for _ in groups]) for _ in tiles], 1)
+                sums += [np.logaddexp.reduce(x) for x in np.split(tables, len(items) // self._pool)]
+        by_tile = np.reshape(sums, (len(tiles), -1, TILE))[:, : len(sets)]
+        log_sum = np.concatenate(list(by_tile), 1)
         check_defined(sets, log_sum < np.inf)
         return pool_bounds(log_sum, self._pool * TILE)
 
@@ -220,13 +222,13 @@ class ImportanceEstimator:
         self._key, self._candidates, self._problem_at = key, candidates, problem_at
         self.is_fitted = is_fitted
 
-        def tile(key: Array, index: Array, row: Array) -> Array:
+        def tile(key: Array, item: tuple[Array, Array]) -> Array:
+            index, row = item
             problem = dataclasses.replace(problem_at(row), _checks=None)
             keys = jax.random.split(jax.random.fold_in(key, index), TILE)
             return jax.vmap(lambda key: replicate(key, problem))(keys)
 
-        self._like = key, np.uint32(0), candidates.row((0,))
-        self._tile = Compiled.of(tile, *self._like)
+        self._tile = TileCalls(tile, key, (np.uint32(0), candidates.row((0,))))
 
     @staticmethod
     def of_gain(key: Array, candidates: Candidates) -> "ImportanceEstimator":
@@ -241,7 +243,7 @@ class ImportanceEstimator:
 
     def compile(self) -> None:
         """Compiles the estimator, so that no clock counts that."""
-        self._tile.compile(*self._like)
+        self._tile.compile()
 
     def values(self, sets: Sequence[Set], tiles: Sequence[int]) -> np.ndarray:
         """Returns a row of draws of the gain for each set."""
@@ -250,8 +252,7 @@ class ImportanceEstimator:
             for row in self._candidates.padded(sets, len(sets))
             for tile in tiles
         ]
-        found = on_all_cores(lambda item: np.asarray(self._tile(self._key, *item)), items)
-        values = np.array(found, float).reshape(len(sets), -1)
+        values = np.array(self._tile(self._key, items), float).reshape(len(sets), -1)
         check_defined(sets, np.isfinite(values))
         return values
 
@@ -262,22 +263,21 @@ class ImportanceEstimator:
         return checked(result, key, self._candidates.together(), row)
 
 
-def _tiles(key: Array, experiment: Experiment, only_ranks: bool) -> Iterator[PyTree]:
-    """Yields thetas without end, a tile at a time."""
+def _batches(key: Array, experiment: Experiment, only_ranks: bool) -> Callable[[int], list[PyTree]]:
+    """Returns a function that draws the next batches of thetas, towards a number of tiles."""
     prior, size = experiment.prior, _TILES_DRAWN * TILE
     rng = generator(key)
     if not isinstance(prior, FittedPrior):
         one = functools.partial(parameters, experiment)
         draw = Compiled.of(lambda key, first: drawn(one, key, size, first), key, np.uint32(0))
-        batches = (jax.device_get(draw(key, np.uint32(i))) for i in itertools.count(0, size))
-    elif only_ranks and (count := count_of(prior.draws)) >= 2 * _POOL * TILE:
+        firsts = map(np.uint32, itertools.count(0, size))
+        return lambda tiles: jax.device_get(
+            [draw(key, next(firsts)) for _ in range(0, tiles, _TILES_DRAWN)]
+        )
+    if only_ranks and (count := count_of(prior.draws)) >= 2 * _POOL * TILE:
         # A posterior's own particles are enough for a ranking, and cost nothing.
-        batches = (taken(prior.draws, rng.integers(count, size=size)) for _ in itertools.count())
-    else:
-        batches = (prior.fresh(rng) for _ in itertools.count())
-    for batch in batches:
-        for end in range(TILE, count_of(batch) + 1, TILE):
-            yield taken(batch, slice(end - TILE, end))
+        return lambda _: [taken(prior.draws, rng.integers(count, size=size))]
+    return lambda _: [prior.fresh(rng)]
 
 
 def check_defined(sets: Sequence[Set], defined: np.ndarray) -> None:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._toolkit import Estimate, estimate, on_all_cores, subkeys, with_diagnostics
-from jaxnest._tracing.compiled import Compiled
+from jaxnest._inference.batching import TileCalls
+from jaxnest._toolkit import Estimate, estimate, subkeys, with_diagnostics
 from jaxnest._trees import PyTree, taken
 from jaxnest.design._choosing.estimators import (
     SETS,
@@ -121,8 +121,9 @@ class UtilityEstimator:
         return jax.device_put(self._candidates.row(members))
 
     @functools.cached_property
-    def _pooled(self) -> Compiled:
-        def table(key: Array, tile: Array, pool: PyTree, rows: Array) -> Array:
+    def _pooled(self) -> TileCalls:
+        def table(key: Array, item: tuple[Array, PyTree, Array]) -> Array:
+            tile, pool, rows = item
             key, second_key = jax.random.split(jax.random.fold_in(key, tile))
             estimator = self._ranked.pooled(second_key, pool, TILE)
 
@@ -135,25 +136,24 @@ class UtilityEstimator:
             return lax.fori_loop(0, (rows[:, 0] >= 0).sum(), one, jnp.zeros((2, SETS, TILE)))
 
         no_sets = self._candidates.padded([], SETS)
-        like = self._key, np.uint32(0), _joined(self._tile, range(_POOL)), no_sets
-        (pooled := Compiled.of(table, *like, runs_for="minutes")).compile(*like)
-        return pooled
+        like = np.uint32(0), _joined(self._tile, range(_POOL)), no_sets
+        return TileCalls(table, self._key, like, "minutes").compile()
 
     def _from_pool(self, sets: Sequence[Set], tiles: Sequence[int]) -> Pooled:
         groups = [sets[i : i + SETS] for i in range(0, len(sets), SETS)]
-        table = self._pooled
-        pools = {tile: _joined(self._tile, range(tile, tile + _POOL)) for tile in tiles}
-
-        def part(item: tuple[int, Sequence[Set]]) -> np.ndarray:
-            tile, rows = item[0], self._candidates.padded(item[1], SETS)
-            values = np.asarray(table(self._key, np.uint32(tile), pools[tile], rows), float)
-            return values[:, : len(item[1])]
-
-        found = iter(on_all_cores(part, [(tile, x) for tile in tiles for x in groups]))
-        whole = np.concatenate([np.concatenate([next(found) for _ in groups], 1) for _ in tiles], 2)
+        # The last is first, so that all the thetas are drawn at once.
+        pools = {tile: _joined(self._tile, range(tile, tile + _POOL)) for tile in reversed(tiles)}
+        items = [
+            (np.uint32(tile), pools[tile], self._candidates.padded(x, SETS))
+            for tile in tiles
+            for x in groups
+        ]
+        found = iter(self._pooled(self._key, items))
+        by_tile = [np.concatenate([next(found) for _ in groups], 1)[:, : len(sets)] for _ in tiles]
+        whole = np.concatenate(by_tile, 2, dtype=float)
         check_defined(sets, np.isfinite(whole[0]))
         return Pooled(*whole)
 
 
 def _joined(tiles: PriorTiles, indices: range) -> PyTree:
-    return jax.tree.map(lambda *x: np.concatenate(x), *map(tiles, indices))
+    return jax.tree.map(lambda *x: np.concatenate(x), *tiles(indices))

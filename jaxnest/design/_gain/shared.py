@@ -18,11 +18,10 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxnest._inference.batching import drawn
+from jaxnest._inference.batching import TileCalls, drawn
 from jaxnest._inference.model import joint, log_likelihood, log_prior, parameters
 from jaxnest._settings import fixed_key
-from jaxnest._toolkit import on_all_cores, subkeys
-from jaxnest._tracing.compiled import Compiled
+from jaxnest._toolkit import subkeys
 from jaxnest._trees import PyTree, flattened, size_of, tree_where, unflattened
 from jaxnest.design._gain.contrastive import pool_bounds
 from jaxnest.design._gain.plans import prior_check_of
@@ -57,14 +56,15 @@ class SharedPool:
 
             return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), drawn(one, key, _TILE, first))
 
-        self.simulate = Compiled.of(simulate, fixed_key(), np.uint32(0))
-        y, own, _ = self.simulate.traced.result
+        self.simulate = TileCalls(simulate, fixed_key(), np.uint32(0)).compile()
+        y, own, _ = self.simulate.result
         width = size_of((y, own)) // _TILE
         groups = math.ceil(n / np.clip(_TABLE // (32 * width), _TILE, _MAX_GROUP))
         self.size = _TILE * math.ceil(n / groups / _TILE)
         self._thetas = int(np.clip(_TABLE // (self.size * width), 16, 256))
 
-        def table(key: Array, first: Array, least: Array, y: PyTree, own: Array) -> PyTree:
+        def table(shared: tuple[Array, Array, PyTree, Array], first: Array) -> PyTree:
+            key, least, y, own = shared
             member = functools.partial(self._member, least)
             thetas, log_weights = drawn(member, key, self._thetas, first)
 
@@ -81,32 +81,24 @@ class SharedPool:
         like = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct((*x.shape[:-1], self.size), x.dtype), (y, own)
         )
-        self.table = Compiled.of(
-            table, fixed_key(), np.uint32(0), np.float32(0), *like, runs_for="minutes"
-        )
-
-        self.simulate.compile(fixed_key(), np.uint32(0))
-        self.table.compile(fixed_key(), np.uint32(0), np.float32(0), *like)
+        shared = fixed_key(), np.float32(0), *like
+        self.table = TileCalls(table, shared, np.uint32(0), "minutes").compile()
 
     def bounds(self, key: Array, count: int, n: float) -> tuple[np.ndarray, np.ndarray, int]:
         """Returns both bounds for each design and each of `count` outcomes, and the pool's size."""
         outer_key, pool_key = subkeys(key, range(2))
-        tiles = on_all_cores(
-            lambda i: jax.device_get(self.simulate(outer_key, np.uint32(i))),
-            range(0, self.size, _TILE),
-        )
+        tiles = self.simulate(outer_key, list(np.arange(0, self.size, _TILE, dtype=np.uint32)))
         y, own, (log_p, log_wide) = jax.tree.map(lambda *x: np.concatenate(x, -1), *tiles)
         # The wider copy stays where outcomes have been simulated, since a solver may fail beyond.
         least = np.float32(np.nanmin(log_p))
         log_ratio = np.nan_to_num(log_wide - log_p, nan=-np.inf)[:count]
         own_weight = -np.logaddexp(0, log_ratio) + math.log(2)
-        inputs = jax.device_put((least, y, own))
+        inputs = pool_key, *jax.device_put((least, y, own))
         log_sum, weight, size = np.full((len(own), count), -np.inf), 0.0, 0
         while True:
             calls = 2 * math.ceil(max(size / 4, _LEAST_POOL) / self._thetas / 2)
             firsts = size + self._thetas * np.arange(calls, dtype=np.uint32)
-            found = on_all_cores(lambda i: jax.device_get(self.table(pool_key, i, *inputs)), firsts)
-            sums, weights = zip(*found, strict=True)
+            sums, weights = zip(*self.table(inputs, list(firsts)), strict=True)
             weight, size = weight + float(np.sum(weights)), size + self._thetas * calls
             with np.errstate(all="ignore"):
                 added = special.logsumexp(np.array(sums, np.float64)[..., :count], 0)

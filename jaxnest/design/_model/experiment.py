@@ -11,6 +11,7 @@ from jaxnest._checks import check_choice, check_signature
 from jaxnest._inference.population.cohort import Cohort, as_subjects
 from jaxnest._inference.population.effects import Effects
 from jaxnest._inference.population.subject import Subject
+from jaxnest._settings import ordinary_settings
 from jaxnest._trees import PyTree
 from jaxnest.design._model.draws import prior_of
 from jaxnest.design._model.numpyro_bridge import functions_of
@@ -62,6 +63,7 @@ class Experiment:
         check_choice("gradient", self.gradient, ("auto", "pathwise", "score"))
 
     @staticmethod
+    @ordinary_settings
     def from_draws(
         draws: Any,
         simulate: Callable[[Array, PyTree, PyTree], PyTree],
@@ -113,6 +115,7 @@ class Experiment:
         return Experiment(prior, simulate, log_likelihood, prior.log_density)
 
     @staticmethod
+    @ordinary_settings
     def population(
         *,
         prior: Callable[[Array], PyTree],
@@ -182,6 +185,7 @@ class Experiment:
         )
 
     @staticmethod
+    @ordinary_settings
     def from_numpyro(
         model: Callable[[PyTree], object],
         design: PyTree,

@@ -26,7 +26,7 @@ from jaxnest._checks import (
 )
 from jaxnest._inference.model import joint
 from jaxnest._reasons import Reason, log_warnings
-from jaxnest._settings import is_staging, on_cpu, ordinary_settings
+from jaxnest._settings import is_staging, ordinary_settings
 from jaxnest._toolkit import (
     READ,
     Estimate,
@@ -219,8 +219,7 @@ def optimize(
         on_host = HostGradients.of(problem_at, designs[0], n, steps * len(designs))
         if searches and not (on_host or is_staging()):
             tiled = TiledGradients.of(problem_at, designs[0], n)
-    # On an accelerator the ascent stays in a compiled loop, which never waits for the host.
-    gradients = on_host or (tiled if on_cpu() else None)
+    gradients = on_host or tiled  # the ascent shares the search's code, which is slow to compile
     first_averaged = steps - max(1, round(average * steps))
     ascent = Ascent(
         problem_at, stepper, n, steps, first_averaged, gradients, online, cost and price
@@ -261,11 +260,10 @@ def optimize(
     design, history, failed_step = compiled(_best, gains, everything, runs_for="a moment")
 
     optima = None
-    if searches and (on_host or tiled) and is_concrete((ends, gains)) and failed_step < 0:
+    if searches and gradients and is_concrete((ends, gains)) and failed_step < 0:
         order = np.argsort(-np.where(np.isfinite(gains), gains, -np.inf), stable=True)
-        searcher = dataclasses.replace(ascent, on_host=on_host or tiled)
         better, optima = searched(
-            search_key, searcher, scale, [taken(jax.device_get(ends), i) for i in order]
+            search_key, ascent, scale, [taken(jax.device_get(ends), i) for i in order]
         )
         if better is not None:
             found = stacked([better.design])

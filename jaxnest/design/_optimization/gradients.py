@@ -15,7 +15,7 @@ from jaxnest._trees import PyTree
 
 @dataclasses.dataclass(frozen=True)
 class TiledGradients:
-    """Does as `HostGradients`, by the tiled loop, for one number of replicates."""
+    """Does as `HostGradients`, by the tiled loop, for one number of replicates. It never waits."""
 
     compiled: Compiled
 
@@ -37,5 +37,5 @@ class TiledGradients:
         """The type of the value."""
         return self.compiled.traced.result[0].dtype  # type: ignore[no-any-return]
 
-    def __call__(self, key: Words, design: PyTree, _: int) -> tuple[np.ndarray, PyTree]:
-        return jax.device_get(self.compiled(design, np.ravel(key)))  # type: ignore[no-any-return]
+    def __call__(self, key: Words, design: PyTree, _: int) -> tuple[Array, PyTree]:
+        return self.compiled(design, np.ravel(key))  # type: ignore[no-any-return]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import jax
@@ -20,9 +20,8 @@ from jaxnest._toolkit import (
     Snapshot,
     Words,
     iterate,
+    launched,
     mean_without_error_bar,
-    on_all_cores,
-    subkeys,
 )
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._trees import PyTree, is_concrete, namespace, taken, tree_where
@@ -98,12 +97,16 @@ class Ascent:
             lambda *x: xp.swapaxes(xp.concatenate(x)[: self.steps], 0, 1), *pieces
         )
 
-    def value(self, key: Array, design: PyTree) -> float:
-        """Returns the objective less the cost, from one batch of draws on the host."""
-        mean = float(self._gradient(Words.on_host(key), design)[0])
-        return mean - float(self.cost(design)) if self.cost else mean
+    def values(self, items: Sequence[tuple[Words, PyTree]]) -> np.ndarray:
+        """Returns the objective less the cost for each key and design, from one batch of draws."""
 
-    def _gradient(self, key: Words, design: PyTree) -> tuple[np.ndarray, PyTree]:
+        def terms(item: tuple[Words, PyTree]) -> PyTree:
+            return self._gradient(*item)[0], self.cost(item[1]) if self.cost else 0.0
+
+        means, costs = np.array(jax.device_get(launched(terms, items)), float).T
+        return means - costs  # type: ignore[no-any-return]
+
+    def _gradient(self, key: Words, design: PyTree) -> tuple[Array | np.ndarray, PyTree]:
         assert self.on_host is not None
         return self.on_host(key, design, self.n)
 
@@ -143,13 +146,18 @@ class Ascent:
         if not is_concrete((update.constants, states)):  # the optimiser or projection is traced
             yield from self._compiled(key, states)
             return
-        for index in range(self.steps):
-            words, designs = Words.on_host(*subkeys(key, [index])), jax.device_get(states.design)
+        entries = []
+        for index, words in enumerate(Words.on_host(key).folded(range(self.steps))):
+            # An accelerator keeps the designs and gradients, and is only waited for after a chunk.
+            designs = jax.device_get(states.design) if on_cpu() else states.design
             each = [taken(designs, i) for i in range(starts)]
-            found = on_all_cores(functools.partial(self._gradient, words), each)
-            losses = jax.tree.map(lambda *x: -np.stack(x), *found)
+            found = launched(functools.partial(self._gradient, words), each)
+            losses = jax.tree.map(lambda *x: -namespace(x).stack(x), *found)
             states, entry = update(key, np.int32(index), states, *losses)
-            yield states, jax.tree.map(lambda x: np.asarray(x)[None], entry)
+            entries.append(entry)
+            if on_cpu() or len(entries) == _CHUNK or index + 1 == self.steps:
+                yield states, jax.tree.map(lambda *x: np.stack(x), *jax.device_get(entries))
+                entries = []
 
     def _compiled(self, key: Array, states: AscentState) -> Pieces:
         def advance(key: Array, states: AscentState, indices: Array) -> tuple[AscentState, History]:

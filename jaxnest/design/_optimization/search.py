@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._reasons import log_warnings
-from jaxnest._toolkit import generator, on_all_cores, subkeys
+from jaxnest._toolkit import Words, subkeys
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, taken, unflattened
 from jaxnest.design._optimization.exchange import NEAR, exchanges, flat_on_host, reordered
@@ -142,7 +142,7 @@ class _GlobalSearch:
         """Returns whether a design repeats points in any order, unlike a sequence of controls."""
         if not exchanges(design, self._flat_scale):
             return False
-        both = [design, self._feasible(reordered(design))]
+        both = [design, *self._feasible([reordered(design)])]
         behind, stderr = _differences(self._race(3, both, _ORDER_BATCHES / self.ascent.steps))
         return bool(abs(behind[1]) <= _CLEAR * stderr[1])
 
@@ -153,7 +153,7 @@ class _GlobalSearch:
             return []
         count = min(math.ceil(share * self.ascent.steps / _SHORT_STEPS), _MAX_RESTARTS)
         # A Latin hypercube, so that in few dimensions no part of the box is left out.
-        rng = generator(subkeys(self.key, [0])[0])
+        rng = self._generator(0)
         strata = rng.permuted(np.tile(np.arange(count), (low.size, 1)), axis=1).T
         shares = (strata + rng.random(strata.shape)) / count
         low, width = np.where(is_boxed, low, flat_on_host(like)), np.where(is_boxed, high - low, 0)
@@ -162,10 +162,10 @@ class _GlobalSearch:
 
     def _exchanged(self, design: PyTree) -> list[PyTree]:
         """Returns the designs that successive exchanges lead through, from this one on."""
-        trail, rng = [design], generator(subkeys(self.key, [1])[0])
+        trail, rng = [design], self._generator(1)
         for turn in range(_MAX_EXCHANGES):
             moves = exchanges(trail[-1], self._flat_scale)
-            moves = [self._feasible(moves[i]) for i in rng.permutation(len(moves))[:_MAX_MOVES]]
+            moves = self._feasible([moves[i] for i in rng.permutation(len(moves))[:_MAX_MOVES]])
             options = self._distinct([*trail[::-1], *moves])
             options = [trail[-1], *options[len(trail) :]]
             if not (best := _leader(self._race(4 + turn, options))):
@@ -200,18 +200,21 @@ class _GlobalSearch:
             return np.zeros((1, 2))
         rounds = math.ceil(math.log2(len(designs)))
         allowed = share * self.ascent.steps / rounds
-        (key,), scores = subkeys(self.key, [4 + index]), np.zeros((len(designs), 0))
+        (key,), scores = Words.on_host(self.key).folded([4 + index]), np.zeros((len(designs), 0))
         alive = np.arange(len(designs))
         for _ in range(rounds):
             done, count = scores.shape[1], max(round(allowed / len(alive)), 2)
-            items = [(i, x) for i in alive for x in subkeys(key, range(done, done + count))]
-            found = on_all_cores(lambda item: self.ascent.value(item[1], designs[item[0]]), items)
+            keys = key.folded(range(done, done + count))
+            found = self.ascent.values([(x, designs[i]) for i in alive for x in keys])
             scores = np.pad(scores, ((0, 0), (0, count)), constant_values=np.nan)
             scores[alive, done:] = np.where(np.isfinite(found), found, -np.inf).reshape(-1, count)
             # The first design always stays, so that every other is compared with it.
             ranked = alive[np.argsort(-scores[alive].mean(1), stable=True)]
             alive = np.union1d(ranked[: math.ceil(len(alive) / 2)], [0])
         return scores
+
+    def _generator(self, index: int) -> np.random.Generator:
+        return np.random.default_rng(np.ravel(Words.on_host(self.key).folded([index])))
 
     def _distinct(self, designs: list[PyTree]) -> list[PyTree]:
         """Leaves out each design that is near an earlier one."""
@@ -226,11 +229,13 @@ class _GlobalSearch:
     def _flat_scale(self) -> np.ndarray:
         return np.where((scale := flat_on_host(self.scale)) > 0, scale, 1)
 
-    def _feasible(self, design: PyTree) -> PyTree:
+    def _feasible(self, designs: list[PyTree]) -> list[PyTree]:
         limits = self.ascent.stepper.constraints
-        return jax.device_get(
-            compiled(lambda x: limits.apply(limits.sorted(x)), design, runs_for="a moment")
-        )
+        found = [
+            compiled(lambda x: limits.apply(limits.sorted(x)), x, runs_for="a moment")
+            for x in designs
+        ]
+        return jax.device_get(found)  # type: ignore[no-any-return]
 
 
 def _leader(scores: np.ndarray) -> int:

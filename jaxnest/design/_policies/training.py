@@ -12,6 +12,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxnest._inference.batching import mapped
 from jaxnest._inference.training import soap
 from jaxnest._inference.training.loop import Schedule, guarded, stepped, train
 from jaxnest._settings import on_cpu
@@ -23,7 +24,7 @@ from jaxnest.design._policies import objective
 from jaxnest.design._policies.study import AdaptiveStudy, Parameters
 
 # These values are empirical. `benchmarks/policies.py` measures their effect.
-_ROLLOUTS = 128  # in a step; a CPU takes them in two halves, on two threads
+_ROLLOUTS = 64  # in each half of a step; a CPU takes the halves on two threads
 _CHUNK = soap.REFRESH_EVERY  # steps between the entries of a curve
 _RATE = 4e-3  # the peak learning rate
 _WARM_UP = 100  # steps
@@ -122,33 +123,37 @@ class _Step:
     def __init__(
         self, key: Array, study: AdaptiveStudy, utility: Utility | None, progress: TrainingState
     ) -> None:
-        self._key, self._parts = key, 2 if on_cpu() else 1
+        # The halves that each call takes.
+        self._key, self._calls = key, np.array([[0], [1]] if on_cpu() else [[0, 1]], np.uint32)
         rule = objective.rule_for(study)
-        loss = functools.partial(objective.loss, study, utility, rule, _ROLLOUTS // self._parts)
+        loss = functools.partial(objective.loss, study, utility, rule, _ROLLOUTS)
 
-        def grad(parameters: Parameters, key: Array, index: Array, done: Array) -> PyTree:
-            return jax.grad(loss, has_aux=True)(parameters, jax.random.fold_in(key, index), done)
+        def grad(parameters: Parameters, key: Array, streams: Array, done: Array) -> PyTree:
+            def half(stream: Array) -> PyTree:
+                own = jax.random.fold_in(key, stream)
+                return jax.grad(loss, has_aux=True)(parameters, own, done)
+
+            return jax.tree.map(lambda x: x.mean(0), mapped(half)(streams))
 
         state, number = (progress.parameters, progress.optimizer), np.float32(1)
-        self._slope = Compiled.of(grad, state[0], key, np.uint32(0), number, runs_for="minutes")
-        found = [self._slope.traced.result] * self._parts
+        self._slope = Compiled.of(grad, state[0], key, self._calls[0], number, runs_for="minutes")
+        found = [self._slope.traced.result] * len(self._calls)
         self._moved = Compiled.of(_moved, state, found, np.int32(1), number)
         # They compile side by side, and before the clock starts.
         zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), found)
         state, blank = jax.device_put((state, zeros))
         calls = [
-            lambda: self._slope(state[0], key, np.uint32(0), number),
+            lambda: self._slope(state[0], key, self._calls[0], number),
             lambda: self._moved(state, blank, np.int32(1), number),
         ]
         on_all_cores(lambda call: jax.block_until_ready(call()), calls)
 
     def __call__(self, state: PyTree, index: int, done: float) -> tuple[PyTree, PyTree]:
-        def part(number: int) -> PyTree:
-            stream = np.uint32(2 * index + number)
-            found = self._slope(state[0], self._key, stream, np.float32(done))
-            return jax.block_until_ready(found) if self._parts > 1 else found
+        def part(halves: np.ndarray) -> PyTree:
+            found = self._slope(state[0], self._key, 2 * index + halves, np.float32(done))
+            return jax.block_until_ready(found) if len(self._calls) > 1 else found
 
-        found = on_all_cores(part, range(self._parts))
+        found = on_all_cores(part, self._calls)
         return self._moved(state, found, np.int32(index), np.float32(done))
 
 
