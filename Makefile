@@ -34,7 +34,7 @@ test-gpu: .venv-gpu/.ready
 
 # It installs nothing, so that it uses the machine's own JAX.
 test-on-gpu:
-	JAXNEST_TEST_GPU=1 $(PYTHON) -m pytest -n auto --maxprocesses 6 -m gpu tests/device
+	JAXNEST_TEST_GPU=1 $(PYTHON) -m pytest -n logical --maxprocesses 6 -m gpu tests/device
 
 benchmark-gpu: .venv-gpu/.ready
 	JAX_PLATFORMS=cpu .venv-gpu/bin/python -m benchmarks compiled

@@ -59,7 +59,7 @@ def tables():
     for name, make in cases.CASES.items():
         case = make()
         times.append([name])
-        for card in cards.CARDS:
+        for card in cards.CARDS if case.is_timed else [cards.T4]:
             body, memory, seconds = examined(case, card)
             flat, _, flat_seconds = (
                 examined(cases.Case(case.flat), card) if case.flat else [None] * 3
@@ -79,4 +79,6 @@ def tables():
             if make is cases.sine:
                 for depth, (kernels, each) in enumerate(turns(body, cases.lanes_of_sine()), 1):
                     inner.append([f"depth {depth}", kernels, f"{each:.0f}"])
+        if not case.is_timed:
+            times.pop()
     yield from (counts, times, inner, to_an_error())

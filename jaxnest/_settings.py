@@ -52,7 +52,9 @@ def _ordinary(key: Any, arguments: Any) -> Iterator[None]:
         if jax.default_backend() != "cpu" and (device := _device_for(key, arguments)) is not None:
             stack.enter_context(jax.default_device(device))
         # Under `vmap` a model's small products become large ones, which would keep 10 bits.
-        if not on_cpu() and jax.config.jax_default_matmul_precision is None:  # type: ignore[attr-defined]
+        # A traced call runs where its caller's arrays are.
+        is_cpus = on_cpu() and (jax.default_backend() == "cpu" or not _is_traced(arguments))
+        if not is_cpus and jax.config.jax_default_matmul_precision is None:  # type: ignore[attr-defined]
             stack.enter_context(jax.default_matmul_precision("highest"))
         yield
 

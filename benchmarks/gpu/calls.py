@@ -1,11 +1,14 @@
-"""The rows of `card`: one public call each, with a true value. Run as a module, it times some.
+"""The rows of `card`: one public call each, with a true value. Run as a module, it times one.
 
 Each function takes the share of a GPU's work to do, and returns a `Call`.
 """
 
+import contextlib
+import fcntl
 import json
 import logging
 import resource
+import signal
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,6 +20,8 @@ import numpy as np
 import jaxnest as jn
 from benchmarks.common import timed
 from benchmarks.gpu.cases import flat, mixed_model
+
+_MAX_SECONDS = 180  # for one row to compile, or to be timed
 
 
 class Result(NamedTuple):
@@ -165,7 +170,7 @@ def gain_to_an_error(_):
 
 def source_policy(share):
     """It has no true value. The check is that the gain has passed 1 nat, on the way to 19."""
-    model, start, steps = jn.models.source_location(), np.zeros((1, 2)), _count(800, 16 * share, 80)
+    model, start, steps = jn.models.source_location(), np.zeros((1, 2)), _count(800, share, 80)
 
     def run(key):
         policy = jn.design.fit_policy(key, model, start, rounds=30, steps=steps)
@@ -201,37 +206,43 @@ def _peak_bytes():
     return peak * (1 if sys.platform == "darwin" else 1024)
 
 
-def measured(call, with_flat):
-    """The same key serves twice, so that the two calls differ only by their compilation."""
-    key = jax.random.key(0)
-    (first, _), (again, result) = (timed(call.run, key) for _ in range(2))
-    off = np.abs(np.asarray(result.mean, float) - result.truth)
-    worst = np.argmax(off - result.allowed)
-    found = {
-        "compiling": first - again,
-        "running": again,
-        "work": call.work,
-        "bytes": _peak_bytes(),
-        "mean": np.ravel(result.mean)[worst].item(),
-        "truth": np.ravel(result.truth)[worst].item(),
-        "verdict": "passed" if np.all(off <= result.allowed) else "FAILED",
-    }
-    if not result.reliable:
-        found["verdict"] = "FAILED: flagged"
-    if with_flat:
-        batch = jax.jit(flat(call.draw, float(result.draws), 16)).lower(key).compile()
-        found["flat"] = min(timed(batch, key)[0] for _ in range(2))
-    return found
+@contextlib.contextmanager
+def _holding(lock, mode):
+    """Many rows may compile at once, but one is timed alone. A row that hangs is ended."""
+    fcntl.flock(lock, mode)
+    signal.alarm(_MAX_SECONDS)
+    yield
+    signal.alarm(0)
+    fcntl.flock(lock, fcntl.LOCK_UN)
 
 
-def main(share, with_flat, *names):
+def measured(make, share, with_flat, lock):
+    """Yields what it finds, as it goes. One key serves twice, so only the compilation differs."""
+    with _holding(lock, fcntl.LOCK_SH):
+        call, key = make(share), jax.random.key(0)
+        first, result = timed(call.run, key)
+        off = np.abs(np.asarray(result.mean, float) - result.truth)
+        worst = np.argmax(off - result.allowed)
+        verdict = "passed" if np.all(off <= result.allowed) else "FAILED"
+        yield {
+            "mebibytes": _peak_bytes() / 2**20,
+            "mean": np.ravel(result.mean)[worst].item(),
+            "truth": np.ravel(result.truth)[worst].item(),
+            "verdict": verdict if result.reliable else "FAILED: flagged",
+        }
+    with _holding(lock, fcntl.LOCK_EX):
+        again, _ = timed(call.run, key)
+        yield {"compiling": first - again, "running": again, "speed": call.work / again}
+        if with_flat:
+            batch = jax.jit(flat(call.draw, float(result.draws), 16)).lower(key).compile()
+            yield {"flat": min(timed(batch, key)[0] for _ in range(2))}
+
+
+def main(name, share, with_flat, lock_path):
     logging.getLogger("jaxnest").setLevel(logging.ERROR)
-    for name in names:
-        try:
-            found = measured((ROWS | APPLICATIONS)[name](float(share)), with_flat == "True")
-        except Exception as error:
-            found = {"verdict": f"FAILED: {error!r:.100}"}
-        print(json.dumps({name: found}), flush=True)
+    with open(lock_path) as lock:
+        for found in measured((ROWS | APPLICATIONS)[name], float(share), with_flat == "True", lock):
+            print(json.dumps(found), flush=True)
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ class Case(NamedTuple):
     flat: Callable | None = None  # of a key
     args: tuple = ()
     steps: int = 0  # if any, what is reported is one turn of the loop of that many
+    is_timed: bool = True  # false if the turns of its loops, or its calls, are unknown
 
 
 def flat(call, count, width=1):
@@ -183,7 +184,7 @@ def population():
 
 def field():
     model = jn.models.gaussian_field()
-    return Case(lambda key: jn.design.eig(key, model, model.start, size(1e6)).mean)
+    return Case(lambda key: jn.design.eig(key, model, model.start, size(1e6)).mean, is_timed=False)
 
 
 def weight_check():
@@ -193,7 +194,7 @@ def weight_check():
         (integral,) = planned(model, times, None, None).integrals
         return weight_histogram(integral, times, 2**14, 0)
 
-    return Case(fn, None, (np.float32(model.start),))
+    return Case(fn, None, (np.float32(model.start),), is_timed=False)
 
 
 def _programs_of(call):
@@ -211,7 +212,7 @@ def _programs_of(call):
     def fn(_, *inputs):
         return [traced(*x) for traced, x in zip(found, inputs, strict=True)]
 
-    return Case(fn, None, tuple(found.values()))
+    return Case(fn, None, tuple(found.values()), is_timed=False)
 
 
 def update():
@@ -250,7 +251,7 @@ CASES = {
     "its 1,000 deltas": wide_gradient,
     "`eig`, pharmacokinetics, 10^7": drug,
     "its gradient": drug_gradient,
-    "a step of `optimize`, 128": optimize,
+    "a step of `optimize` under `jit`, 128": optimize,
     "`eig`, learned, source location, 10^6": learned,
     "sparse grid, 2^20 rows": sparse_grid,
     "`utility`, pharmacokinetics, 10^7": variance,

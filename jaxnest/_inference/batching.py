@@ -53,9 +53,7 @@ class TileCalls:
     ) -> None:
         """Traces `fn` for arguments with the shapes of these."""
         self._call = one = Compiled.of(fn, shared, item, runs_for=runs_for)
-        self.result, self._lanes = one.traced.result, 1
-        if not always_calls_back(one.traced.jaxpr):  # which would be sent the padding too
-            self._lanes = lanes_for([one], _MAX_ITEMS)
+        self.result, self._lanes = one.traced.result, lanes_for([one], _MAX_ITEMS)
         if self._lanes > 1:
             item = self._stacked([item])
             self._call = Compiled.of(jax.vmap(one, (None, 0)), shared, item)
@@ -82,9 +80,13 @@ class TileCalls:
 def lanes_for(functions: Sequence[Frozen], most: int) -> int:
     """Returns how many calls of some functions to make at once, as a power of two up to `most`.
 
-    It is 1 on a CPU, whose core is filled by one call's own arrays.
+    It is 1 on a CPU, whose core is filled by one call's own arrays. So it is for a callback, which
+    would be sent any padding, and one more axis than on a CPU.
     """
-    if on_cpu() or any(route_of(x.traced.primitives) == "in turn" for x in functions):
+    traces = [function.traced for function in functions]
+    if on_cpu() or any(
+        route_of(x.primitives) == "in turn" or always_calls_back(x.jaxpr) for x in traces
+    ):
         return 1
     largest = 1
     for function in functions:

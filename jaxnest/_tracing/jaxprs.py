@@ -133,13 +133,18 @@ def all_eqns(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
             yield from all_eqns(inner)
 
 
-def always_calls_back(jaxpr: Jaxpr) -> bool:
-    """Returns whether a function calls Python outside any branch, unlike a check for errors."""
+def always_calls_back(jaxpr: Jaxpr, keeps_branches: bool = False) -> bool:
+    """Returns whether a function calls Python for every draw of a tile.
+
+    `vmap` takes both sides of a branch, unless the condition is one for all lanes. Equinox's checks
+    for errors make it so, by `unvmap_any`.
+    """
+    keeps_branches |= any(eqn.primitive.name == "unvmap_any" for eqn in jaxpr.eqns)
     return any(
         eqn.primitive.name in ("pure_callback", "io_callback", "debug_callback")
-        or any(map(always_calls_back, inner_jaxprs(list(eqn.params.values()))))
+        or any(always_calls_back(x, keeps_branches) for x in inner_jaxprs([*eqn.params.values()]))
         for eqn in jaxpr.eqns
-        if eqn.primitive.name != "cond"
+        if not (keeps_branches and eqn.primitive.name == "cond")
     )
 
 

@@ -1,10 +1,14 @@
 """Every public call on the accelerator, with a key and a model's arrays that were put there."""
 
+import doctest
+
 import catalogue
 import jax
 import pytest
 import stand_in
 from helpers import KEY
+
+import jaxnest as jn
 
 pytestmark = pytest.mark.long
 
@@ -50,3 +54,21 @@ def test_a_call_is_right_compiles_once_and_seldom_waits(estimator, monkeypatch):
             on_cpu = answer(stand_in.host())
         assert on_cpu.mean == pytest.approx(found.mean, abs=0.2 * found.stderr)
         assert on_cpu.stderr == pytest.approx(found.stderr, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        *(jn.diagnose, jn.tune, jn.merge, jn.replicate, jn.design.utility_gradient),
+        *(jn.stopping.decide, jn.stopping.stopping_times, jn.means.steady_state),
+        *(jn.truncation.dimension, jn.truncation.chain_dimension),
+        *(jn.voi.evsi, jn.voi.evsi_curve, jn.voi.single_level, jn.voi.sparse_grid),
+    ],
+    ids=lambda call: call.__name__,
+)
+def test_a_call_that_the_catalogue_lacks_prints_what_its_example_shows(call):
+    (example,), runner = doctest.DocTestFinder().find(call, globs={}), doctest.DocTestRunner()
+    with stand_in.accelerator(with_cpu=False), stand_in.observed() as seen:
+        failed, attempted = runner.run(example)
+    assert attempted > failed == 0
+    assert not seen.compiled_twice

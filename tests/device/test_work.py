@@ -15,10 +15,11 @@ import jaxnest as jn
 from jaxnest._inference.importance import tries, weights
 from jaxnest._running import chunk_sizes, devices
 from jaxnest._sampling import threads
+from jaxnest._tracing.jaxprs import always_calls_back
 from jaxnest.design._gain.estimators import planned
 from jaxnest.design._policies import training
 
-pytestmark = pytest.mark.gpu
+pytestmark = [pytest.mark.gpu, pytest.mark.filterwarnings("ignore::DeprecationWarning:equinox")]
 PLACES = {"cpu": lambda: jax.default_device(stand_in.host()), "card": contextlib.nullcontext}
 
 
@@ -57,8 +58,18 @@ def test_a_callback_sees_little_more_than_the_draws_that_are_used(place):
         assert sum(rows) <= 4 * result.cost + max(rows)
 
 
+def test_a_callback_in_a_branch_counts_and_a_check_for_errors_does_not():
+    eqx = pytest.importorskip("equinox")
+    for fn, expected in [
+        (lambda x: jax.lax.cond(x > 0, lambda x: Callback()(x), lambda x: x, x), True),
+        (lambda x: eqx.error_if(x, x > 0, "positive"), False),
+        (lambda x: Callback()(eqx.error_if(x, x > 0, "positive")), True),
+    ]:
+        assert always_calls_back(jax.make_jaxpr(fn)(1.0).jaxpr) == expected
+
+
 @pytest.mark.long
-def test_so_does_one_in_a_gain_beyond_the_checks_of_the_model():
+def test_a_callback_in_a_gain_sees_as_little_beyond_the_checks_of_the_model():
     rows = Callback()
     model = jn.design.Experiment(
         normal, lambda key, x, _: rows(x) + normal(key), lambda y, x, _: norm.logpdf(y, rows(x))
