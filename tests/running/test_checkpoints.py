@@ -63,7 +63,7 @@ def test_ctrl_c_keeps_what_was_finished(tmp_path, monkeypatch):
         patch.setattr(
             chunks.Chunks,
             "_is_over",
-            lambda self, _: self.done.n > 3000 and os.kill(os.getpid(), signal.SIGINT),
+            lambda self: self.done.n > 3000 and os.kill(os.getpid(), signal.SIGINT),
         )
         partial = jn.run(KEY, square(), checkpoint=path, **OPTIONS)
     assert not partial.converged
