@@ -128,13 +128,13 @@ def choose(_):
 
 
 def fit_policy(_):
-    """Two rounds learn the most at corners of the square that are not opposite."""
+    """Every local optimum in this square has the same gain, that of its far corner twice."""
     model, start, steps = jn.models.linear_gaussian(2), np.full((1, 2), 0.1), 300
 
     def run(key):
-        policy = jn.design.fit_policy(key, model, start, rounds=2, bounds=(-1, 1), steps=steps)
+        policy = jn.design.fit_policy(key, model, start, rounds=2, bounds=(0, 1), steps=steps)
         gain = model.gain(policy.rollout(key).designs[:, 0])
-        return Result(gain, np.log(3), 0.05, True, 2 * 128 * steps)
+        return Result(gain, np.log(5) / 2, 0.05, True, 2 * 128 * steps)
 
     return Call(run, _likelihood(model, start))
 
