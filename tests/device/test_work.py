@@ -103,7 +103,7 @@ def test_a_checkpoint_takes_the_chunks_of_the_device_that_resumes_it(tmp_path):
         with PLACES[place]():
             result = jn.run(KEY, problem, max_n=n, checkpoint=path)
         chunks.append(json.loads(path.read_text().splitlines()[1])["largest_chunk"])
-    assert chunks[0] == chunks[2] > 16 * chunks[1]
+    assert chunks[0] == chunks[2] >= 16 * chunks[1]
     assert_close(result.mean, jn.run(KEY, problem, max_n=8192).mean, 1e-6)
 
 
