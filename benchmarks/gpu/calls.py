@@ -22,6 +22,7 @@ from benchmarks.common import timed
 from benchmarks.gpu.cases import flat, mixed_model
 
 _MAX_SECONDS = 180  # for one row to compile, or to be timed
+_MAX_FLAT_DRAWS = 2**42  # times the share; beyond that, the time of fewer is scaled up
 
 
 class Result(NamedTuple):
@@ -128,15 +129,25 @@ def choose(_):
 
 
 def fit_policy(_):
-    """Every local optimum in this square has the same gain, that of its far corner twice."""
-    model, start, steps = jn.models.linear_gaussian(2), np.full((1, 2), 0.1), 300
+    """A reading is `2 sin(x) theta` plus noise, so each round should be at a right angle."""
+    line, steps = jn.models.linear_gaussian(1), 500
+
+    def rows(x):
+        return 2 * jnp.sin(x).reshape(-1, 1)
+
+    model = jn.design.Experiment(
+        line.prior,
+        lambda key, theta, x: line.simulate(key, theta, rows(x)),
+        lambda y, theta, x: line.log_likelihood(y, theta, rows(x)),
+        line.log_prior,
+    )
 
     def run(key):
-        policy = jn.design.fit_policy(key, model, start, rounds=2, bounds=(0, 1), steps=steps)
-        gain = model.gain(policy.rollout(key).designs[:, 0])
-        return Result(gain, np.log(5) / 2, 0.05, True, 2 * 128 * steps)
+        policy = jn.design.fit_policy(key, model, 0.5, rounds=2, bounds=(0, 3), steps=steps)
+        gain = line.gain(rows(policy.rollout(key).designs))
+        return Result(gain, np.log(3), 0.05, True, 2 * 128 * steps)
 
-    return Call(run, _likelihood(model, start))
+    return Call(run, _likelihood(model, 0.5))
 
 
 def risk(share):
@@ -234,8 +245,11 @@ def measured(make, share, with_flat, lock):
         again, _ = timed(call.run, key)
         yield {"compiling": first - again, "running": again, "speed": call.work / again}
         if with_flat:
-            batch = jax.jit(flat(call.draw, float(result.draws), 16)).lower(key).compile()
-            yield {"flat": min(timed(batch, key)[0] for _ in range(2))}
+            draws = min(float(result.draws), share * _MAX_FLAT_DRAWS)
+            batch = jax.jit(flat(call.draw, draws, 16)).lower(key).compile()
+            yield {
+                "flat": min(timed(batch, key)[0] for _ in range(2)) * float(result.draws) / draws
+            }
 
 
 def main(name, share, with_flat, lock_path):

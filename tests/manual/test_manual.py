@@ -53,7 +53,10 @@ def test_example(path):
 
 @pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda x: x.name)
-def test_notebook(path):
+def test_notebook(path, monkeypatch):
+    if path.stem == "benchmark":  # which draws a lot
+        monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
+
     def files():
         return {x: x.stat().st_mtime for x in [*FILES, *path.parent.glob("*.*")]}
 
