@@ -19,7 +19,7 @@ from jaxnest._sampling.job import prepare
 from jaxnest._sampling.kernels import expansion_for
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._trees import is_concrete
-from jaxnest.design._gain.estimators import planned
+from jaxnest.design._gain.problems import planned
 
 _BATCH = 2**24  # numbers of the flat batch's state, at a time
 

@@ -12,8 +12,8 @@ from helpers import KEY, SEED, assert_estimates
 import jaxnest as jn
 from jaxnest._toolkit import Goal
 from jaxnest.design import choose
-from jaxnest.design._choosing.estimators import PooledEstimator
 from jaxnest.design._choosing.halving import successive_halving
+from jaxnest.design._choosing.pools import PooledEstimator
 from jaxnest.design._choosing.rules import SetRules
 
 pytestmark = pytest.mark.optimised

@@ -16,7 +16,7 @@ from jaxnest._inference.importance import tries, weights
 from jaxnest._running import chunk_sizes, devices
 from jaxnest._sampling import threads
 from jaxnest._tracing.jaxprs import always_calls_back
-from jaxnest.design._gain.estimators import planned
+from jaxnest.design._gain.problems import planned
 from jaxnest.design._policies import training
 
 pytestmark = [pytest.mark.gpu, pytest.mark.filterwarnings("ignore::DeprecationWarning:equinox")]

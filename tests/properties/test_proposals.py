@@ -20,8 +20,8 @@ from scipy import stats
 import jaxnest as jn
 from jaxnest._inference.laplace.subspace import orthonormal
 from jaxnest._settings import CPU_OPTIONS
-from jaxnest.design._gain.estimators import planned
-from jaxnest.design._gain.restating import restated
+from jaxnest.design._gain.preparation import restated
+from jaxnest.design._gain.problems import planned
 
 READINGS, DRAWS = 6, 8192
 

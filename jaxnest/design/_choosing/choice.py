@@ -29,25 +29,25 @@ from jaxnest._toolkit import (
     with_shortfall,
 )
 from jaxnest._trees import PyTree, array_parts, is_concrete
-from jaxnest.design._choosing.estimators import (
+from jaxnest.design._choosing.halving import Miss, successive_halving
+from jaxnest.design._choosing.pools import (
     Candidates,
     ImportanceEstimator,
     PooledEstimator,
     Set,
 )
-from jaxnest.design._choosing.halving import Miss, successive_halving
 from jaxnest.design._choosing.rules import NEEDS_BOTH, SetRules
 from jaxnest.design._choosing.utilities import UtilityEstimator
-from jaxnest.design._gain.advice import REMEDIES_WITHOUT_OPTIONS
-from jaxnest.design._gain.comparison import count_of
-from jaxnest.design._gain.plans import check_proposal
-from jaxnest.design._gain.restating import restated
-from jaxnest.design._model.experiment import Experiment, check_experiment
-from jaxnest.design._model.marginal import marginal_of
-from jaxnest.design._objectives.estimators import (
+from jaxnest.design._estimators.shared import count_of
+from jaxnest.design._evaluating.utility import (
     check_likelihood,
     with_default_tolerance,
 )
+from jaxnest.design._gain.advice import REMEDIES_WITHOUT_OPTIONS
+from jaxnest.design._gain.plans import check_proposal
+from jaxnest.design._gain.preparation import restated
+from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._model.population import marginal_of
 from jaxnest.design._objectives.objective import Objective, utility_of
 
 _ATOL, _RTOL = 0.005, 0.01  # the defaults

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxnest._inference.batching import TileCalls
 from jaxnest._toolkit import Estimate, estimate, subkeys, with_diagnostics
 from jaxnest._trees import PyTree, taken
-from jaxnest.design._choosing.estimators import (
+from jaxnest.design._choosing.pools import (
     SETS,
     TILE,
     Candidates,
@@ -24,8 +24,8 @@ from jaxnest.design._choosing.estimators import (
     Set,
     check_defined,
 )
-from jaxnest.design._gain.comparison import count_of
-from jaxnest.design._objectives.estimators import cheapest, evidence_plan, problems_of
+from jaxnest.design._estimators.shared import count_of
+from jaxnest.design._evaluating.utility import cheapest, evidence_plan, problems_of
 from jaxnest.design._objectives.objective import Objective, Pooled, Utility, utility_of
 from jaxnest.design._updating.beliefs import Belief
 

@@ -13,7 +13,7 @@ from jaxnest._reasons import Code, Reason
 from jaxnest._settings import fixed_key
 from jaxnest._trees import PyTree, is_float, namespace, size_of
 from jaxnest.design._gain.plans import BRACKET, Bound, Plan, ProposalChoice
-from jaxnest.design._gain.restating import is_restated, restated
+from jaxnest.design._gain.preparation import is_restated, restated
 from jaxnest.design._model.derived import draws_prior_of
 from jaxnest.design._model.experiment import Experiment
 

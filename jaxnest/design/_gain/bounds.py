@@ -36,9 +36,9 @@ from jaxnest._toolkit import (
 )
 from jaxnest._trees import PyTree, is_concrete
 from jaxnest.design._gain.checks import GainChecks, constant_diagnostics
-from jaxnest.design._gain.estimators import refuse_impossible_outcomes, with_error_of_draws
 from jaxnest.design._gain.plans import Plan, ProposalChoice, check_proposal, plan_for
-from jaxnest.design._gain.restating import is_restated, restated
+from jaxnest.design._gain.preparation import is_restated, restated
+from jaxnest.design._gain.problems import refuse_impossible_outcomes, with_error_of_draws
 from jaxnest.design._gain.stages import Gain
 from jaxnest.design._gain.variational import VariationalBound
 from jaxnest.design._model.experiment import Experiment, check_experiment

@@ -32,14 +32,14 @@ from jaxnest._toolkit import Effort, ModelChecks, Resamples
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, array_parts, is_concrete, is_float
 from jaxnest.design._gain.advice import missed_posterior, support_diagnostics
-from jaxnest.design._gain.likelihood import PAIRS, likelihood_diagnostics
 from jaxnest.design._gain.plans import Bound, Plan
 from jaxnest.design._gain.population import complete_data, population_diagnostics
 from jaxnest.design._gradients.checks import rule_diagnostics
 from jaxnest.design._gradients.simulator import Simulator
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.freezing import identity
-from jaxnest.design._model.marginal import marginal_of
+from jaxnest.design._model.likelihood import PAIRS, likelihood_diagnostics
+from jaxnest.design._model.population import marginal_of
 
 _NEGATIVE = Reason(
     Code.likelihood_mismatch,

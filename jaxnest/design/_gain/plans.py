@@ -25,7 +25,7 @@ from jaxnest._reasons import log_warnings
 from jaxnest._trees import PyTree, flattened, is_concrete, is_float, size_of, unflattened
 from jaxnest.design._gain.variational import NEEDS_LIKELIHOOD
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._model.marginal import marginal_of
+from jaxnest.design._model.population import marginal_of
 from jaxnest.design._proposals import learned
 from jaxnest.design._proposals.learned import LearnedProposal
 from jaxnest.design._proposals.users import Proposal, users

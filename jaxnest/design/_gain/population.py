@@ -10,9 +10,9 @@ from jaxnest._inference.population.pilot import POINTS
 from jaxnest._reasons import Code, Reason
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree
-from jaxnest.design._gain.likelihood import MISMATCH, likelihood_diagnostics
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._model.marginal import Marginal, marginal_of
+from jaxnest.design._model.likelihood import MISMATCH, likelihood_diagnostics
+from jaxnest.design._model.population import Marginal, marginal_of
 
 _MAX_VARIANCE = 8.0  # of the log of the estimated likelihood
 _MAX_OTHER_MODES = 0.005

@@ -26,11 +26,11 @@ from jaxnest._settings import fixed_key, is_staging
 from jaxnest._toolkit import estimate
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, array_parts, flattened, is_concrete, is_float, namespace
-from jaxnest.design._gain.comparison import count_of
+from jaxnest.design._estimators.shared import count_of
 from jaxnest.design._gain.plans import Plan, ProposalChoice
 from jaxnest.design._model.experiment import Experiment, single_of
 from jaxnest.design._model.freezing import identity
-from jaxnest.design._model.marginal import Marginal
+from jaxnest.design._model.population import Marginal
 from jaxnest.design._objectives.mutual_information import InformationUtility, second_experiment
 from jaxnest.design._objectives.objective import Objective, frozen_function, pilot_values
 

@@ -29,8 +29,8 @@ from jaxnest._trees import PyTree, stacked, taken
 from jaxnest.design._gain.checks import GainChecks
 from jaxnest.design._gain.contrastive import log_mean_with_own
 from jaxnest.design._gain.draws import Outer, Simulation
-from jaxnest.design._gain.estimators import planned
 from jaxnest.design._gain.plans import Plan, ProposalChoice
+from jaxnest.design._gain.problems import planned
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.freezing import Round, identity
 from jaxnest.design._objectives.checks import ADVICE

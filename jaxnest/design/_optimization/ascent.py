@@ -40,25 +40,25 @@ from jaxnest._toolkit import (
 )
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, array_parts, as_float, is_concrete, stacked, taken
-from jaxnest.design._gain.bounds import variational_estimate
-from jaxnest.design._gain.checks import gradient_diagnostics
-from jaxnest.design._gain.estimators import (
-    bound_for,
-    problem_of,
-    problems,
-    refuse_impossible_outcomes,
-)
-from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice, check_proposal
-from jaxnest.design._gain.restating import is_restated, restated
-from jaxnest.design._gradients.simulator import Simulator
-from jaxnest.design._model.experiment import Experiment, check_experiment
-from jaxnest.design._model.marginal import Marginal
-from jaxnest.design._objectives.estimators import (
+from jaxnest.design._evaluating.utility import (
     check_likelihood,
     check_no_bound,
     evidence_plan,
     problems_of,
 )
+from jaxnest.design._gain.bounds import variational_estimate
+from jaxnest.design._gain.checks import gradient_diagnostics
+from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice, check_proposal
+from jaxnest.design._gain.preparation import is_restated, restated
+from jaxnest.design._gain.problems import (
+    bound_for,
+    problem_of,
+    problems,
+    refuse_impossible_outcomes,
+)
+from jaxnest.design._gradients.simulator import Simulator
+from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._model.population import Marginal
 from jaxnest.design._objectives.objective import Objective, Use, Utility, utility_of
 from jaxnest.design._optimization.constraints import Constraints
 from jaxnest.design._optimization.gradients import TiledGradients

@@ -35,7 +35,7 @@ from jaxnest._settings import key_of
 from jaxnest._toolkit import Resamples, batched
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._trees import PyTree, flattened, inserted, taken, tree_where, unflattened
-from jaxnest.design._gain.comparison import count_of
+from jaxnest.design._estimators.shared import count_of
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.outcomes import PredictiveCheck
 

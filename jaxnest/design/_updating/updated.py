@@ -21,7 +21,7 @@ from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import generator
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, array_parts, is_concrete, size_of, taken
-from jaxnest.design._gain.comparison import count_of
+from jaxnest.design._estimators.shared import count_of
 from jaxnest.design._model.derived import as_released, mapped_nuisance, of_free_part
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.freezing import Round, with_frozen_prior

@@ -26,8 +26,7 @@ from jaxnest._toolkit import (
     with_shortfall,
 )
 from jaxnest._trees import PyTree, array_parts, is_concrete
-from jaxnest.design._gain.advice import REMEDIES_WITHOUT_OPTIONS
-from jaxnest.design._gain.comparison import (
+from jaxnest.design._estimators.shared import (
     ATOL,
     RTOL,
     Comparison,
@@ -35,11 +34,12 @@ from jaxnest.design._gain.comparison import (
     compare_gains,
     count_of,
 )
-from jaxnest.design._gain.estimators import planned, problem_of, with_error_of_draws
-from jaxnest.design._gain.restating import restated
+from jaxnest.design._evaluating.utility import evidence_plan, with_default_tolerance
+from jaxnest.design._gain.advice import REMEDIES_WITHOUT_OPTIONS
+from jaxnest.design._gain.preparation import restated
+from jaxnest.design._gain.problems import planned, problem_of, with_error_of_draws
 from jaxnest.design._model.experiment import Experiment, check_experiment
-from jaxnest.design._model.marginal import cohort_of
-from jaxnest.design._objectives.estimators import evidence_plan, with_default_tolerance
+from jaxnest.design._model.population import cohort_of
 from jaxnest.design._objectives.information import is_gain
 from jaxnest.design._objectives.objective import Objective, Utility, utility_of
 

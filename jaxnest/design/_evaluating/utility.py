@@ -13,14 +13,14 @@ from jaxnest._inference.model import as_design, held, joint
 from jaxnest._settings import fixed_key, ordinary_settings
 from jaxnest._toolkit import Estimate, Goal, Method, Nested, as_draws, estimate_to, gradient
 from jaxnest._trees import PyTree, is_concrete, is_float
-from jaxnest.design._gain.comparison import ATOL, RTOL
-from jaxnest.design._gain.estimators import checked, eig, eig_gradient, planned, problems
+from jaxnest.design._estimators.shared import ATOL, RTOL
 from jaxnest.design._gain.plans import BRACKET, Bound, Plan, ProposalChoice
-from jaxnest.design._gain.restating import restated
+from jaxnest.design._gain.preparation import restated
+from jaxnest.design._gain.problems import checked, eig, eig_gradient, planned, problems
 from jaxnest.design._model.derived import as_released
 from jaxnest.design._model.experiment import Composite, Experiment
+from jaxnest.design._model.field import Whitened
 from jaxnest.design._model.freezing import frozen_if_possible
-from jaxnest.design._model.whitened import Whitened
 from jaxnest.design._objectives.objective import Objective, Use, Utility, utility_of
 
 # These values are empirical. `benchmarks/objectives.py` measures their effect.

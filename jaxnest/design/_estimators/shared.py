@@ -14,10 +14,10 @@ from jaxnest._checks import as_count, as_key
 from jaxnest._reasons import Code, Reason
 from jaxnest._toolkit import Effort, Estimate, Goal, logged, subkeys, to_goal, with_diagnostics
 from jaxnest._trees import PyTree, array_parts, is_concrete
+from jaxnest.design._estimators.shared_pool import SharedPool
 from jaxnest.design._gain.checks import GainChecks
 from jaxnest.design._gain.contrastive import middle_estimate, middle_of_bounds
 from jaxnest.design._gain.plans import check_proposal, plan_for
-from jaxnest.design._gain.shared import SharedPool
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.freezing import identity
 

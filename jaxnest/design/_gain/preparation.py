@@ -8,8 +8,8 @@ from jaxnest._trees import PyTree, array_parts, size_of, taken
 from jaxnest.design._gain.plans import MAX_FIELD, ProposalChoice
 from jaxnest.design._model.derived import of_free_part
 from jaxnest.design._model.experiment import Experiment, check_experiment, single_of
-from jaxnest.design._model.marginal import Marginal, cohort_of
-from jaxnest.design._model.whitened import Whitened
+from jaxnest.design._model.field import Whitened
+from jaxnest.design._model.population import Marginal, cohort_of
 from jaxnest.design._proposals.learned import LearnedProposal, served
 from jaxnest.design._proposals.users import Proposal
 

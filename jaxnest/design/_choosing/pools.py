@@ -17,10 +17,10 @@ from jaxnest._inference.model import FittedPrior, log_likelihood, outcome, param
 from jaxnest._toolkit import Estimate, Nested, estimate, generator, replicate, subkeys
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._trees import PyTree, taken
+from jaxnest.design._estimators.shared import count_of
 from jaxnest.design._gain.checks import model_diagnostics
-from jaxnest.design._gain.comparison import count_of
 from jaxnest.design._gain.contrastive import middle_estimate, middle_of_bounds, pool_bounds
-from jaxnest.design._gain.estimators import checked, planned, problem_of, with_error_of_draws
+from jaxnest.design._gain.problems import checked, planned, problem_of, with_error_of_draws
 from jaxnest.design._model.experiment import Composite, Experiment
 
 # These values are empirical. `benchmarks/adaptive.py` measures their effect.

@@ -29,11 +29,11 @@ from jaxnest._toolkit import (
     with_input_error,
 )
 from jaxnest._trees import PyTree, array_parts, is_concrete
+from jaxnest.design._estimators.shared import ATOL, RTOL, compare_gains
 from jaxnest.design._gain.advice import better_proposal, support_advice, support_diagnostics
 from jaxnest.design._gain.checks import GainChecks
-from jaxnest.design._gain.comparison import ATOL, RTOL, compare_gains
 from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice, check_proposal, plan_for
-from jaxnest.design._gain.restating import restated
+from jaxnest.design._gain.preparation import restated
 from jaxnest.design._gain.stages import Gain
 from jaxnest.design._gain.variational import NEEDS_LIKELIHOOD
 from jaxnest.design._model.derived import of_free_part

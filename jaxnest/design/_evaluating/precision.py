@@ -14,11 +14,11 @@ from jaxnest._reasons import Code, Reason, remarks
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import Estimate, Goal, Method, as_draws, estimate_to
 from jaxnest._trees import PyTree, flattened, is_concrete, number_names
-from jaxnest.design._gain.estimators import checked
+from jaxnest.design._evaluating.utility import cheapest, evidence_plan
 from jaxnest.design._gain.plans import ProposalChoice
-from jaxnest.design._gain.restating import restated
+from jaxnest.design._gain.preparation import restated
+from jaxnest.design._gain.problems import checked
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._objectives.estimators import cheapest, evidence_plan
 from jaxnest.design._objectives.moments import MeanAndVariance, MomentStages
 from jaxnest.design._objectives.objective import frozen_function, pilot_values
 

@@ -1,0 +1,1 @@
+"""The public calls that say what given designs are worth."""
