@@ -1,13 +1,13 @@
 """Bayesian experimental design: what a design is worth, without bias, and how to find the best."""
 
 from jaxnest.design._choosing.choice import Choice, choose
-from jaxnest.design._estimators.shared import Comparison
+from jaxnest.design._estimators.estimator import Comparison
 from jaxnest.design._evaluating.comparison import compare
+from jaxnest.design._evaluating.gain import eig, eig_gradient
 from jaxnest.design._evaluating.precision import Precision, precision
 from jaxnest.design._evaluating.utility import problem, utility, utility_gradient
 from jaxnest.design._gain.bounds import GainBracket as Bracket
 from jaxnest.design._gain.bounds import bracket
-from jaxnest.design._gain.problems import eig, eig_gradient
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._objectives.information import Information, Prediction
 from jaxnest.design._objectives.objective import Objective

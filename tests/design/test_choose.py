@@ -13,7 +13,7 @@ import jaxnest as jn
 from jaxnest._toolkit import Goal
 from jaxnest.design import choose
 from jaxnest.design._choosing.halving import successive_halving
-from jaxnest.design._choosing.pools import PooledEstimator
+from jaxnest.design._choosing.pools import GainPool
 from jaxnest.design._choosing.rules import SetRules
 
 pytestmark = pytest.mark.optimised
@@ -137,13 +137,13 @@ def test_a_masked_candidate_is_not_picked():
 
 def test_the_time_that_is_asked_for_is_that_of_all_the_picks(monkeypatch):
     """The clock counts one second for each tile of each set, so it is the same on any machine."""
-    bounds, tiles_drawn = PooledEstimator._bounds, [0]
+    bounds, tiles_drawn = GainPool._bounds, [0]
 
     def counted(self, sets, tiles):
         tiles_drawn[0] += len(sets) * len(tiles)
         return bounds(self, sets, tiles)
 
-    monkeypatch.setattr(PooledEstimator, "_bounds", counted)
+    monkeypatch.setattr(GainPool, "_bounds", counted)
     monkeypatch.setattr("jaxnest._running.goal.time", Mock(monotonic=lambda: tiles_drawn[0]))
     sensors = np.random.default_rng(SEED).normal(size=(30, 1, 3)).astype(np.float32) / 3
     short = choose(KEY, MODEL, sensors, size=3, max_seconds=1, n=256).estimate.shortfall

@@ -66,6 +66,6 @@ def test_bad_input():
     with pytest.raises(ValueError, match="Stack the candidates"):
         compare(KEY, MODEL, 1.0, 100)
     with pytest.raises(ValueError, match="nuisance"):
-        compare(KEY, posteriors.beside_a_nuisance(1.0)[0], jnp.ones(2), 100)
-    with pytest.raises(ValueError, match="for eig alone"):
+        compare(KEY, posteriors.beside_a_nuisance(1.0)[0], jnp.ones(2), 100, proposal="shared")
+    with pytest.raises(ValueError, match="only the value of the gain"):
         jn.design.eig_gradient(KEY, MODEL, 1.0, 100, proposal="shared")

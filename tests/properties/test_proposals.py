@@ -20,7 +20,7 @@ from scipy import stats
 import jaxnest as jn
 from jaxnest._inference.laplace.subspace import orthonormal
 from jaxnest._settings import CPU_OPTIONS
-from jaxnest.design._gain.preparation import restated
+from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._gain.problems import planned
 
 READINGS, DRAWS = 6, 8192
@@ -83,7 +83,7 @@ def test_a_proposal_integrates_to_one(size, nuisance, proposal, bound):
     if proposal == "learned":
         cases = {"in two groups": cases["in two groups"]}  # since it is trained for one design
         proposal = jn.design.fit_proposal(KEY, model, cases["in two groups"], steps=50)
-    model = restated(model, cases["in two groups"], proposal)
+    model = prepared(model, cases["in two groups"], proposal)
     integrals = planned(model, cases["in two groups"], proposal, bound).integrals
     assert len(integrals) == 1 + (nuisance is not None)
     theta = model.prior(jax.random.fold_in(KEY, 1))

@@ -3,8 +3,6 @@
 Newton's method fits a normal law to each outcome's posterior. It is widened and given heavy tails.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -35,7 +33,7 @@ def laplace(
     blind: bool,
     part: np.ndarray | None = None,
     informed: bool = True,
-    plain: bool = False,
+    favours_prior: bool = True,
 ) -> DefensiveMixture:
     """Returns the Laplace proposal for one inner mean.
 
@@ -46,7 +44,7 @@ def laplace(
         blind: Whether the fit must not see the numbers of the outer theta that it draws.
         part: Which numbers of theta are drawn. By default, all.
         informed: False to fit the prior alone.
-        plain: For checkpoints of earlier releases: a normal law alone, as they drew it.
+        favours_prior: Whether the prior gets a larger share where an outcome says little.
     """
     like = theta_shapes(model)
 
@@ -76,7 +74,7 @@ def laplace(
         # Where the outcome says almost nothing, the prior is the better proposal. For a population,
         # finding that out would compile its likelihood once more.
         share = jnp.maximum(DEFENSIVE, 0 if subjects else 1 / (1 + (information / 0.1) ** 2))
-        if not plain:
+        if favours_prior:
             # Where it says little, the prior reaches other modes at little cost.
             nats = jnp.log(taken(prior_check.spread) * jnp.diagonal(normal.root)).sum()
             share = jnp.maximum(share, _PRIORS_SHARE * jax.nn.sigmoid(_PRIORS_REACH - nats))
@@ -94,32 +92,31 @@ def laplace(
 
     def sample(key: Array, found: Fitted, _: PyTree) -> tuple[PyTree, bool]:
         normal, flat = found
-        return placed(widened_draw(key, normal, _WIDENING, plain), flat), True
+        return placed(widened_draw(key, normal, _WIDENING), flat), True
 
     def log_prob(theta: PyTree, found: Fitted, _: PyTree) -> Array:
-        return widened_log_prob(taken(flattened(theta)), found[0], _WIDENING, plain)
+        return widened_log_prob(taken(flattened(theta)), found[0], _WIDENING)
 
     def step(theta: PyTree, found: Fitted, key: Array, scale: Array) -> tuple[PyTree, Array]:
         move, log_q = tails.step(key, scale * taken(prior_check.spread))
         return placed(taken(flattened(theta)) + move, found[1]), log_q
 
-    law = density._replace(floor=None) if plain else density
-    return DefensiveMixture(fit, sample, log_prob, law, None if blind else search, step=step)
+    return DefensiveMixture(fit, sample, log_prob, density, None if blind else search, step=step)
 
 
-def widened_draw(key: Array, normal: Normal, widening: float, plain: bool = False) -> Array:
-    """Draws from a normal law that is widened and, unless it is `plain`, given heavy tails."""
-    size, dtype = normal.mean.size, normal.mean.dtype
-    noise = (
-        jax.random.normal(key, (size,), dtype) if plain else tails.noise(key, size, _HEAVY, dtype)
-    )
+def widened_draw(key: Array, normal: Normal, widening: float) -> Array:
+    """Draws from a normal law that is widened and given heavy tails."""
+    noise = tails.noise(key, normal.mean.size, _HEAVY, normal.mean.dtype)
     return normal.mean + widening * times(normal.inverse_root.T, noise)
 
 
-def widened_log_prob(x: Array, normal: Normal, widening: float, plain: bool = False) -> Array:
+def widened_log_prob(x: Array, normal: Normal, widening: float) -> Array:
     """Returns the log density of `widened_draw`."""
-    z = times(normal.root.T, x - normal.mean) / widening
-    log_scale = jnp.log(jnp.stack([normal.root[i, i] for i in range(z.size)]) / widening)
-    if plain:
-        return (log_scale - z**2 / 2 - math.log(2 * math.pi) / 2).sum()
+    z, log_scale = standardised(x, normal, widening)
     return tails.log_mixture(log_scale.sum(), (z**2).sum(), z.size, _HEAVY)
+
+
+def standardised(x: Array, normal: Normal, widening: float) -> tuple[Array, Array]:
+    """Returns the noise that gives `x` under a widened law, and the log of each number's slope."""
+    z = times(normal.root.T, x - normal.mean) / widening
+    return z, jnp.log(jnp.stack([normal.root[i, i] for i in range(z.size)]) / widening)

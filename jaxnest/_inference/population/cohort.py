@@ -13,10 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr
 
 from jaxnest._checks import as_count
 from jaxnest._inference.population import lattice
 from jaxnest._inference.population.subject import Subject, SubjectFit, SubjectPosterior
+from jaxnest._tracing.jaxprs import all_eqns
 from jaxnest._trees import PyTree, array_parts, split
 
 _MAX_SUBJECTS = 2**16  # beyond which float32 cannot resolve their summed log likelihood
@@ -49,6 +51,17 @@ def is_fitted(node: Any) -> bool:
 def subjects_in(y: PyTree) -> int:
     """Counts the subjects of any cohorts in an outcome."""
     return sum(math.prod(x.shift.shape[:-1]) for x in split(y, is_fitted, is_leaf=is_fitted)[0])
+
+
+@jax.jit
+def _sum_of_quadratures(log_integrals: Array) -> Array:
+    """Has a jit of its own, whose name shows in any trace that holds it."""
+    return log_integrals.sum()
+
+
+def has_quadrature(jaxpr: Jaxpr) -> bool:
+    """Returns whether a trace holds a call of `Cohort.log_likelihood`."""
+    return any(x.params.get("name") == "_sum_of_quadratures" for x in all_eqns(jaxpr))
 
 
 def with_new_points(key: Array, y: PyTree) -> tuple[Array, PyTree]:
@@ -121,7 +134,8 @@ class Cohort:
             count = min(each * 2 ** (size - 1), most)
             return posterior.log_integrals(normal, shift.astype(normal.mean.dtype), [count])
 
-        return self.each(one, design, y, jnp.asarray(lattice.fixed_shifts(self.size, size))).sum()
+        shifts = jnp.asarray(lattice.fixed_shifts(self.size, size))
+        return _sum_of_quadratures(self.each(one, design, y, shifts))  # type: ignore[no-any-return]
 
     def simulate_fitted(self, key: Array, theta: PyTree, design: PyTree) -> FittedOutcomes:
         """Draws the outcomes and fits each subject. One of its points is at its true effects."""

@@ -5,9 +5,7 @@ The gain of conditionally independent outcomes is submodular, so the greedy set 
 """
 
 import dataclasses
-import functools
-import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -29,31 +27,22 @@ from jaxnest._toolkit import (
     with_shortfall,
 )
 from jaxnest._trees import PyTree, array_parts, is_concrete
-from jaxnest.design._choosing.halving import Miss, successive_halving
-from jaxnest.design._choosing.pools import (
-    Candidates,
-    ImportanceEstimator,
-    PooledEstimator,
-    Set,
-)
+from jaxnest.design._choosing.candidates import Candidates, Set
 from jaxnest.design._choosing.rules import NEEDS_BOTH, SetRules
-from jaxnest.design._choosing.utilities import UtilityEstimator
-from jaxnest.design._estimators.shared import count_of
-from jaxnest.design._evaluating.utility import (
-    check_likelihood,
-    with_default_tolerance,
-)
-from jaxnest.design._gain.advice import REMEDIES_WITHOUT_OPTIONS
-from jaxnest.design._gain.plans import check_proposal
-from jaxnest.design._gain.preparation import restated
+from jaxnest.design._choosing.selector import Selector, best_sets
+from jaxnest.design._gain.advice import REMEDIES_OF_A_RANKING
+from jaxnest.design._gain.plans import ProposalChoice, check_proposal
+from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._model.experiment import Experiment, check_experiment
-from jaxnest.design._model.population import marginal_of
+from jaxnest.design._model.stacks import candidate, count_of
 from jaxnest.design._objectives.objective import Objective, utility_of
+from jaxnest.design._objectives.utility import check_likelihood
+from jaxnest.design._proposals.fitting import learned_for
+from jaxnest.design._proposals.users import Proposal
 
-_ATOL, _RTOL = 0.005, 0.01  # the defaults
+_ATOL = 0.005  # the default, in units of the objective's scale
 _MAX_CANDIDATES = 2**14
 _LEAST_N = 256
-_MAX_SETS = 256  # up to which all of them are compared
 
 
 @dataclasses.dataclass(frozen=True)
@@ -103,6 +92,7 @@ def choose(
     rtol: float | None = None,
     max_seconds: float | None = None,
     n: int = 8192,
+    proposal: ProposalChoice = None,
     progress: bool | None = None,
 ) -> Choice:
     """Picks the candidate, or the set of them, with the most gain or the best objective.
@@ -130,6 +120,11 @@ def choose(
         max_seconds: The most time to spend on comparing, which leaves out compilation and the final
             estimate. Every pick gets one round of draws.
         n: The number of simulated experiments for the final estimate.
+        proposal: By default, outcomes share a pool of prior draws for as long as that serves, and
+            then have the proposal of `utility`. `"shared"` keeps the gain to the pool. `"prior"`,
+            `"laplace"`, `"learned"` or a `Proposal` leaves the pool out. The last two are for one
+            candidate's outcome, and a set has the mixture of its members'. A proposal is learned at
+            the first candidate.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
 
     Returns:
@@ -137,8 +132,8 @@ def choose(
         greedy set may be smaller than was asked for.
 
     Raises:
-        ValueError: If the candidates are not stacked, none is left or affordable, or a candidate's
-            likelihood is NaN.
+        ValueError: If the candidates are not stacked, none is left or affordable, a candidate's
+            likelihood is NaN, or the proposal does not suit the experiment.
         TypeError: If it is called under `jit`, `vmap` or `grad`, since it loops on the host.
 
     Examples:
@@ -166,136 +161,30 @@ def choose(
             cost = jax.vmap(lambda x, price=cost: price(restore(x)))(numbers)
         rules = SetRules.of(count, size, cost, budget, repeats, exclude)
         selection_key, final_key = subkeys(key, range(2))
-        experiment = restated(experiment, candidates, None, stacked=True)
+        experiment = prepared(experiment, candidates, proposal, stacked=True)
         choices = Candidates(experiment, numbers, restore, rules.size)
+        if proposal == "learned":
+            first = int(rules.available.argmax())
+            proposal = learned_for(experiment, candidate(numbers, restore, first))
+        if isinstance(proposal, Proposal):
+            proposal = choices.proposal_together(proposal)
         utility = utility_of(objective, choices.together())
-        goal = with_default_tolerance(goal, utility, _ATOL, _RTOL)
+        goal = utility.with_tolerance(goal, _ATOL)
         price = rules.spent if cost is not None and budget is None else None
-        of_utility = None
-        if objective is not None and utility is not None:
-            of_utility = UtilityEstimator(selection_key, choices, objective, utility)
-        selector = _Selector(selection_key, choices, goal, of_utility, price)
-
-        def final(members: Set, n: int) -> Estimate:
-            return selector.estimator_for([members]).estimate(final_key, members, n)
+        selector = Selector(selection_key, choices, objective, utility, proposal, goal, price)
 
         def rounds() -> Rounds[tuple[Set, set[int], Estimate | None]]:
-            for members, tied in _refined(selector, rules):
+            for members, tied in best_sets(selector, rules):
                 yield Snapshot((members, tied, None))
                 if goal.clock.is_interrupted:
                     return
-            yield Snapshot((members, tied, final(members, n)))
+            yield Snapshot((members, tied, selector.estimate(final_key, members, n)))
 
         members, tied, estimate = iterate(goal, rounds())
-        estimate = estimate or final(members, _LEAST_N)
+        estimate = estimate or selector.estimate(final_key, members, _LEAST_N)
     shortfall = INTERRUPTED if goal.clock.is_interrupted else selector.shortfall
-    estimate = logged(with_shortfall(with_remedies(estimate, REMEDIES_WITHOUT_OPTIONS), shortfall))
+    estimate = logged(with_shortfall(with_remedies(estimate, REMEDIES_OF_A_RANKING), shortfall))
     indices, others = np.array(members), np.array(sorted(tied - set(members)), int)
     designs = restore(jax.tree.map(lambda x: np.asarray(x)[indices], numbers))
     spent = None if cost is None else rules.spent(members)
     return Choice(indices, designs, estimate, others, spent)
-
-
-class _Selector:
-    """Selects among sets, and makes each gain estimator when it is first needed."""
-
-    def __init__(
-        self,
-        key: Array,
-        choices: Candidates,
-        goal: Goal,
-        of_utility: UtilityEstimator | None,
-        price: Callable[[Set], float] | None,
-    ) -> None:
-        self.of_utility, self._price = of_utility, price
-        self._key, self._candidates, self._goal = key, choices, goal
-        self._misses: list[Miss] = []
-        self._pool_serves = choices.experiment.nuisance is None and not marginal_of(
-            choices.experiment
-        )
-
-    @property
-    def shortfall(self) -> str:
-        """Why the selections so far missed the tolerance, with the time for all of them, or ""."""
-        if not self._misses:
-            return ""
-        worst = max(self._misses, key=lambda x: x.stderr)
-        seconds = self._goal.clock.spent + sum(x.seconds for x in self._misses)
-        return self._goal.missed(worst.gain, worst.stderr, seconds)
-
-    @functools.cached_property
-    def _pooled(self) -> PooledEstimator:
-        return PooledEstimator(self._key, self._candidates)
-
-    @functools.cached_property
-    def _fitted(self) -> ImportanceEstimator:
-        return ImportanceEstimator.of_gain(self._key, self._candidates)
-
-    def estimator_for(
-        self, sets: Sequence[Set]
-    ) -> PooledEstimator | ImportanceEstimator | UtilityEstimator:
-        """Returns the pooled estimator while it serves, and then the one with a proposal."""
-        if self.of_utility:
-            return self.of_utility
-        if self._pool_serves:
-            has_rival = self._candidates.experiment.log_prior is not None
-            self._pool_serves = self._serves(sets, has_rival) or (
-                not self._fitted.is_fitted and self._serves(sets, False)
-            )
-        return self._pooled if self._pool_serves else self._fitted
-
-    def _serves(self, sets: Sequence[Set], has_rival: bool) -> bool:
-        pooled = self._pooled  # which compiles
-        with self._goal.clock.running():
-            return pooled.serves(sets, has_rival)
-
-    def best(
-        self, sets: Sequence[Set], base: Set = (), costs: np.ndarray | None = None
-    ) -> tuple[Set, set[int]]:
-        """Returns the best of some sets, and the members of the sets that are tied with it."""
-        if len(sets) == 1:
-            return sets[0], set()
-        began, estimator = self._goal.clock.spent, self.estimator_for(sets)
-        if isinstance(estimator, ImportanceEstimator):
-            estimator.compile()
-        elif isinstance(estimator, UtilityEstimator):
-            estimator.prepare(sets, self._goal.clock.running)
-
-        def values(sets: Sequence[Set], tiles: Sequence[int]) -> np.ndarray:
-            prices = np.array([self._price(x) if self._price else 0 for x in sets])
-            return estimator.values(sets, tiles) - prices[:, None]
-
-        prepared = self._goal.clock.spent - began
-        winner, tied, miss = successive_halving(values, sets, self._goal, base, costs, prepared)
-        self._misses += [miss] if miss else []
-        return sets[winner], {member for index in tied for member in sets[index]}
-
-
-def _refined(selector: _Selector, rules: SetRules) -> Iterator[tuple[Set, set[int]]]:
-    """Does as `_best`, and again for as long as the best set needs a tighter bound."""
-    while True:
-        for found in _best(selector, rules):
-            yield found
-        if not (selector.of_utility and selector.of_utility.refine(found[0])):
-            return
-
-
-def _best(selector: _Selector, rules: SetRules) -> Iterator[tuple[Set, set[int]]]:
-    """Yields the set as it grows, with the candidates that tie, and last of all the best one."""
-    walked = list(itertools.islice(rules.full_sets(), 16 * _MAX_SETS))
-    if len(walked) < 16 * _MAX_SETS and len(sets := [x for x in walked if x]) <= _MAX_SETS:
-        yield selector.best(sets)
-        return
-    found: dict[Set, set[int]] = {}
-    # Either order alone can do arbitrarily badly under a budget (Leskovec et al. 2007).
-    for per_cost in (False, True)[: 1 + rules.has_uneven_costs]:
-        members: Set = ()
-        tied: set[int] = set()
-        while (options := rules.additions(members)).size:
-            sets = [(*members, int(index)) for index in options]
-            members, more = selector.best(sets, members, rules.costs[options] if per_cost else None)
-            tied = tied | more
-            yield next(iter(found.items()), (members, tied))
-        found[members] = tied
-    members, tied = selector.best(list(found))
-    yield members, tied | found[members]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxnest._toolkit import Goal, Rounds, Snapshot, iterate
-from jaxnest.design._choosing.pools import Set
+from jaxnest.design._choosing.candidates import Set
 
 # These values are empirical. `benchmarks/adaptive.py` measures their effect.
 _BEATEN = 3.0  # standard errors; there are many looks, and the leader is picked by luck too

@@ -1,8 +1,12 @@
-"""Two estimators of the gain of a set of candidates. All sets get the same thetas and noise."""
+"""Ranks sets of candidates by weighing each outcome against a pool of prior draws.
 
+That is quick to compile, and serves while outcomes say a few nats. All sets get the same thetas and
+noise. The gain needs only the sum of the weights, so its pool can grow. Any other objective needs
+the weights themselves.
+"""
+
+import abc
 import dataclasses
-import functools
-import itertools
 import math
 from collections.abc import Callable, Sequence
 
@@ -12,154 +16,95 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._cache import Cache
-from jaxnest._inference.batching import TileCalls, drawn
-from jaxnest._inference.model import FittedPrior, log_likelihood, outcome, parameters
-from jaxnest._toolkit import Estimate, Nested, estimate, generator, replicate, subkeys
-from jaxnest._tracing.compiled import Compiled
+from jaxnest._inference.batching import TileCalls
+from jaxnest._toolkit import Estimate, estimate, subkeys, with_diagnostics
 from jaxnest._trees import PyTree, taken
-from jaxnest.design._estimators.shared import count_of
+from jaxnest.design._choosing.candidates import TILE, Candidates, Set, check_defined
+from jaxnest.design._choosing.prior_tiles import PriorTiles
 from jaxnest.design._gain.checks import model_diagnostics
 from jaxnest.design._gain.contrastive import middle_estimate, middle_of_bounds, pool_bounds
-from jaxnest.design._gain.problems import checked, planned, problem_of, with_error_of_draws
-from jaxnest.design._model.experiment import Composite, Experiment
+from jaxnest.design._gain.problems import with_error_of_draws
+from jaxnest.design._model.stacks import count_of
+from jaxnest.design._objectives.objective import Objective, utility_of
+from jaxnest.design._objectives.utility import Pooled, PosteriorUtility
+from jaxnest.design._updating.beliefs import Belief
 
-# These values are empirical. `benchmarks/adaptive.py` measures their effect.
-TILE = 256  # outcomes, and thetas of a pool, in one call
-Set = tuple[int, ...]
-
-SETS = 32  # in one call
-_TILES_DRAWN = 8  # of thetas, in one call
+_SETS = 32  # in one call
 _MAX_TABLES = 2**12  # of a tile against a tile, whose results are held at once
-_GAP = 0.1  # nats between a pool's bounds, up to which their middle ranks well
-_POOL, _LARGE_POOL = 8, 128  # tiles: with a fitted proposal to turn to, and without
+_GAP = 0.1  # nats between a pool's bounds; beyond it, their middle favours the more precise set
+# Tiles in the gain's pool. Beyond the first, a fitted proposal is quicker.
+_POOL, _LARGE_POOL = 8, 128
+_UTILITY_POOL = 4  # tiles, whose weights are held at once
+_MAX_OWN_SHARE = 0.05  # of a posterior's weight on the true theta, which flatters a precise set
+_FINAL_POOL = 16  # draws of a posterior for each outcome of the final estimate
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Candidates:
-    """The candidates, of which a set holds at most `slots`."""
+class Pool(abc.ABC):
+    """A compiled estimator of the values of sets, which is biased unless it `serves`."""
 
-    experiment: Experiment
-    numbers: PyTree
-    restore: Callable[[PyTree], PyTree]
-    slots: int
-
-    def design(self, index: Array | int) -> PyTree:
-        """Returns one candidate."""
-        return self.restore(jax.tree.map(lambda x: jnp.asarray(x)[index], self.numbers))
-
-    def padded(self, sets: Sequence[Set], rows: int) -> np.ndarray:
-        """Returns the sets as rows, with -1 for what is unused."""
-        table = np.full((rows, self.slots), -1, np.int32)
-        for row, members in zip(table, sets, strict=False):
-            row[: len(members)] = members
-        return table
-
-    def row(self, members: Set) -> np.ndarray:
-        """Returns one set as a design of `together`."""
-        return self.padded([members], 1)[0]
-
-    def log_ratios(self, key: Array, row: Array, thetas: PyTree, pool: PyTree) -> Array:
-        """Simulates a set's outcome for each of `thetas`, and weighs a pool against it.
-
-        The result has a row for each theta of the pool, with its log-likelihoods less the true
-        one's.
-        """
-
-        def add(slot: Array, total: Array) -> Array:
-            keys = jax.random.split(jax.random.fold_in(key, slot), count_of(thetas))
-            design = self.design(row[slot])
-            y = jax.vmap(lambda k, x: outcome(self.experiment, k, x, design), 0, -1)(keys, thetas)
-
-            def likelihood(y: PyTree, theta: PyTree) -> Array:
-                return log_likelihood(self.experiment, y, theta, design)
-
-            own = jax.vmap(likelihood, (-1, 0))(y, thetas)
-            pairs = jax.vmap(jax.vmap(likelihood, (-1, None)), (None, 0))(y, pool)
-            return total + (pairs - own[None]).astype(total.dtype)
-
-        return lax.fori_loop(
-            0, (row >= 0).sum(), add, jnp.zeros((count_of(pool), count_of(thetas)))
-        )
-
-    def together(self) -> Experiment:
-        """Returns the experiment whose design is a row of `padded`.
-
-        Its outcomes are independent given theta.
-        """
-        one = self.experiment
-
-        def designs(row: Array) -> PyTree:
-            return jax.tree.map(
-                lambda x: jnp.asarray(x)[jnp.where(row < 0, row[0], row)], self.numbers
-            )
-
-        def simulate(key: Array, theta: PyTree, row: Array) -> PyTree:
-            keys = jax.random.split(key, self.slots)
-            keyed = designs(row)
-            return jax.vmap(lambda k, x: outcome(one, k, theta, self.restore(x)))(keys, keyed)
-
-        def total(y: PyTree, theta: PyTree, row: Array) -> Array:
-            chosen = designs(row)
-            each = jax.vmap(lambda y, x: log_likelihood(one, y, theta, self.restore(x)))(y, chosen)
-            return jnp.where(row < 0, 0, each).sum()
-
-        return Composite(
-            one.prior, simulate, total, one.log_prior, nuisance=one.nuisance, single=one
-        )
-
-
-class PriorTiles:
-    """Draws of the prior, a tile at a time, which are kept."""
-
-    def __init__(self, key: Array, experiment: Experiment, only_ranks: bool) -> None:
-        self._supply, self._thetas = _batches(key, experiment, only_ranks), list[PyTree]()
-
-    def __call__(self, indices: range) -> list[PyTree]:
-        while (missing := indices.stop - len(self._thetas)) > 0:
-            for batch in self._supply(missing):
-                ends = range(TILE, count_of(batch) + 1, TILE)
-                self._thetas += [taken(batch, slice(end - TILE, end)) for end in ends]
-        return self._thetas[indices.start : indices.stop]
-
-
-class PooledEstimator:
-    """Weighs each outcome against a pool of prior draws. It is quick to compile, for a few nats.
-
-    A tile's pool is the thetas of the tiles that follow it. A value is the middle of two bounds.
-    """
+    leader: Set  # the best of the sets that `serves` last saw
 
     def __init__(self, key: Array, candidates: Candidates) -> None:
-        self._candidates, self._pool = candidates, 1
+        self._candidates = candidates
         self._start(key, only_ranks=True)
+
+    @abc.abstractmethod
+    def serves(self, sets: Sequence[Set], has_rival: bool) -> bool:
+        """Returns whether it ranks these sets well enough, given a fitted proposal or none."""
+
+    @abc.abstractmethod
+    def values(self, sets: Sequence[Set], tiles: Sequence[int]) -> np.ndarray:
+        """Returns a row of draws of the value for each set."""
+
+    @abc.abstractmethod
+    def estimate(self, key: Array, members: Set, n: int) -> Estimate | None:
+        """Estimates a set's value from new draws, or returns None to leave that to `utility`."""
+
+    def _start(self, key: Array, only_ranks: bool) -> None:
+        theta_key, self._noise_key = subkeys(key, range(2))
+        self._tiles = PriorTiles(theta_key, self._candidates.experiment, only_ranks)
+        self._first = Cache(1)  # from tile 0, which both `serves` and the first round ask for
+
+    def _blocks(self, sets: Sequence[Set], tiles: Sequence[int]) -> list[tuple[int, np.ndarray]]:
+        """Returns the tile and the padded sets of each call."""
+        starts = range(0, len(sets), _SETS)
+        groups = [self._candidates.padded(sets[i : i + _SETS], _SETS) for i in starts]
+        return [(tile, rows) for tile in tiles for rows in groups]
+
+
+class GainPool(Pool):
+    """A tile's pool is the thetas of the tiles after it. A value is the middle of two bounds."""
+
+    def __init__(self, key: Array, candidates: Candidates) -> None:
+        super().__init__(key, candidates)
+        self._pool = 1
 
         def table(key: Array, item: tuple[Array, PyTree, PyTree, Array]) -> Array:
             tile, thetas, pool, rows = item
 
-            def one(index: Array, sums: Array) -> Array:
-                table = candidates.log_ratios(
-                    jax.random.fold_in(key, tile), rows[index], thetas, pool
-                )
-                return sums.at[index].set(jax.nn.logsumexp(table, 0))
+            def log_sums(row: Array) -> Array:
+                ratios = candidates.log_ratios(jax.random.fold_in(key, tile), row, thetas, pool)
+                return jax.nn.logsumexp(ratios, 0)
 
-            return lax.fori_loop(0, (rows[:, 0] >= 0).sum(), one, jnp.zeros((SETS, TILE)))
+            return _for_each_set(log_sums, rows, (TILE,))
 
-        like = np.uint32(0), *self._tiles(range(2)), candidates.padded([], SETS)
+        like = np.uint32(0), *self._tiles(range(2)), candidates.padded([], _SETS)
         self._table = TileCalls(table, key, like).compile()
 
     def serves(self, sets: Sequence[Set], has_rival: bool) -> bool:
-        """Grows the pool until it ranks these sets well, and says whether that could be done."""
+        """Grows the pool until it ranks these sets well, or as far as pays."""
         lower, upper = self._first_bounds(sets)
         best = [sets[i] for i in np.argsort(-lower.mean(1))[:4]]
+        self.leader = best[0]
         while True:
             lower, upper = self._bounds(best, [0, 1])
-            if np.mean(upper - lower) <= _GAP or self._pool >= (
-                _POOL if has_rival else _LARGE_POOL
-            ):
-                return bool(np.mean(upper - lower) <= _GAP) or not has_rival
+            if np.mean(upper - lower) <= _GAP:
+                return True
+            if self._pool >= (_POOL if has_rival else _LARGE_POOL):
+                return not has_rival
             self._pool *= 2
 
     def values(self, sets: Sequence[Set], tiles: Sequence[int]) -> np.ndarray:
-        """Returns a row of draws of the gain for each set."""
         lower, upper = self._first_bounds(sets) if list(tiles) == [0] else self._bounds(sets, tiles)
         return np.where(upper == np.inf, lower, (lower + upper) / 2)
 
@@ -176,23 +121,17 @@ class PooledEstimator:
         (middle,), (gap,), diagnostics = middle_of_bounds(lower, upper)
         model, design = self._candidates.experiment, self._candidates.design(members[0])
         diagnostics |= model_diagnostics(model, design, middle.mean(), middle.size)
-        result = middle_estimate(middle, gap / 2, middle.size * self._pool * TILE, diagnostics)
+        result = middle_estimate(
+            model, middle, gap / 2, middle.size * self._pool * TILE, diagnostics
+        )
         together, row = self._candidates.together(), self._candidates.row(members)
         return with_error_of_draws([result], together, row)[0]
 
-    def _start(self, key: Array, only_ranks: bool) -> None:
-        theta_key, self._noise_key = subkeys(key, range(2))
-        self._tiles = PriorTiles(theta_key, self._candidates.experiment, only_ranks)
-        self._first = Cache(1)
-
     def _first_bounds(self, sets: Sequence[Set]) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the bounds from tile 0, which both `serves` and the first round ask for."""
         return self._first.get((tuple(sets), self._pool), lambda: self._bounds(sets, [0]))
 
     def _bounds(self, sets: Sequence[Set], tiles: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-        groups = [sets[i : i + SETS] for i in range(0, len(sets), SETS)]
-        thetas = self._tiles(range(max(tiles) + self._pool + 1))
-        blocks = [(tile, self._candidates.padded(x, SETS)) for tile in tiles for x in groups]
+        thetas, blocks = self._tiles(range(max(tiles) + self._pool + 1)), self._blocks(sets, tiles)
         sums, step = list[np.ndarray](), _MAX_TABLES // self._pool
         for start in range(0, len(blocks), step):
             items = [
@@ -203,88 +142,87 @@ class PooledEstimator:
             tables = np.array([x[: len(sets)] for x in self._table(self._noise_key, items)], float)
             with np.errstate(invalid="ignore"):
                 sums += [np.logaddexp.reduce(x) for x in np.split(tables, len(items) // self._pool)]
-        by_tile = np.reshape(sums, (len(tiles), -1, TILE))[:, : len(sets)]
-        log_sum = np.concatenate(list(by_tile), 1)
+        log_sum = _by_set(sums, len(sets), len(tiles))
         check_defined(sets, log_sum < np.inf)
         return pool_bounds(log_sum, self._pool * TILE)
 
 
-class ImportanceEstimator:
-    """The replicates of `eig` or of `utility`, with the default proposal."""
+class UtilityPool(Pool):
+    """A tile's pool is its own thetas and those of the tiles that follow it."""
 
     def __init__(
-        self,
-        key: Array,
-        candidates: Candidates,
-        problem_at: Callable[[Array], Nested],
-        is_fitted: bool,
+        self, key: Array, candidates: Candidates, utility: PosteriorUtility, objective: Objective
     ) -> None:
-        self._key, self._candidates, self._problem_at = key, candidates, problem_at
-        self.is_fitted = is_fitted
+        super().__init__(key, candidates)
+        self._experiment, self._objective = utility.experiment, objective
 
-        def tile(key: Array, item: tuple[Array, Array]) -> Array:
-            index, row = item
-            problem = dataclasses.replace(problem_at(row), _checks=None)
-            keys = jax.random.split(jax.random.fold_in(key, index), TILE)
-            return jax.vmap(lambda key: replicate(key, problem))(keys)
+        def table(key: Array, item: tuple[Array, PyTree, Array]) -> Array:
+            tile, pool, rows = item
+            key, second_key = jax.random.split(jax.random.fold_in(key, tile))
+            estimator = utility.pooled(second_key, pool, TILE)
 
-        self._tile = TileCalls(tile, key, (np.uint32(0), candidates.row((0,))))
+            def pooled(row: Array) -> Array:
+                ratios = candidates.log_ratios(key, row, taken(pool, slice(TILE)), pool)
+                return jnp.stack(estimator(jax.nn.softmax(ratios, 0)))
 
-    @staticmethod
-    def of_gain(key: Array, candidates: Candidates) -> "ImportanceEstimator":
-        """Returns the estimator of the information gain."""
-        experiment = candidates.together()
-        plan = planned(experiment, candidates.row((0,)), None, None, quiet=True)
+            return _for_each_set(pooled, rows, (2, TILE))
 
-        def problem_at(row: Array) -> Nested:
-            return problem_of(experiment, row, plan, None, None)
+        pool, no_sets = self._tiles.concatenated(range(_UTILITY_POOL)), candidates.padded([], _SETS)
+        self._table = TileCalls(table, key, (np.uint32(0), pool, no_sets), "minutes").compile()
 
-        return ImportanceEstimator(key, candidates, problem_at, bool(plan.mixtures))
-
-    def compile(self) -> None:
-        """Compiles the estimator, so that no clock counts that."""
-        self._tile.compile()
+    def serves(self, sets: Sequence[Set], has_rival: bool) -> bool:
+        found = self._first_pooled(sets)
+        self.leader = sets[int(found.value.mean(1).argmax())]
+        return bool(found.own_share.mean(1).max() <= _MAX_OWN_SHARE)
 
     def values(self, sets: Sequence[Set], tiles: Sequence[int]) -> np.ndarray:
-        """Returns a row of draws of the gain for each set."""
-        items = [
-            (np.uint32(tile), row)
-            for row in self._candidates.padded(sets, len(sets))
-            for tile in tiles
-        ]
-        values = np.array(self._tile(self._key, items), float).reshape(len(sets), -1)
-        check_defined(sets, np.isfinite(values))
-        return values
+        found = self._first_pooled(sets) if list(tiles) == [0] else self._pooled(sets, tiles)
+        return np.asarray(found.value)
 
-    def estimate(self, key: Array, members: Set, n: int) -> Estimate:
-        """Estimates a set's worth from new draws."""
-        row = jnp.asarray(self._candidates.row(members))
-        result = estimate(key, self._problem_at(row), n)
-        return checked(result, key, self._candidates.together(), row)
+    def estimate(self, key: Array, members: Set, n: int) -> Estimate | None:
+        """Under a posterior, it gives `utility` with a large pool for the prior.
+
+        Each fresh draw of a posterior is a short Markov chain. A pool is far cheaper to draw from,
+        and where a small one serves, its own error is small beside that of `n` outcomes.
+        """
+        if not isinstance(prior := self._experiment.prior, Belief) or prior.resamples:
+            return None
+        key, pool_key = subkeys(key, range(2))
+        tiles = PriorTiles(pool_key, self._candidates.experiment, only_ranks=False)
+        pool = tiles.concatenated(range(math.ceil(_FINAL_POOL * n / TILE)))
+
+        def draw(key: Array) -> PyTree:
+            index = jax.random.randint(key, (), 0, count_of(pool))
+            return jax.tree.map(lambda x: jnp.asarray(x)[index], pool)
+
+        model = dataclasses.replace(self._experiment, prior=draw, log_prior=None, nuisance=None)
+        row = jax.device_put(self._candidates.row(members))
+        problem = utility_of(self._objective, model).problems(row, None, None, "value")(row)
+        return with_diagnostics(estimate(key, problem, n), prior.diagnostics(0.0, n))
+
+    def _first_pooled(self, sets: Sequence[Set]) -> Pooled:
+        return self._first.get(tuple(sets), lambda: self._pooled(sets, [0]))
+
+    def _pooled(self, sets: Sequence[Set], tiles: Sequence[int]) -> Pooled:
+        # The last is first, so that all the thetas are drawn at once.
+        pools = {i: self._tiles.concatenated(range(i, i + _UTILITY_POOL)) for i in reversed(tiles)}
+        items = [(np.uint32(tile), pools[tile], rows) for tile, rows in self._blocks(sets, tiles)]
+        tables = [x[: len(sets)] for x in self._table(self._noise_key, items)]
+        value, own_share = np.moveaxis(_by_set(tables, len(sets), len(tiles)), 1, 0)
+        check_defined(sets, np.isfinite(value))
+        return Pooled(value, own_share)
 
 
-def _batches(key: Array, experiment: Experiment, only_ranks: bool) -> Callable[[int], list[PyTree]]:
-    """Returns a function that draws the next batches of thetas, towards a number of tiles."""
-    prior, size = experiment.prior, _TILES_DRAWN * TILE
-    rng = generator(key)
-    if not isinstance(prior, FittedPrior):
-        one = functools.partial(parameters, experiment)
-        draw = Compiled.of(lambda key, first: drawn(one, key, size, first), key, np.uint32(0))
-        firsts = map(np.uint32, itertools.count(0, size))
-        return lambda tiles: jax.device_get(
-            [draw(key, next(firsts)) for _ in range(0, tiles, _TILES_DRAWN)]
-        )
-    if only_ranks and (count := count_of(prior.draws)) >= 2 * _POOL * TILE:
-        # A posterior's own particles are enough for a ranking, and cost nothing.
-        return lambda _: [taken(prior.draws, rng.integers(count, size=size))]
-    return lambda _: [prior.fresh(rng)]
+def _for_each_set(fn: Callable[[Array], Array], rows: Array, shape: tuple[int, ...]) -> Array:
+    """Stacks `fn(row)` for the rows that hold a set. The others cost nothing, and give 0."""
+
+    def one(index: Array, found: Array) -> Array:
+        return found.at[index].set(fn(rows[index]))
+
+    return lax.fori_loop(0, (rows[:, 0] >= 0).sum(), one, jnp.zeros((len(rows), *shape)))
 
 
-def check_defined(sets: Sequence[Set], defined: np.ndarray) -> None:
-    """Refuses the first set whose row has a draw that is not defined."""
-    if not defined.all():
-        raise ValueError(
-            f"With the candidates {list(sets[int(defined.all(1).argmin())])}, log_likelihood gave "
-            "NaN or called a simulated outcome impossible. Check it and any objective, or exclude "
-            "those."
-        )
+def _by_set(blocks: Sequence[np.ndarray], sets: int, tiles: int) -> np.ndarray:
+    """Joins the results of `Pool._blocks`: the sets are along axis 0, and the outcomes the last."""
+    by_tile = np.reshape(blocks, (tiles, -1, *blocks[0].shape[1:]))[:, :sets]
+    return np.concatenate(list(by_tile), -1, dtype=float)

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from jaxnest._checks import as_count, as_positive
 from jaxnest._trees import PyTree
-from jaxnest.design._choosing.pools import Set
+from jaxnest.design._choosing.candidates import Set
 
 _MAX_SIZE = 64
 NEEDS_BOTH = "Give cost and budget together: the most gain is found within the budget."

@@ -14,16 +14,18 @@ from jaxnest._reasons import Code, Reason, remarks
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import Estimate, Goal, Method, as_draws, estimate_to
 from jaxnest._trees import PyTree, flattened, is_concrete, number_names
-from jaxnest.design._evaluating.utility import cheapest, evidence_plan
 from jaxnest.design._gain.plans import ProposalChoice
-from jaxnest.design._gain.preparation import restated
+from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._gain.problems import checked
 from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._model.field import MAX_FIELD
+from jaxnest.design._objectives.functions import frozen_function, pilot_values
 from jaxnest.design._objectives.moments import MeanAndVariance, MomentStages
-from jaxnest.design._objectives.objective import frozen_function, pilot_values
+from jaxnest.design._objectives.utility import posterior_plan, prior_if_it_serves
 
-# The default tolerances of a variance: relative to itself, and to the prior's.
-_RTOL, _ATOL = 0.04, 1e-12
+_RTOL = 0.02  # the default
+_NEGLIGIBLE = 1e-12  # of the prior's variance, so that a number which is learned exactly ends too
+_MAX_ROWS = 40  # that are printed
 _SECONDS = 60.0  # the default limit, since one small variance may rest on rare outcomes
 
 
@@ -83,8 +85,28 @@ class Precision:
             share = f"{max(1 - after / before, 0):.{int(after < before / 100)}%}" if before else "-"
             figures = f"{after:#.3g} +- {error:.1g}"
             lines.append(f"{name:{width}}  {before:#9.3g}  {figures:>20}  {share:>10}")
-        notes = self.estimate.shortfall, self.estimate._origin.inputs
+        if len(self.names) > _MAX_ROWS:
+            lines[2 + _MAX_ROWS // 2 : -_MAX_ROWS // 2] = ["..."]
+        notes = self.estimate.shortfall, self.estimate._origin.bias, self.estimate._origin.inputs
         return "\n".join([*lines, *remarks(self.reasons, *notes)])
+
+
+@dataclasses.dataclass(frozen=True)
+class _GoalOfDeviations(Goal):
+    """A goal whose tolerances are those of deviations, for an estimate of variances."""
+
+    units: Any = 1.0  # each variance is over the square of its unit
+
+    def tolerance(self, mean: Any) -> Any:
+        if not self.has_tolerance:
+            return super().tolerance(mean)
+        deviation = np.sqrt(np.abs(mean))
+        atol = (self.atol or 0) / np.resize(self.units, deviation.shape)
+        width = np.maximum(atol, (self.rtol or 0) * deviation)
+        return np.maximum(width * np.maximum(2 * deviation, width), _NEGLIGIBLE)
+
+    def may_never_end(self, mean: Any, stderr: Any) -> bool:
+        return False
 
 
 @ordinary_settings
@@ -95,6 +117,7 @@ def precision(
     n: int | None = None,
     *,
     target: Callable[[PyTree], PyTree] | None = None,
+    atol: float | None = None,
     rtol: float | None = None,
     max_seconds: float | None = None,
     proposal: ProposalChoice = None,
@@ -110,10 +133,11 @@ def precision(
         experiment: The model of the experiment. It needs a `log_likelihood`.
         design: A pytree, such as measurement times.
         n: The number of simulated experiments or, beside a tolerance or a time limit, the most.
-        target: `target(theta) -> pytree`, of up to 1,024 numbers to report on. A dictionary's keys
-            name them. By default it is theta, or `constrain(theta)` if the experiment has that.
-        rtol: The half-width that each deviation's 95% interval may have, relative to it. With no
-            `n`, tolerance or time limit, it is 2% and the limit is a minute.
+        target: `target(theta) -> pytree`, of up to 131,072 numbers to report on. A dictionary's
+            keys name them. By default it is theta, or `constrain(theta)` if there is one.
+        atol: The half-width that each deviation's 95% interval may have, in the target's units.
+        rtol: The same, relative to the deviation. Meeting either tolerance is enough. With no `n`,
+            tolerance or time limit, it is 2% and the limit is a minute.
         max_seconds: The most time to spend on drawing, which leaves out compilation.
         proposal: Where the inner draws of theta come from: `"prior"`, `"laplace"`, `"learned"` or a
             `Proposal`. The default is that of `utility`.
@@ -136,14 +160,13 @@ def precision(
         >>> print(report.before.round(1), report.after.round(1))
         [1.] [0.7]
     """
-    experiment = restated(experiment, design, proposal)
+    goal = _GoalOfDeviations(atol, rtol, max_seconds, progress, as_draws(n))
+    if not (goal.has_tolerance or goal.has_budget):
+        goal = dataclasses.replace(goal, rtol=_RTOL, max_seconds=_SECONDS)
     if target is not None:
         check_signature("target", target, "theta")
-    goal = Goal(None, rtol, max_seconds, progress, as_draws(n))
-    if goal.has_tolerance or not goal.has_budget:  # the error of a root is half as large
-        seconds = max_seconds if goal.has_tolerance else _SECONDS
-        goal = Goal(_ATOL, 2 * goal.rtol if goal.rtol else _RTOL, seconds, progress, goal.max_n)
-    function = frozen_function("target", target, experiment)
+    experiment = prepared(experiment, design, proposal)
+    function = frozen_function("target", target, experiment, most=MAX_FIELD)
     values = pilot_values("target", function, experiment)
     if not is_concrete((key, design, values)):
         raise TypeError("precision runs on the host, so it cannot be traced. Use utility.")
@@ -153,14 +176,14 @@ def precision(
     def variances(_: Any, posterior: MeanAndVariance, prior: MeanAndVariance, __: Array) -> Array:
         return jnp.stack([prior.variance, posterior.variance])  # type: ignore[list-item]
 
+    def standard(theta: PyTree) -> Array:
+        return (flattened(function(theta)) - centre) / unit  # type: ignore[no-any-return]
+
+    plan = posterior_plan(experiment, design, proposal or prior_if_it_serves(experiment, design))
     stages = MomentStages(
-        experiment,
-        as_design(design),
-        evidence_plan(experiment, design, cheapest(experiment, design, proposal)),
-        lambda theta: (flattened(function(theta)) - centre) / unit,
-        has_variance=True,
-        perfect=jnp.square,
+        experiment, as_design(design), plan, standard, True, lambda theta: standard(theta) ** 2
     )
+    goal = dataclasses.replace(goal, units=unit)
     result = estimate_to(key, stages.problem(variances, method), goal)
     result = checked(result, key, experiment, design)
     mean, stderr = (np.asarray(x, np.float64) for x in (result.mean, result.stderr))

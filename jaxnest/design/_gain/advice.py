@@ -13,16 +13,17 @@ from jaxnest._reasons import Code, Reason
 from jaxnest._settings import fixed_key
 from jaxnest._trees import PyTree, is_float, namespace, size_of
 from jaxnest.design._gain.plans import BRACKET, Bound, Plan, ProposalChoice
-from jaxnest.design._gain.preparation import is_restated, restated
 from jaxnest.design._model.derived import draws_prior_of
 from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._model.field import as_field
+from jaxnest.design._model.kinds import kind_of
 
 _MISSED = "The proposal misses a part of the posterior that this run is too short to find."
-# For a call that takes no proposal and no method, and so cannot give the remedies of `eig`.
-REMEDIES_WITHOUT_OPTIONS = dict.fromkeys(
+# For a call that takes no method, and so cannot give the remedies of `eig`.
+REMEDIES_OF_A_RANKING = dict.fromkeys(
     (Code.missed_posterior, Code.slow_decay, Code.heavy_tails, Code.level_limit),
-    "The ranking is as doubtful. Compare the likeliest candidates with jaxnest.design.utility and "
-    "another of its proposals, or for the gain with jaxnest.design.bracket.",
+    "The ranking is as doubtful. Give another proposal, or examine the likeliest candidates with "
+    "jaxnest.design.utility or, for the gain, jaxnest.design.bracket.",
 ) | {Code.nonfinite: "Check log_likelihood, and the objective's function."}
 
 
@@ -31,23 +32,23 @@ def better_proposal(
 ) -> str:
     """Returns the remedy for a plan whose proposal is too far from the posterior."""
     theta, y = jax.eval_shape(lambda: joint(experiment, fixed_key(), design))
-    size = size_of(theta)
+    size, is_restated = size_of(theta), kind_of(experiment).is_restated
     fits_laplace = size <= MAX_SIZE and all(map(is_float, jax.tree.leaves(theta)))
     fits_network = size <= MAX_PARAMETERS and size_of(y) <= MAX_OUTCOMES
     if choice not in (None, "prior", "laplace"):
         larger_base = ', or use method=READ(base=4096, points="sobol")'
         first = f"Improve the proposal{'' if bound else larger_base}."
-    elif choice == "prior" and size > MAX_SIZE and is_restated(restated(experiment, design, None)):
+    elif choice == "prior" and size > MAX_SIZE and (is_restated or as_field(experiment, design)):
         first = 'Use proposal="laplace".'
     elif experiment.log_prior is None and (fits_laplace or fits_network):
         first = "Give the Experiment a log_prior, so that a proposal can be fitted."
     elif experiment.log_prior is None:
         first = "Give the Experiment a log_prior, and pass a jaxnest.design.Proposal of your own."
-    elif is_restated(experiment) and choice != "prior":
+    elif is_restated and choice != "prior":
         first = (
             'Use method=READ(base=256, points="sobol"), or a jaxnest.design.Proposal of your own.'
         )
-    elif fits_network and not is_restated(experiment):
+    elif fits_network and not is_restated:
         first = 'Use proposal="learned".'
     elif choice == "prior" and fits_laplace:
         first = 'Use proposal="laplace".'

@@ -37,11 +37,12 @@ from jaxnest._toolkit import (
 from jaxnest._trees import PyTree, is_concrete
 from jaxnest.design._gain.checks import GainChecks, constant_diagnostics
 from jaxnest.design._gain.plans import Plan, ProposalChoice, check_proposal, plan_for
-from jaxnest.design._gain.preparation import is_restated, restated
+from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._gain.problems import refuse_impossible_outcomes, with_error_of_draws
 from jaxnest.design._gain.stages import Gain
 from jaxnest.design._gain.variational import VariationalBound
 from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._model.kinds import bias_of, kind_of
 from jaxnest.design._proposals import learned
 from jaxnest.design._proposals.fitting import MAX_STEPS, TrainingRun
 from jaxnest.design._proposals.learned import LearnedProposal
@@ -133,7 +134,7 @@ def bracket(
         raise TypeError(
             'bracket loops on the host, so it cannot be traced. Use eig with bound="lower".'
         )
-    return BracketSearch(key, restated(experiment, design, proposal), design, goal).bracket(
+    return BracketSearch(key, prepared(experiment, design, proposal), design, goal).bracket(
         proposal
     )
 
@@ -221,7 +222,9 @@ class BracketSearch:
                 stderr,
                 result.n,
                 result.cost,
-                bias=f"This is the {name} bound on the gain, not the gain.",
+                bias=bias_of(
+                    self.experiment, f"This is the {name} bound on the gain, not the gain."
+                ),
                 diagnostics=dict.fromkeys(result.reasons, True) | dict(found),
                 shortfall=shortfall,
             )
@@ -268,7 +271,7 @@ class BracketSearch:
             plan = plan_for(self.experiment, proposal, blind=(True, True), quiet=True)
             counts = self.counted(plan)
             serves = draws_for(counts, self._first_tolerance / 2, _MAX_DRAWS) <= _UNTRAINED
-            can_learn = self.experiment.log_prior and not is_restated(self.experiment)
+            can_learn = self.experiment.log_prior and not kind_of(self.experiment).is_restated
             if serves or proposal is not None or not can_learn:
                 return plan, counts, proposal if isinstance(proposal, LearnedProposal) else None
         try:

@@ -33,13 +33,12 @@ from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, array_parts, is_concrete, is_float
 from jaxnest.design._gain.advice import missed_posterior, support_diagnostics
 from jaxnest.design._gain.plans import Bound, Plan
-from jaxnest.design._gain.population import complete_data, population_diagnostics
 from jaxnest.design._gradients.checks import rule_diagnostics
 from jaxnest.design._gradients.simulator import Simulator
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.freezing import identity
+from jaxnest.design._model.kinds import kind_of
 from jaxnest.design._model.likelihood import PAIRS, likelihood_diagnostics
-from jaxnest.design._model.population import marginal_of
 
 _NEGATIVE = Reason(
     Code.likelihood_mismatch,
@@ -103,7 +102,7 @@ class GainChecks(ModelChecks):
     def guard(self, mean: Array) -> Array:
         if is_concrete(mean):
             return mean
-        simulator = Simulator(complete_data(self.experiment), self.design)
+        simulator = Simulator(kind_of(self.experiment).complete_data(self.experiment), self.design)
         zero = jax.custom_jvp(lambda _: jnp.zeros((), mean.dtype))
 
         @zero.defjvp
@@ -119,18 +118,13 @@ class GainChecks(ModelChecks):
         return mean + zero(simulator.inputs) if simulator.inputs else mean
 
     def _of_model(self) -> dict[Reason, Array]:
-        marginal = marginal_of(self.experiment)
-
-        def tests() -> dict[Reason, Array]:
-            found = {} if marginal else likelihood_diagnostics(self.experiment, self.design)
-            for mixture in self.plan.mixtures:
-                if mixture.is_users:
-                    found[_PROPOSAL] = _unnormalised(self.experiment, self.design, mixture)
-            return found
-
-        found = self._once("model", lambda: compiled(tests, runs_for="a moment"))
-        if marginal:
-            found = found | self._found.get("subjects", lambda: population_diagnostics(marginal))
+        experiment, design, kind = self.experiment, self.design, kind_of(self.experiment)
+        found = self._once(("model", kind.pilot), lambda: kind.diagnostics(experiment, design))
+        for mixture in self.plan.mixtures:
+            if mixture.is_users:
+                test = functools.partial(_unnormalised, experiment, design, mixture)
+                run = functools.partial(compiled, test, runs_for="a moment")
+                found = found | {_PROPOSAL: self._once("proposal", run)}
         if not self.for_gradient:
             return found
         # Not shared between calls: two equal traces may have different derivative rules.
@@ -201,7 +195,8 @@ def gradient_diagnostics(experiment: Experiment, design: PyTree) -> dict[Reason,
     def tests(arrays: list[Array]) -> dict[Reason, Array]:
         supply = iter(arrays)
         traced = [next(supply) if moves else x for x, moves in zip(leaves, moving, strict=True)]
-        simulator = Simulator(complete_data(experiment), jax.tree.unflatten(structure, traced))
+        complete = kind_of(experiment).complete_data(experiment)
+        simulator = Simulator(complete, jax.tree.unflatten(structure, traced))
         return rule_diagnostics(simulator, simulator.inputs)
 
     return compiled(tests, [x for x, moves in zip(leaves, moving, strict=True) if moves])

@@ -19,6 +19,8 @@ from jax import lax
 from jaxnest._reasons import Code, Reason, filled
 from jaxnest._toolkit import Estimate, assembled
 from jaxnest._trees import namespace
+from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._model.kinds import bias_of
 
 _MIDDLE = "This is the middle of two bounds. Half their gap, up to {:.2g}, counts in the error."
 _APART = Reason(
@@ -50,6 +52,13 @@ def pool_bounds(log_sum: Any, count: int, log_own: Any = 0.0) -> tuple[Any, Any]
         return -log_mean_with_own(log_mean, log_own, count), -log_mean
 
 
+def are_apart(lower: np.ndarray, upper: np.ndarray, draws: np.ndarray) -> Any:
+    """Returns whether some design's bounds are far apart, beside the error of a mean of `draws`."""
+    with np.errstate(invalid="ignore"):
+        stderr = draws.std(1, ddof=1) / math.sqrt(draws.shape[1])
+        return ((upper - lower).mean(1) > 4 * stderr + 1e-3).any()
+
+
 def middle_of_bounds(
     lower: np.ndarray, upper: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, dict[Reason, Any]]:
@@ -61,16 +70,16 @@ def middle_of_bounds(
     with np.errstate(invalid="ignore"):
         gap, n = (upper - lower).mean(1), lower.shape[1]
         middle = np.where(np.isinf(gap)[:, None], lower, (lower + upper) / 2)
-        is_apart = (gap > 4 * middle.std(1, ddof=1) / math.sqrt(n) + 1e-3).any()
     diagnostics = {
         _NOT_FINITE: not np.isfinite(lower).all(),
         _FEW: n < 30,
-        filled(_APART, gap.max()): is_apart,
+        filled(_APART, gap.max()): are_apart(lower, upper, middle),
     }
     return (middle, gap, diagnostics)
 
 
 def middle_estimate(
+    experiment: Experiment,
     draws: np.ndarray,
     slack: np.ndarray,
     cost: Any,
@@ -78,7 +87,7 @@ def middle_estimate(
     shortfall: str | None = None,
 ) -> Estimate:
     """Returns the mean over the last axis, with a bound `slack` on its bias in the error."""
-    n, bias = draws.shape[-1], _MIDDLE.format(np.max(slack))
+    n, bias = draws.shape[-1], bias_of(experiment, _MIDDLE.format(np.max(slack)))
     with np.errstate(invalid="ignore"):
         stderr = np.hypot(draws.std(-1, ddof=1) / math.sqrt(n), slack)
         return assembled(

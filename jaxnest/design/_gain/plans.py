@@ -25,16 +25,20 @@ from jaxnest._reasons import log_warnings
 from jaxnest._trees import PyTree, flattened, is_concrete, is_float, size_of, unflattened
 from jaxnest.design._gain.variational import NEEDS_LIKELIHOOD
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._model.population import marginal_of
+from jaxnest.design._model.field import MAX_FIELD
+from jaxnest.design._model.kinds import kind_of
 from jaxnest.design._proposals import learned
 from jaxnest.design._proposals.learned import LearnedProposal
-from jaxnest.design._proposals.users import Proposal, users
+from jaxnest.design._proposals.users import Proposal, mixed_with_prior
 
 Bound = Literal["lower", "upper"] | None
 ProposalChoice = Proposal | Literal["prior", "laplace", "learned", "shared"] | None
 
 BRACKET = "For bounds that hold with any proposal, call jaxnest.design.bracket."
-MAX_FIELD = 2**17  # parameters
+ONLY_THE_GAIN = (
+    'proposal="shared" gives only the value of the gain: no gradient, bound or other objective, '
+    "and with no method. Use another proposal."
+)
 _DISCRETE = "The Laplace proposal needs theta to be continuous, and a part of it is discrete."
 _TOO_LARGE = (
     f"Beyond {MAX_SIZE} parameters, the Laplace proposal needs there to be at most {MAX_FIELD:,}, "
@@ -49,20 +53,14 @@ class Plan(NamedTuple):
     integrals: tuple[Integral, ...]
     base: int = 32
     name: Hashable | None = None  # the same for equal plans of one model
-    former: "Plan | None" = None  # what an earlier release drew for the same call
     remedy: str = BRACKET  # if its proposal is too poor
 
     @staticmethod
-    def of(
-        experiment: Experiment,
-        *mixtures: DefensiveMixture | None,
-        base: int = 32,
-        former: "Plan | None" = None,
-    ) -> "Plan":
+    def of(experiment: Experiment, *mixtures: DefensiveMixture | None, base: int = 32) -> "Plan":
         """Returns the plan with these proposals. See `integrals`."""
-        if marginal_of(experiment):  # whose likelihood at the outer theta is a mean too
+        if not kind_of(experiment).has_exact_likelihood:  # so that of the outer theta is a mean too
             mixtures = (*mixtures, None, None)[: max(len(mixtures), 2)]
-        return Plan(integrals(experiment, *mixtures), base, None, former)
+        return Plan(integrals(experiment, *mixtures), base)
 
     def of_evidence(self) -> "Plan":
         """Returns the plan without the means over a nuisance."""
@@ -85,9 +83,7 @@ def check_proposal(choice: ProposalChoice, experiment: Experiment) -> None:
         names = (None, "prior", "laplace", "learned", "shared")
         check_choice("proposal, unless it is a Proposal,", choice, names)
     if choice == "shared":
-        raise ValueError(
-            'proposal="shared" is for eig alone, with no bound or method. Use another.'
-        )
+        raise ValueError(ONLY_THE_GAIN)
     can_learn = choice in (None, "learned") or isinstance(choice, LearnedProposal)
     if experiment.log_likelihood is None and not can_learn:
         raise ValueError(f"{NEEDS_LIKELIHOOD} Its proposal can only be a learned one.")
@@ -107,47 +103,66 @@ def plan_for(
 
     `blind` says which fits must not see the outer theta: that of the evidence, and the others.
     """
-    plan = _plan(experiment, choice, blind, quiet)
+    if isinstance(choice, LearnedProposal):
+        plan = _learned(experiment, choice, blind)
+    elif isinstance(choice, Proposal):
+        plan = _users(experiment, choice, blind)
+    elif choice == "prior" or (choice is None and experiment.log_prior is None):
+        plan = Plan.of(experiment)
+    else:
+        plan = _laplace(experiment, blind) or _without_laplace(experiment, choice, quiet)
     # The functions of a user's proposal may read variables that change.
     return plan if any(x.is_users for x in plan.mixtures) else plan._replace(name=(choice, blind))
 
 
-def _plan(
-    experiment: Experiment, choice: ProposalChoice, blind: tuple[bool, bool], quiet: bool
-) -> Plan:
-    if choice == "prior" or (choice is None and experiment.log_prior is None):
-        return Plan.of(experiment)
-    if isinstance(experiment.prior, WhiteNoise):
-        return Plan.of(experiment, subspace_laplace(experiment, blind=blind[0]), base=8)
+def prior_density(experiment: Experiment) -> tuple[PriorCheck | None, Density]:
+    """Returns the check of the prior, and its density with the constant that the check found."""
+    _require_log_prior(experiment)
+    prior_check, log_p = prior_check_of(experiment), functools.partial(log_prior, experiment)
+    density = prior_check.density(log_p) if prior_check else Density(log_p, is_checked=False)
+    return prior_check, density
+
+
+def _require_log_prior(experiment: Experiment) -> None:
     if experiment.log_prior is None:
         raise ValueError(
             "This proposal needs the prior's density. Give the Experiment a log_prior."
         )
-    if isinstance(choice, LearnedProposal):
-        choice.check(experiment)
-        trained = choice.trained
-        densities = learned.densities(experiment, trained)
-        mixtures = learned.mixtures(experiment, trained, densities, blind)
-        return Plan.of(experiment, *mixtures, base=trained.base)
-    prior_check = prior_check_of(experiment)
-    log_p = functools.partial(log_prior, experiment)
-    density = prior_check.density(log_p) if prior_check else Density(log_p, is_checked=False)
-    if isinstance(choice, Proposal):
-        evidence = users(choice, density)
-        others = _nuisance(experiment, prior_check, blind[1])
-        return Plan.of(experiment, evidence, *others, former=Plan.of(experiment, evidence))
 
-    if prior_check and (not is_concrete(prior_check.has_density) or prior_check.has_density):
-        evidence = laplace(experiment, prior_check, density, blind=blind[0])
-        plain = laplace(experiment, prior_check, density, blind=blind[0], plain=True)
-        former = Plan.of(experiment, plain, former=Plan.of(experiment))
-        others = _nuisance(experiment, prior_check, blind[1])
-        base = 16 if experiment.nuisance is None else 32
-        base //= 2 if marginal_of(experiment) else 1  # where each child makes two estimates
-        return Plan.of(experiment, evidence, *others, base=base, former=former)
+
+def _learned(experiment: Experiment, proposal: LearnedProposal, blind: tuple[bool, bool]) -> Plan:
+    _require_log_prior(experiment)
+    proposal.check(experiment)
+    densities = learned.densities(experiment, trained := proposal.trained)
+    mixtures = learned.mixtures(experiment, trained, densities, blind)
+    return Plan.of(experiment, *mixtures, base=trained.base)
+
+
+def _users(experiment: Experiment, proposal: Proposal, blind: tuple[bool, bool]) -> Plan:
+    prior_check, density = prior_density(experiment)
+    others = _nuisance(experiment, prior_check, blind[1])
+    return Plan.of(experiment, mixed_with_prior(proposal, density), *others)
+
+
+def _laplace(experiment: Experiment, blind: tuple[bool, bool]) -> Plan | None:
+    """Returns the plan of the Laplace proposal, if the prior allows one."""
+    if isinstance(experiment.prior, WhiteNoise):
+        return Plan.of(experiment, subspace_laplace(experiment, blind=blind[0]), base=8)
+    prior_check, density = prior_density(experiment)
+    if not prior_check or (is_concrete(prior_check.has_density) and not prior_check.has_density):
+        return None
+    evidence = laplace(experiment, prior_check, density, blind=blind[0])
+    base = 16 if experiment.nuisance is None else 32
+    if not kind_of(experiment).has_exact_likelihood:  # so each child makes two estimates
+        base //= 2
+    return Plan.of(experiment, evidence, *_nuisance(experiment, prior_check, blind[1]), base=base)
+
+
+def _without_laplace(experiment: Experiment, choice: ProposalChoice, quiet: bool) -> Plan:
+    """Says why there is no Laplace proposal. Unless that was asked for, it returns the prior's."""
     if is_discrete := has_discrete_part(experiment):
         obstacle = _DISCRETE
-    elif prior_check is None:
+    elif (prior_check := prior_check_of(experiment)) is None:
         obstacle = _TOO_LARGE
     else:
         obstacle = prior_check.obstacle(

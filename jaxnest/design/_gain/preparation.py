@@ -1,20 +1,18 @@
-"""Restates a large model in the form that its estimators need. Every public call begins here."""
+"""Decides the kind of a model, and restates it for the estimators. Every estimate begins here."""
 
-import jax
-
-from jaxnest._inference.laplace.proposal import MAX_SIZE
-from jaxnest._inference.model import FittedPrior, theta_shapes
-from jaxnest._trees import PyTree, array_parts, size_of, taken
-from jaxnest.design._gain.plans import MAX_FIELD, ProposalChoice
+from jaxnest._trees import PyTree, array_parts
+from jaxnest.design._gain.plans import ProposalChoice
 from jaxnest.design._model.derived import of_free_part
-from jaxnest.design._model.experiment import Experiment, check_experiment, single_of
-from jaxnest.design._model.field import Whitened
-from jaxnest.design._model.population import Marginal, cohort_of
+from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._model.field import as_field
+from jaxnest.design._model.kinds import with_kind
+from jaxnest.design._model.population import Quadrature, as_population, cohort_of, uses_quadrature
+from jaxnest.design._model.stacks import candidate, stack_of_one
 from jaxnest.design._proposals.learned import LearnedProposal, served
 from jaxnest.design._proposals.users import Proposal
 
 
-def restated(
+def prepared(
     experiment: Experiment, design: PyTree, proposal: ProposalChoice, *, stacked: bool = False
 ) -> Experiment:
     """Checks an experiment, and returns one with the same gain and the same objectives.
@@ -26,32 +24,19 @@ def restated(
         stacked: Whether `design` is several, along axis 0.
     """
     check_experiment(experiment)
-    if is_restated(experiment):
-        return experiment
     if isinstance(proposal, LearnedProposal):
         experiment = served(proposal.trained, experiment)
     elif not isinstance(proposal, Proposal):  # which draws the whole theta
         experiment = of_free_part(experiment)
-    numbers, restore = array_parts(design)
-    if (cohort := cohort_of(experiment)) is not None:
-        if proposal in ("learned", "shared") or isinstance(proposal, LearnedProposal):
+    # The outcomes that share a pool cannot each have their own estimate of the likelihood.
+    if proposal != "shared" and (cohort := cohort_of(experiment)) is not None:
+        if proposal == "learned" or isinstance(proposal, LearnedProposal):
             raise ValueError(
-                'For a population, proposal must be "laplace", "prior" or a Proposal of your own.'
+                "For a population, proposal cannot be a learned one: a network's input would grow "
+                'with the subjects. Use "laplace", "prior" or a Proposal of your own.'
             )
-        designs = design if stacked else restore(jax.tree.map(lambda x: x[None], numbers))
-        return Marginal.of(experiment, cohort, designs)
-    if proposal in (None, "laplace") and _is_field(experiment):
-        first = restore(taken(numbers, 0)) if stacked else design
-        return Whitened.of(experiment, first) or experiment
-    return experiment
-
-
-def is_restated(experiment: Experiment) -> bool:
-    """Returns whether an experiment is a restated one, or is built from one."""
-    return isinstance(single_of(experiment), Marginal | Whitened)
-
-
-def _is_field(experiment: Experiment) -> bool:
-    is_plain = experiment.nuisance is None and not isinstance(experiment.prior, FittedPrior)
-    has_likelihood = experiment.log_likelihood is not None
-    return is_plain and has_likelihood and MAX_SIZE < size_of(theta_shapes(experiment)) <= MAX_FIELD
+        return as_population(experiment, cohort, design if stacked else stack_of_one(design))
+    first = candidate(*array_parts(design), 0) if stacked else design
+    if uses_quadrature(experiment, first):
+        return with_kind(experiment, Quadrature())
+    return (proposal in (None, "laplace") and as_field(experiment, first)) or experiment

@@ -224,8 +224,12 @@ class Composite(Experiment):
     @staticmethod
     def of(whole: Experiment, single: Experiment) -> "Composite":
         """Returns `whole`, marked as built from `single`."""
-        fields = {x.name: getattr(whole, x.name) for x in dataclasses.fields(Experiment)}
-        return Composite(**fields, single=single)
+        return Composite(**fields_of(whole), single=single)
+
+
+def fields_of(experiment: Experiment) -> dict[str, Any]:
+    """Returns the arguments that would build a plain `Experiment` with the same functions."""
+    return {x.name: getattr(experiment, x.name) for x in dataclasses.fields(Experiment)}
 
 
 def single_of(experiment: Experiment) -> Experiment:

@@ -2,7 +2,9 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Hashable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,74 +12,161 @@ import numpy as np
 from jax import Array
 
 from jaxnest._cache import Cache
-from jaxnest._inference.model import parameters
-from jaxnest._inference.population.cohort import Cohort, FittedOutcomes
+from jaxnest._inference.model import as_design, joint, log_likelihood, parameters
+from jaxnest._inference.population.cohort import Cohort, FittedOutcomes, has_quadrature
 from jaxnest._inference.population.pilot import POINTS, PilotFindings, pilot
-from jaxnest._tracing.compiled import Compiled
+from jaxnest._reasons import Code, Reason
+from jaxnest._settings import fixed_key
+from jaxnest._tracing.compiled import Compiled, compiled
+from jaxnest._tracing.traced import trace
 from jaxnest._trees import PyTree, array_parts, is_concrete
-from jaxnest.design._model.experiment import Experiment, single_of
+from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._model.kinds import ModelKind, with_kind
+from jaxnest.design._model.likelihood import MISMATCH, likelihood_diagnostics
+from jaxnest.design._model.stacks import stack_of_one
 
 _VARIANCE = 1.0  # of the log of the estimate, which trades points against inner draws
 _UNTESTED = 32  # points, for a traced design
 _PILOTS = Cache(16)
+_MAX_VARIANCE = 8.0  # of the log of the estimated likelihood
+_MAX_OTHER_MODES = 0.005
+_WRONG_EFFECTS = Reason(
+    Code.likelihood_mismatch,
+    "log_individual does not match individual: the effects are not distributed as it says.",
+    "Keep every term that depends on theta, such as the log of a standard deviation.",
+)
+_OTHER_MODES = Reason(
+    Code.missed_posterior,
+    "For some subjects, two distant values of the effects explain the outcome, and one is missed.",
+    "Restate the effects so that an outcome identifies them, as by ordering two rates.",
+)
+_TOO_ROUGH = Reason(
+    Code.missed_posterior,
+    "The posterior of a subject's effects is too far from normal for this many subjects.",
+    "Use fewer effects, or state them on a scale where they are more nearly normal. Under jit, a "
+    "design that is not traced also gets more points.",
+)
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Marginal(Experiment):
-    """A population whose outcome is a `FittedOutcomes`."""
+class Quadrature(ModelKind):
+    """A model that calls a population's own `log_likelihood`, and cannot be restated as one."""
 
+    bias = (
+        "The population's likelihood is by quadrature on fixed points here, whose error is not "
+        "counted. An experiment straight from Experiment.population has no such error."
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Population(ModelKind):
+    """A model whose outcome is a `FittedOutcomes`. Its checks are made on single subjects."""
+
+    is_restated = True
+    has_exact_likelihood = False
+
+    stated: Experiment
     cohort: Cohort
     points: int  # for each subject
     findings: PilotFindings
     design_at: Callable[[Array], PyTree]  # the designs that the pilot had
+    pilot: Hashable
 
-    @staticmethod
-    def of(experiment: Experiment, cohort: Cohort, designs: PyTree) -> "Marginal":
-        """Restates a population, with as many points as these stacked designs need."""
-        numbers, restore = array_parts(designs)
+    def piloted_at(self, experiment: Experiment, design: PyTree) -> Experiment:
+        return as_population(self.stated, self.cohort, stack_of_one(design))
 
-        def design_at(index: Array) -> PyTree:
-            return restore(jax.tree.map(lambda x: jnp.asarray(x)[index % len(x)], numbers))
+    def for_future_outcomes(self, experiment: Experiment, designs: PyTree) -> Experiment:
+        """Returns the model of one new subject."""
+        return as_population(self.stated, Cohort(self.cohort.subject, 1), designs)
 
-        prior = functools.partial(parameters, experiment)
-        run = Compiled.of(lambda: pilot(cohort, prior, design_at), runs_for="a moment")
-        findings = _PILOTS.get(run, lambda: jax.device_get(run())) if run.is_concrete else run()
-        points = _UNTESTED
-        if is_concrete(findings):
-            is_enough = ~(np.asarray(findings.variances) > _VARIANCE)
-            points = POINTS[is_enough.argmax() if is_enough.any() else -1]
+    def complete_data(self, experiment: Experiment) -> Experiment:
+        """Returns the model of one subject from each group, whose effects are a part of theta."""
+        few, subject = self.cohort.one_of_each, self.cohort.subject
 
-        # Under jit, this call traces each of them once, however often it uses them.
-        @jax.jit
-        def simulate(key: Array, theta: PyTree, numbers: PyTree) -> FittedOutcomes:
-            return cohort.simulate_fitted(key, theta, restore(numbers))
+        def prior(key: Array) -> PyTree:
+            key, effects_key = jax.random.split(key)
+            theta, keys = self.stated.prior(key), jax.random.split(effects_key, few.size)
+            return theta, jax.vmap(subject.effects.draw, (0, None))(keys, theta)
 
-        @jax.jit
-        def estimated(y: FittedOutcomes, theta: PyTree, numbers: PyTree) -> Array:
-            return cohort.estimated_log_likelihood(y, theta, restore(numbers), points)
+        def simulate(key: Array, both: PyTree, design: PyTree) -> PyTree:
+            def one(design: PyTree, key: Array, effects: PyTree) -> PyTree:
+                return subject.simulate(key, both[0], effects, design)
 
-        return Marginal(
-            experiment.prior,
-            lambda key, theta, design: simulate(key, theta, array_parts(design)[0]),
-            lambda y, theta, design: estimated(y, theta, array_parts(design)[0]),
-            experiment.log_prior,
-            nuisance=experiment.nuisance,
-            gradient=experiment.gradient,
-            constrain=experiment.constrain,
-            cohort=cohort,
-            points=points,
-            findings=findings,
-            design_at=design_at,
+            return few.each(one, design, jax.random.split(key, few.size), both[1])
+
+        def log_likelihood(y: PyTree, both: PyTree, design: PyTree) -> Array:
+            def one(design: PyTree, y: PyTree, effects: PyTree) -> Array:
+                return subject.log_outcome(y, both[0], effects, design)
+
+            return few.each(one, design, y, both[1]).sum()
+
+        return Experiment(prior, simulate, log_likelihood, gradient=self.stated.gradient)
+
+    def diagnostics(self, experiment: Experiment, design: PyTree) -> dict[Reason, Any]:
+        law = self.cohort.subject.effects
+        of_effects = Experiment(
+            self.stated.prior,
+            lambda key, theta, _: law.draw(key, theta),
+            lambda effects, theta, _: law.log_density(effects, theta),
         )
+
+        def tests() -> dict[Reason, Array]:
+            complete, first = self.complete_data(experiment), self.design_at(jnp.int32(0))
+            found = likelihood_diagnostics(complete, first)
+            return found | {_WRONG_EFFECTS: likelihood_diagnostics(of_effects, None)[MISMATCH]}
+
+        variances, other_modes = self.findings
+        return compiled(tests, runs_for="a moment") | {  # type: ignore[no-any-return]
+            _OTHER_MODES: other_modes > _MAX_OTHER_MODES,
+            _TOO_ROUGH: variances[POINTS.index(self.points)] > _MAX_VARIANCE,
+        }
+
+
+def as_population(experiment: Experiment, cohort: Cohort, designs: PyTree) -> Experiment:
+    """Restates a population, with as many points as these stacked designs need."""
+    numbers, restore = array_parts(designs)
+
+    def design_at(index: Array) -> PyTree:
+        return restore(jax.tree.map(lambda x: jnp.asarray(x)[index % len(x)], numbers))
+
+    prior = functools.partial(parameters, experiment)
+    run = Compiled.of(lambda: pilot(cohort, prior, design_at), runs_for="a moment")
+    findings = _PILOTS.get(run, lambda: jax.device_get(run())) if run.is_concrete else run()
+    points = _UNTESTED
+    if is_concrete(findings):
+        is_enough = ~(np.asarray(findings.variances) > _VARIANCE)
+        points = POINTS[is_enough.argmax() if is_enough.any() else -1]
+
+    # Under jit, this call traces each of them once, however often it uses them.
+    @jax.jit
+    def simulate(key: Array, theta: PyTree, numbers: PyTree) -> FittedOutcomes:
+        return cohort.simulate_fitted(key, theta, restore(numbers))
+
+    @jax.jit
+    def estimated(y: FittedOutcomes, theta: PyTree, numbers: PyTree) -> Array:
+        return cohort.estimated_log_likelihood(y, theta, restore(numbers), points)
+
+    return dataclasses.replace(
+        with_kind(experiment, Population(experiment, cohort, points, findings, design_at, run)),
+        simulate=lambda key, theta, design: simulate(key, theta, array_parts(design)[0]),
+        log_likelihood=lambda y, theta, design: estimated(y, theta, array_parts(design)[0]),
+    )
 
 
 def cohort_of(experiment: Experiment) -> Cohort | None:
-    """Returns the subjects of an experiment that has the functions of `Experiment.population`."""
-    cohort = getattr(experiment.simulate, "__self__", None)
-    is_whole = isinstance(cohort, Cohort) and experiment.log_likelihood == cohort.log_likelihood
-    return cohort if is_whole else None
+    """Returns the subjects, if the functions are those of `Experiment.population`, or their jit."""
+    simulate, likelihood = (
+        inspect.unwrap(x, stop=lambda x: not isinstance(x, jax.stages.Wrapped))  # type: ignore[arg-type]
+        for x in (experiment.simulate, experiment.log_likelihood)
+    )
+    cohort = getattr(simulate, "__self__", None)
+    return cohort if isinstance(cohort, Cohort) and likelihood == cohort.log_likelihood else None
 
 
-def marginal_of(experiment: Experiment) -> Marginal | None:
-    """Returns the restated population that an experiment is, or is built from."""
-    return single if isinstance(single := single_of(experiment), Marginal) else None
+def uses_quadrature(experiment: Experiment, design: PyTree) -> bool:
+    """Returns whether the likelihood calls that of a population, through whatever wraps it."""
+
+    def likelihood() -> Array:
+        theta, y = joint(experiment, fixed_key(), as_design(design))
+        return log_likelihood(experiment, y, theta, as_design(design))
+
+    return experiment.log_likelihood is not None and has_quadrature(trace(likelihood)[0].jaxpr)

@@ -11,6 +11,7 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -21,18 +22,20 @@ from scipy import special
 from jaxnest._cache import Cache
 from jaxnest._checks import as_positive, check_signature
 from jaxnest._inference.model import as_design, held, log_likelihood, outcome
-from jaxnest._inference.population.cohort import Cohort
 from jaxnest._settings import fixed_key, is_staging
 from jaxnest._toolkit import estimate
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, array_parts, flattened, is_concrete, is_float, namespace
-from jaxnest.design._estimators.shared import count_of
-from jaxnest.design._gain.plans import Plan, ProposalChoice
-from jaxnest.design._model.experiment import Experiment, single_of
+from jaxnest.design._gain.plans import ProposalChoice
+from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.freezing import identity
-from jaxnest.design._model.population import Marginal
+from jaxnest.design._model.kinds import kind_of
+from jaxnest.design._model.stacks import count_of
+from jaxnest.design._objectives.functions import frozen_function, pilot_values
+from jaxnest.design._objectives.gain import InformationGain
 from jaxnest.design._objectives.mutual_information import InformationUtility, second_experiment
-from jaxnest.design._objectives.objective import Objective, frozen_function, pilot_values
+from jaxnest.design._objectives.objective import Objective
+from jaxnest.design._objectives.utility import Utility
 
 _PREDICTION_SCALE = 0.25  # nats; one outcome seldom says more about another
 _MAX_TARGET = 16  # numbers
@@ -44,10 +47,21 @@ _PILOT = 4096  # outcomes
 _NEGLIGIBLE, _SMALL = 0.01, 0.04
 _BOUND = "This is a lower bound on the information about the target, at a resolution of {:.2g}."
 _RESOLVED = Cache(32)
+_NO_MEAN = "An information depends on the whole posterior, so it has no statistic and no score."
+
+
+class _InNats(Objective):
+    """An objective that has stages of its own, in place of a statistic and a score."""
+
+    def statistic(self, theta: PyTree) -> NoReturn:
+        raise TypeError(_NO_MEAN)
+
+    def score(self, theta: PyTree, mean: PyTree) -> NoReturn:
+        raise TypeError(_NO_MEAN)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Information(Objective):
+class Information(_InNats):
     """The expected information gain in nats, about theta or about a target. It is the default.
 
     For a target of integers or booleans the estimate is unbiased. For any other it is an unbiased
@@ -78,9 +92,9 @@ class Information(Objective):
         if self.resolution is not None:
             object.__setattr__(self, "resolution", as_positive("resolution", self.resolution))
 
-    def _utility(self, experiment: Experiment) -> InformationUtility | None:
+    def _utility(self, experiment: Experiment) -> Utility:
         if self.target is None:
-            return None
+            return InformationGain(experiment)
         target = frozen_function("target", self.target, experiment)
         values = pilot_values("target", target, experiment)
         if values.shape[1] > _MAX_TARGET:
@@ -94,13 +108,8 @@ class Information(Objective):
         return kernel.utility(self.resolution or _UNTESTED, is_settled)
 
 
-def is_gain(objective: Objective | None) -> bool:
-    """Returns whether an `objective` argument stands for the information about theta."""
-    return objective is None or (isinstance(objective, Information) and objective.target is None)
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
-class Prediction(Objective):
+class Prediction(_InNats):
     """The expected predictive information gain (EPIG; Bickford Smith et al. 2023), in nats.
 
     It is the information about a future outcome, averaged over the designs at which that may be
@@ -129,10 +138,9 @@ class Prediction(Objective):
             raise ValueError("designs must be finite. Leave out those that are not.")
 
     def _utility(self, experiment: Experiment) -> InformationUtility:
-        model, (numbers, restore) = single_of(experiment), array_parts(self.designs)
+        model = kind_of(experiment).for_future_outcomes(experiment, self.designs)
+        numbers, restore = array_parts(self.designs)
         count = count_of(numbers)
-        if isinstance(model, Marginal):  # whose future outcome is that of one new subject
-            model = Marginal.of(model, Cohort(model.cohort.subject, 1), self.designs)
 
         def simulate(key: Array, theta: PyTree) -> PyTree:
             key, design_key = jax.random.split(key)
@@ -202,17 +210,18 @@ class _TargetUtility(InformationUtility):
     resolution: float
     is_settled: bool
 
-    def near(self, design: PyTree, proposal: ProposalChoice, plan: Plan) -> InformationUtility:
+    def settled_at(self, design: PyTree, proposal: ProposalChoice) -> InformationUtility:
         design = held(as_design(design))
         if self.is_settled or is_staging() or not is_concrete(design):
-            return super().near(design, proposal, plan)
+            return super().settled_at(design, proposal)
+        plan = self.plan(design, proposal, quiet=True)
         names = identity(self.experiment, design), self._identity, plan.name
         if not all(names[:2]):  # the model or the target is traced
-            return super().near(design, proposal, plan)
+            return super().settled_at(design, proposal)
 
         @functools.cache
         def at(resolution: float) -> InformationUtility:
-            return self.kernel.utility(resolution, True).near(design, proposal, plan)
+            return self.kernel.utility(resolution, True).settled_at(design, proposal)
 
         def bound(resolution: float) -> float:
             problem = at(resolution).problem(design, plan, None, "value")

@@ -5,21 +5,32 @@ their limit unchanged and keeps them defined. The prior's are plain means over t
 the defensive mixture makes anyway, so the two share their noise where an outcome says little.
 """
 
+import abc
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxnest._toolkit import Default, Method, Nested, Stage
-from jaxnest._trees import PyTree
+from jaxnest._toolkit import Default, DefaultNestedMC, Method, Nested, Stage
+from jaxnest._tracing.frozen import Frozen
+from jaxnest._trees import PyTree, flattened, is_concrete, taken
 from jaxnest.design._gain.draws import Outer, Simulation, as_baseline
 from jaxnest.design._gain.plans import Plan
+from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._model.kinds import bias_of
 from jaxnest.design._objectives.checks import ADVICE, PosteriorMeanChecks
+from jaxnest.design._objectives.utility import Pooled, PosteriorUtility, Use
 
 _BASELINE_DRAWS = 128  # with fewer, the posterior variance of an outcome is far too small
+_KINK_DRAWS = 256  # inner ones, for the gradient of a value with a kink
+_SMOOTHED = (
+    f"This is the gradient of the value with {_KINK_DRAWS} draws of each posterior, which smooths "
+    'its kink. With method=READ(points="sobol") it is unbiased, but its variance may be infinite.'
+)
 
 
 class MeanAndVariance(NamedTuple):
@@ -36,7 +47,7 @@ class MeanAndVariance(NamedTuple):
         )
 
 
-Worth = Callable[[MeanAndVariance], Array]
+Worth = Callable[[PyTree, MeanAndVariance], Array]  # of the true theta and a belief
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,18 +57,20 @@ class MomentStages(Simulation):
     plan: Plan
     statistic: Callable[[PyTree], Array]
     has_variance: bool
-    perfect: Callable[[Array], Array]  # of a statistic: what it would be worth to learn it exactly
+    perfect: Callable[[PyTree], Array]  # of theta: what it would be worth to learn it exactly
 
-    def rise(self, worth: Worth, method: Method | None, smooth: bool) -> Nested:
-        """Returns the problem of `E[worth(posterior)] - worth(prior)`."""
+    def rise(self, worth: Worth, method: Method | None, smooth: bool, reads_theta: bool) -> Nested:
+        """Returns the problem of `E[worth(theta, posterior) - worth(theta, prior)]`."""
 
         def value(
             outer: Outer, posterior: MeanAndVariance, prior: MeanAndVariance, log_evidence: Array
         ) -> Array:
-            after = worth(posterior)
+            after = worth(outer.theta, posterior)
             if outer.score is not None:
-                after += outer.score_term(after - self._baseline(worth), log_evidence)
-            return after - worth(prior)
+                # Only a value of the outcome alone can take the score's posterior mean.
+                averaging = None if reads_theta else log_evidence
+                after += outer.score_term(after - self._baseline(worth), averaging)
+            return after - worth(outer.theta, prior)
 
         return self.problem(value, method, smooth)
 
@@ -86,12 +99,13 @@ class MomentStages(Simulation):
             ],
             method=method or Default(base=self.plan.base, head=[[0.2]]),
             advice=f"{ADVICE} {self.plan.remedy}",
+            bias=bias_of(self.experiment),
             _checks=PosteriorMeanChecks(
                 self.experiment,
                 self.design,
                 self.plan,
                 None,
-                perfect=lambda theta: self.perfect(self.statistic(theta)),
+                perfect=self.perfect,
             ),
         )
 
@@ -118,4 +132,76 @@ class MomentStages(Simulation):
         thetas, table = self.baseline_table(_BASELINE_DRAWS)
         powers = jax.vmap(lambda theta: self._powers(self.statistic(theta)))(thetas)
         means = (jax.nn.softmax(table, 1)[..., None, None] * powers[None]).sum(1)
-        return as_baseline(jax.vmap(lambda x: worth(MeanAndVariance.of(x)))(means).mean())
+        return as_baseline(jax.vmap(worth)(thetas, jax.vmap(MeanAndVariance.of)(means)).mean())
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MomentUtility(PosteriorUtility):
+    """The rise in a worth of posterior moments. Statistics and means are offsets from `centre`."""
+
+    experiment: Experiment
+    statistic: Frozen
+    centre: Array
+    smooth: bool
+    has_variance: bool = dataclasses.field(default=False, kw_only=True)
+
+    reads_theta: ClassVar[bool]  # whether `worth` does
+
+    @abc.abstractmethod
+    def worth(self, theta: PyTree, moments: MeanAndVariance) -> Array:
+        """Returns what a belief with these moments is worth, if this theta is the truth."""
+
+    @abc.abstractmethod
+    def perfect(self, theta: PyTree) -> Array:
+        """Returns what it would be worth to learn this theta exactly."""
+
+    @abc.abstractmethod
+    def regret(self, key: Array, theta: PyTree, mean: Array) -> Array:
+        """Returns what is lost by acting on `mean`, and not on the true theta."""
+
+    def offset(self, theta: PyTree) -> Array:
+        """Returns the flat statistic, less the centre."""
+        return flattened(self.statistic(theta)) - self.centre
+
+    def problem(self, design: PyTree, plan: Plan, method: Method | None, use: Use) -> Nested:
+        stages = MomentStages(
+            self.experiment,
+            design,
+            plan.of_evidence(),
+            self.offset,
+            self.has_variance,
+            self.perfect,
+        )
+        # The derivative of a kink is a step, whose multilevel corrections have no finite variance.
+        is_smoothed = use == "gradient" and not self.smooth and method is None
+        method = DefaultNestedMC(_KINK_DRAWS) if is_smoothed else method
+        problem = stages.rise(self.worth, method, self.smooth, self.reads_theta)
+        return dataclasses.replace(problem, bias=bias_of(self.experiment, _SMOOTHED * is_smoothed))
+
+    def pooled(self, key: Array, pool: PyTree, outcomes: int) -> Callable[[Array], Pooled]:
+        offsets, thetas = jax.vmap(self.offset)(pool), taken(pool, slice(outcomes))
+        if not self.reads_theta:  # the tangent that was taken off is then at the pool's own mean
+            offsets -= offsets.mean(0, keepdims=True)
+        powers = jnp.stack([offsets, offsets**2] if self.has_variance else [offsets], 1)
+
+        def rise(theta: PyTree, posterior: Array) -> Array:
+            after, before = (MeanAndVariance.of(x) for x in (posterior, powers.mean(0)))
+            return self.worth(theta, after) - self.worth(theta, before)
+
+        def estimator(weights: Array) -> Pooled:
+            means = jnp.tensordot(weights, powers, (0, 0), precision="highest")
+            return Pooled(jax.vmap(rise)(thetas, means), jnp.diagonal(weights))
+
+        return estimator
+
+    def losses(self, key: Array, theta: PyTree, draws: PyTree, log_weights: Array) -> Array:
+        offsets = jax.vmap(jax.vmap(self.offset))(draws)
+        means = (jnp.exp(log_weights)[..., None] * offsets).sum(1)
+        regrets = jax.vmap(self.regret, (None, 0, 0))(key, theta, means)
+        return regrets / lax.stop_gradient(jnp.abs(regrets).mean() + 1e-4 * self.scale + 1e-37)
+
+
+def typical_size(values: Any) -> float:
+    """Returns the size of the mean of a pilot's values, or 0 if they are traced or not finite."""
+    mean = abs(float(np.mean(np.asarray(values), dtype=np.float64))) if is_concrete(values) else 0
+    return mean if np.isfinite(mean) else 0.0

@@ -33,8 +33,9 @@ from jaxnest.design._gain.plans import Plan, ProposalChoice
 from jaxnest.design._gain.problems import planned
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.freezing import Round, identity
+from jaxnest.design._model.kinds import bias_of
 from jaxnest.design._objectives.checks import ADVICE
-from jaxnest.design._objectives.objective import Pooled, Use, Utility
+from jaxnest.design._objectives.utility import Pooled, PosteriorUtility, Use
 
 _LEAST_BASE = 8  # children, each of which makes up to four draws
 
@@ -76,16 +77,16 @@ def _both(first: Experiment, second: Experiment) -> Experiment:
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class InformationUtility(Utility):
+class InformationUtility(PosteriorUtility):
     """The information about the outcome of `second`, for one model."""
 
     experiment: Experiment
     second: Experiment
     scale: float = 1.0
     bias: str = ""
-    others: tuple[Plan, ...] = ()  # for `z` and for the pair, once `near` has made them
+    others: tuple[Plan, ...] = ()  # for `z` and for the pair, once `settled_at` has made them
 
-    def near(self, design: PyTree, proposal: ProposalChoice, plan: Plan) -> "InformationUtility":
+    def settled_at(self, design: PyTree, proposal: ProposalChoice) -> "InformationUtility":
         # A proposal that the user made is one for y alone.
         choice = proposal if isinstance(proposal, str) else None
         models = self.second, _both(self.experiment, self.second)
@@ -93,7 +94,7 @@ class InformationUtility(Utility):
         return dataclasses.replace(self, others=others)
 
     def problem(self, design: PyTree, plan: Plan, method: Method | None, use: Use) -> Nested:
-        plans = plan, *self.others
+        plans = (plan := plan.of_evidence()), *self.others
         integrals = tuple(x.integrals[0] for x in plans)
         stages = _Stages(integrals[2].model, design, integrals)  # type: ignore[arg-type]
         base = max(max(x.base for x in plans) // stages.draws, _LEAST_BASE)
@@ -106,7 +107,7 @@ class InformationUtility(Utility):
             ],
             method=method or Default(base=2 ** int(math.log2(base)), head=[[0.2]]),
             advice=f"{ADVICE} {plan.remedy}",
-            bias=self.bias,
+            bias=bias_of(self.experiment, self.bias),
             _checks=GainChecks(self.experiment, design, checked, None),
         )
 

@@ -9,7 +9,6 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -17,27 +16,19 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._checks import check_scalar, check_signature
-from jaxnest._toolkit import DefaultNestedMC, Method, Nested
 from jaxnest._tracing.compiled import compiled
 from jaxnest._tracing.frozen import Frozen
-from jaxnest._trees import PyTree, as_float, flattened, is_concrete, unflattened
-from jaxnest.design._gain.plans import Plan
+from jaxnest._trees import PyTree, as_float, flattened, is_concrete
 from jaxnest.design._model.experiment import Experiment, single_of
-from jaxnest.design._objectives.moments import MeanAndVariance, MomentStages
-from jaxnest.design._objectives.objective import (
-    Objective,
-    Pooled,
-    Use,
-    Utility,
+from jaxnest.design._objectives.functions import (
+    centre_of,
     frozen_function,
     pilot_values,
+    shaped_like,
 )
+from jaxnest.design._objectives.moments import MeanAndVariance, MomentUtility, typical_size
+from jaxnest.design._objectives.objective import Objective
 
-_KINK_DRAWS = 256  # inner ones, for the gradient of a value with a kink
-_SMOOTHED = (
-    f"This is the gradient of the value with {_KINK_DRAWS} draws of each posterior, which smooths "
-    'its kink. With method=READ(points="sobol") it is unbiased, but its variance may be infinite.'
-)
 _ROOM = 1e6  # between a variance and the ends of the floats' range
 _BLUR, _BLUR_PAIRS = 0.15, 4  # of the prior's spread, by which a policy's training smooths a kink
 
@@ -66,19 +57,6 @@ class PosteriorMean(Objective):
         0.08
     """
 
-    smooth: ClassVar[bool] = True
-
-    @abc.abstractmethod
-    def statistic(self, theta: PyTree) -> PyTree:
-        """Gives the numbers whose posterior mean matters.
-
-        Args:
-            theta: One draw of the parameters.
-
-        Returns:
-            A pytree of up to 1,024 real numbers. Integers and booleans are averaged as floats.
-        """
-
     @abc.abstractmethod
     def value(self, mean: PyTree) -> Array:
         """Says what it is worth to hold a belief.
@@ -90,13 +68,24 @@ class PosteriorMean(Objective):
             A scalar.
         """
 
+    def score(self, theta: PyTree, mean: PyTree) -> Array:
+        """Gives `value(mean)`, whatever the truth is.
+
+        Args:
+            theta: The true parameters.
+            mean: The mean of `statistic`.
+
+        Returns:
+            A scalar.
+        """
+        return self.value(mean)
+
     def _utility(self, experiment: Experiment) -> "MeanUtility":
         name, statistic = self._frozen(experiment)
         values = pilot_values(name, statistic, experiment)
-        # Arrays, since a number would be compiled in.
-        centre = values.mean(0, np.float64 if is_concrete(values) else None).astype(values.dtype)
+        centre = centre_of(values)
         worth = Frozen.of(functools.partial(self._above_tangent, statistic, centre), centre)
-        return MeanUtility(experiment, statistic, centre, values, worth, self.smooth)
+        return MeanUtility(experiment, statistic, centre, self.smooth, values, worth)
 
     def _frozen(self, experiment: Experiment) -> tuple[str, Frozen]:
         """Returns the statistic, and its name in an error."""
@@ -104,12 +93,9 @@ class PosteriorMean(Objective):
 
     def _above_tangent(self, statistic: Frozen, centre: Array, offset: Array) -> Array:
         """Returns how far `value` lies above its tangent at `centre`, at `centre + offset`."""
-        like = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct(x.shape, offset.dtype), statistic.traced.result
-        )
 
         def value(flat: Array) -> Array:
-            found = self.value(unflattened(flat, like))
+            found = self.value(shaped_like(statistic, flat))
             check_scalar("value", found, "Sum it.")
             return as_float(found)
 
@@ -169,7 +155,7 @@ class Variance(PosteriorMean):
     def _utility(self, experiment: Experiment) -> "MeanUtility":
         # The variance falls by as much as the mean square of the mean rises. Unless outcomes say
         # almost nothing of the target, it varies far less between them.
-        utility = dataclasses.replace(super()._utility(experiment), by_variance=True)
+        utility = dataclasses.replace(super()._utility(experiment), has_variance=True)
         if is_concrete(utility.pilot):
             spread = np.std(utility.pilot, 0, np.float64).max()
             floats = np.finfo(utility.pilot.dtype)
@@ -257,66 +243,34 @@ class Decision(PosteriorMean):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class MeanUtility(Utility):
-    """A `PosteriorMean` for one model. Statistics and their means are offsets from `centre`."""
+class MeanUtility(MomentUtility):
+    """A `PosteriorMean` for one model. With `has_variance`, the worth is the negated variance."""
 
-    experiment: Experiment
-    statistic: Frozen
-    centre: Array
     pilot: Array  # values of the statistic
-    worth: Frozen  # of a mean
-    smooth: bool
-    by_variance: bool = False  # whether the negated variance stands in for the worth
+    value: Frozen  # of a mean, above its tangent
+
+    reads_theta = False
 
     @functools.cached_property
     def scale(self) -> float:  # type: ignore[override]
         """The pilot's value of learning the statistic exactly, or 0 if it has none."""
-        found = compiled(jax.vmap(self.worth), self.pilot - self.centre[None], runs_for="a moment")
-        mean = abs(float(np.mean(np.asarray(found), dtype=np.float64))) if is_concrete(found) else 0
-        return mean if np.isfinite(mean) else 0.0
+        offsets = self.pilot - self.centre[None]
+        return typical_size(compiled(jax.vmap(self.value), offsets, runs_for="a moment"))
 
-    def offset(self, theta: PyTree) -> Array:
-        """Returns the flat statistic, less the centre."""
-        return flattened(self.statistic(theta)) - self.centre
+    def worth(self, theta: PyTree, moments: MeanAndVariance) -> Array:
+        return self.value(moments.mean) if moments.variance is None else -moments.variance.sum()
 
-    def problem(self, design: PyTree, plan: Plan, method: Method | None, use: Use) -> Nested:
-        stages = MomentStages(
-            self.experiment, design, plan, self.offset, self.by_variance, self.worth
-        )
-        # The derivative of a kink is a step, whose multilevel corrections have no finite variance.
-        is_smoothed = use == "gradient" and not self.smooth and method is None
-        method = DefaultNestedMC(_KINK_DRAWS) if is_smoothed else method
-        problem = stages.rise(self._worth_of, method, self.smooth)
-        return dataclasses.replace(problem, bias=_SMOOTHED * is_smoothed)
+    def perfect(self, theta: PyTree) -> Array:
+        return self.value(self.offset(theta))  # type: ignore[no-any-return]
 
-    def pooled(self, key: Array, pool: PyTree, outcomes: int) -> Callable[[Array], Pooled]:
-        offsets = jax.vmap(self.offset)(pool)
-        offsets -= offsets.mean(0, keepdims=True)  # so that an outcome which says nothing gives 0
-        powers = jnp.stack([offsets, offsets**2] if self.by_variance else [offsets], 1)
-
-        def worth(powers: Array) -> Array:
-            return self._worth_of(MeanAndVariance.of(powers))
-
-        def estimator(weights: Array) -> Pooled:
-            means = jnp.tensordot(weights, powers, (0, 0), precision="highest")
-            return Pooled(jax.vmap(worth)(means) - worth(powers.mean(0)), jnp.diagonal(weights))
-
-        return estimator
-
-    def losses(self, key: Array, theta: PyTree, draws: PyTree, log_weights: Array) -> Array:
-        truth, offsets = jax.vmap(self.offset)(theta), jax.vmap(jax.vmap(self.offset))(draws)
-        means = (jnp.exp(log_weights)[..., None] * offsets).sum(1)
-        regret = self._regret if self.smooth else functools.partial(self._blurred_regret, key)
-        regrets = jax.vmap(regret)(truth, means)
-        return regrets / lax.stop_gradient(jnp.abs(regrets).mean() + 1e-4 * self.scale + 1e-37)
-
-    def _worth_of(self, moments: MeanAndVariance) -> Array:
-        return self.worth(moments.mean) if moments.variance is None else -moments.variance.sum()
+    def regret(self, key: Array, theta: PyTree, mean: Array) -> Array:
+        truth = self.offset(theta)
+        return self._regret(truth, mean) if self.smooth else self._blurred_regret(key, truth, mean)
 
     def _regret(self, truth: Array, mean: Array) -> Array:
         """Returns the Bregman divergence: what is lost by acting on `mean`, given the truth."""
-        best = jnp.nan_to_num(self.worth(truth), posinf=0, neginf=0)
-        return best - sum(jax.jvp(self.worth, (mean,), (truth - mean,)))
+        best = jnp.nan_to_num(self.value(truth), posinf=0, neginf=0)
+        return best - sum(jax.jvp(self.value, (mean,), (truth - mean,)))
 
     def _blurred_regret(self, key: Array, truth: Array, mean: Array) -> Array:
         """Averages the regret over noise in the mean, whose score gives a kink a gradient."""

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxnest._settings import on_cpu
+from jaxnest._settings import is_staging, on_cpu
 from jaxnest._toolkit import (
     Goal,
     HostGradients,
@@ -23,8 +23,9 @@ from jaxnest._toolkit import (
     launched,
     mean_without_error_bar,
 )
-from jaxnest._tracing.compiled import Compiled
-from jaxnest._trees import PyTree, is_concrete, namespace, taken, tree_where
+from jaxnest._tracing.compiled import Compiled, compiled
+from jaxnest._trees import PyTree, is_concrete, namespace, stacked, taken, tree_where
+from jaxnest.design._optimization.criteria import Criterion
 from jaxnest.design._optimization.gradients import TiledGradients
 from jaxnest.design._optimization.online import OnlineTraining
 from jaxnest.design._optimization.steps import Stepper
@@ -62,9 +63,42 @@ class Ascent:
     n: int
     steps: int
     first_averaged: int
-    on_host: HostGradients | TiledGradients | None
+    gradients: HostGradients | TiledGradients | None  # if the loop is on the host
     online: OnlineTraining | None
-    cost: Callable[[PyTree], Array] | None
+
+    @staticmethod
+    def of(
+        key: Array,
+        criterion: Criterion,
+        stepper: Stepper,
+        n: int,
+        steps: int,
+        average: float,
+        searches: bool,
+    ) -> "Ascent":
+        """Compiles a step's gradient for a loop on the host, if that pays or a search needs it."""
+        problem_at, space = criterion.step_problem, criterion.space
+        gradients: HostGradients | TiledGradients | None = None
+        given = key, space.starts, space.limits.low, space.limits.high
+        if not criterion.online and is_concrete(given):
+            gradients = HostGradients.of(problem_at, space.starts[0], n, steps * len(space.starts))
+            if searches and not (gradients or is_staging()):
+                gradients = TiledGradients.of(problem_at, space.starts[0], n)
+        first_averaged = steps - max(1, round(average * steps))
+        return Ascent(problem_at, stepper, n, steps, first_averaged, gradients, criterion.online)
+
+    @property
+    def cost(self) -> Callable[[PyTree], Array] | None:
+        """What is taken off the objective."""
+        return self.stepper.space.cost
+
+    def begin_each(self, designs: Sequence[PyTree]) -> AscentState:
+        """Returns the states at some starting designs."""
+        return compiled(lambda x: jax.vmap(self.begin)(stacked(x)), designs, runs_for="a moment")  # type: ignore[no-any-return]
+
+    def finish_each(self, states: AscentState) -> PyTree:
+        """Returns the designs that all the starts end on."""
+        return compiled(jax.vmap(self.finish), states, runs_for="a moment")
 
     def begin(self, design: PyTree) -> AscentState:
         """Returns the state at a starting design."""
@@ -83,7 +117,9 @@ class Ascent:
         pieces: list[History] = []
 
         def rounds(done: int = 0) -> Rounds[AscentState]:
-            for latest, piece in (self._from_host if self.on_host else self._compiled)(key, states):
+            for latest, piece in (self._from_host if self.gradients else self._compiled)(
+                key, states
+            ):
                 pieces.append(jax.device_get(piece) if is_concrete(piece) else piece)
                 done, text = min(done + len(piece.gain), self.steps), ""
                 if is_concrete(gains := pieces[-1].gain):
@@ -107,8 +143,8 @@ class Ascent:
         return means - costs  # type: ignore[no-any-return]
 
     def _gradient(self, key: Words, design: PyTree) -> tuple[Array | np.ndarray, PyTree]:
-        assert self.on_host is not None
-        return self.on_host(key, design, self.n)
+        assert self.gradients is not None
+        return self.gradients(key, design, self.n)
 
     def _loss(self, key: Array, index: Array, fitted: PyTree) -> Callable[[PyTree], Array]:
         return lambda x: (
@@ -138,9 +174,9 @@ class Ascent:
         return new, History(new.last_good, jnp.where(good, -value, jnp.nan))
 
     def _from_host(self, key: Array, states: AscentState) -> Pieces:
-        assert self.on_host is not None
+        assert self.gradients is not None
         starts = len(states.failed_step)
-        like = np.zeros(starts, self.on_host.dtype), states.design
+        like = np.zeros(starts, self.gradients.dtype), states.design
         every_start = jax.vmap(self._update, (None, None, 0, 0, 0))
         update = Compiled.of(every_start, key, np.int32(0), states, *like, runs_for="a moment")
         if not is_concrete((update.constants, states)):  # the optimiser or projection is traced

@@ -1,7 +1,7 @@
 """Online proposal training: the networks follow the design as it moves (Foster et al. 2020)."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from jaxnest._trees import PyTree, flattened, is_concrete, unflattened
 from jaxnest.design._gain.plans import Plan
 from jaxnest.design._gain.variational import VariationalBound
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._optimization.constraints import Constraints
+from jaxnest.design._optimization.space import DesignSpace
 from jaxnest.design._proposals import learned
 from jaxnest.design._proposals.fitting import initial_networks
 from jaxnest.design._proposals.learned import LearnedProposal
@@ -41,16 +41,15 @@ class OnlineTraining:
         self,
         key: Array,
         experiment: Experiment,
-        designs: Sequence[PyTree],
-        restore: Callable[[PyTree], PyTree],
-        constraints: Constraints,
+        space: DesignSpace,
         problem_of: Callable[[PyTree, Plan], Nested],
         start: LearnedProposal | None,
     ) -> None:
+        designs, restore, constraints = space.starts, space.restore, space.limits
         if not is_concrete((key, designs, constraints.low, constraints.high)):
             raise TypeError(TRACED)
         self._experiment, self._restore, self._constraints = experiment, restore, constraints
-        self._problem_of, self._scale = problem_of, jax.device_get(constraints.scale(designs[0]))
+        self._problem_of, self._scale = problem_of, jax.device_get(space.scale)
         self._trained = initial_networks(experiment, restore(designs[0]), start)
         self._laws = learned.densities(experiment, self._trained)
         self._trainers = [

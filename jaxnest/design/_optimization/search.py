@@ -25,7 +25,7 @@ from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, taken, unflattened
 from jaxnest.design._optimization.exchange import NEAR, exchanges, flat_on_host, reordered
 from jaxnest.design._optimization.loop import Ascent, History
-from jaxnest.design._optimization.steps import Stepper, default_optimizer
+from jaxnest.design._optimization.steps import Stepper
 
 # These values are empirical. `benchmarks/optima.py` measures their effect.
 LEAST_STEPS = 32  # of the ascent, below which there is no search
@@ -76,11 +76,11 @@ class Improvement(NamedTuple):
 
 
 def searched(
-    key: Array, ascent: Ascent, scale: PyTree, ends: list[PyTree]
+    key: Array, ascent: Ascent, ends: list[PyTree]
 ) -> tuple[Improvement | None, Optima | None]:
     """Searches on from the ends of the user's starts, of which the first is the best."""
     try:
-        return _GlobalSearch(key, ascent, jax.device_get(scale)).run(ends)
+        return _GlobalSearch(key, ascent, jax.device_get(ascent.stepper.space.scale)).run(ends)
     except jax.errors.JaxRuntimeError as error:  # as when a solver gives up
         log_warnings(
             "The model raised an error elsewhere within bounds, so the design is only a local "
@@ -177,11 +177,8 @@ class _GlobalSearch:
         self, index: int, starts: list[PyTree], steps: int, size: float
     ) -> tuple[list[PyTree], History]:
         """Returns the ends of some ascents with the default optimiser, and their history."""
-        limits = self.ascent.stepper.constraints
-        projects = any(limits.rules) or limits.projection is not None
-        stepper = Stepper.of(
-            default_optimizer(steps, self.scale, limits, size), limits, starts[0], projects
-        )
+        stepper = Stepper.of(None, self.ascent.stepper.space, steps, size)
+        limits = stepper.constraints
         first_averaged = steps - steps // 4
         ascent = dataclasses.replace(
             self.ascent, stepper=stepper, steps=steps, first_averaged=first_averaged
@@ -191,7 +188,7 @@ class _GlobalSearch:
             jax.vmap(lambda x: ascent.begin(limits.sorted(x))), stack, runs_for="a moment"
         )
         states, history = ascent.run(subkeys(self.key, [2 + index])[0], states, False)
-        ends = jax.device_get(compiled(jax.vmap(ascent.finish), states, runs_for="a moment"))
+        ends = jax.device_get(ascent.finish_each(states))
         return [taken(ends, i) for i in range(len(starts))], history
 
     def _race(self, index: int, designs: list[PyTree], share: float = _RACE) -> np.ndarray:

@@ -11,14 +11,15 @@ from jax import Array
 
 from jaxnest._trees import PyTree
 from jaxnest.design._optimization.constraints import Constraints
+from jaxnest.design._optimization.space import DesignSpace
 
 # These values are empirical. `benchmarks/optima.py` measures their effect.
 _STEP_SIZE = 0.03  # of each coordinate's scale, at first
 _SMALL, _LEAST = 0.2, 0.03  # of the scale: below which a number's steps shrink, and how far they do
 
 
-def default_optimizer(
-    steps: int, scale: PyTree, limits: Constraints, size: float = _STEP_SIZE
+def _default_optimizer(
+    steps: int, scale: PyTree, limits: Constraints, size: float
 ) -> optax.GradientTransformation:
     """Returns Adam with a cosine decay, in units of each coordinate's scale.
 
@@ -43,18 +44,22 @@ class Stepper(NamedTuple):
     """Takes steps. Its state is the optimiser's, with the slow design that `lookahead` keeps."""
 
     optimizer: optax.GradientTransformation
-    constraints: Constraints
+    space: DesignSpace
     looks_ahead: bool
     projects: bool  # the gradient too
 
     @staticmethod
     def of(
-        optimizer: optax.GradientTransformation,
-        constraints: Constraints,
-        design: PyTree,
-        projects: bool,
+        optimizer: optax.GradientTransformation | None,
+        space: DesignSpace,
+        steps: int,
+        size: float = _STEP_SIZE,
     ) -> "Stepper":
-        """Returns the stepper for designs like this one."""
+        """Returns the stepper of a user's optimiser or, for None, of the default with this size."""
+        design, limits = space.starts[0], space.limits
+        projects = any(limits.rules) or (limits.projection is not None and optimizer is None)
+        if optimizer is None:
+            optimizer = _default_optimizer(steps, space.scale, limits, size)
 
         def is_lookahead(node: object) -> bool:
             return isinstance(node, optax.LookaheadState)
@@ -64,7 +69,12 @@ class Stepper(NamedTuple):
         except Exception:  # an optimiser that knows the design's structure, so not a lookahead
             state = None
         nodes = jax.tree.leaves(state, is_leaf=is_lookahead)
-        return Stepper(optimizer, constraints, any(map(is_lookahead, nodes)), projects)
+        return Stepper(optimizer, space, any(map(is_lookahead, nodes)), projects)
+
+    @property
+    def constraints(self) -> Constraints:
+        """What every step must satisfy."""
+        return self.space.limits
 
     def init(self, design: PyTree) -> PyTree:
         """Returns the state at the start."""

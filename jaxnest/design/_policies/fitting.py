@@ -16,6 +16,7 @@ from jaxnest._toolkit import Goal
 from jaxnest._trees import PyTree, is_concrete
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._objectives.objective import Objective, utility_of
+from jaxnest.design._objectives.utility import PosteriorUtility
 from jaxnest.design._policies import storage
 from jaxnest.design._policies.arguments import Network, PolicyArguments, trained_on
 from jaxnest.design._policies.design_bijector import DesignBijector
@@ -92,7 +93,8 @@ def fit_policy(
         if checkpoint is not None and pathlib.Path(checkpoint).is_file():
             experiment = trained_on(checkpoint, experiment, design, network)
         arguments = PolicyArguments(experiment, design, network)
-        utility = utility_of(objective, experiment)
+        found = utility_of(objective, experiment)
+        utility = found if isinstance(found, PosteriorUtility) else None  # the gain always counts
         if utility and experiment.nuisance is not None:
             raise ValueError(
                 "This objective says what to learn, so leave the Experiment's nuisance out."

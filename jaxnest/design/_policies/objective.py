@@ -27,7 +27,7 @@ from jaxnest._inference.model import parameters as prior_draw
 from jaxnest._toolkit import batched
 from jaxnest._trees import PyTree, flattened
 from jaxnest.design._gradients.simulator import Simulator
-from jaxnest.design._objectives.objective import Utility
+from jaxnest.design._objectives.utility import PosteriorUtility
 from jaxnest.design._policies import rao_blackwell
 from jaxnest.design._policies.recurrent import RecurrentState
 from jaxnest.design._policies.study import AdaptiveStudy, Carry, Parameters
@@ -64,7 +64,7 @@ def rule_for(study: AdaptiveStudy) -> Rule:
 
 def loss(
     study: AdaptiveStudy,
-    utility: Utility | None,
+    utility: PosteriorUtility | None,
     rule: Rule,
     rollouts: int,
     parameters: Parameters,
@@ -130,7 +130,7 @@ def loss(
 
 
 def _losses(
-    study: AdaptiveStudy, utility: Utility, key: Array, theta: PyTree, belief: PyTree
+    study: AdaptiveStudy, utility: PosteriorUtility, key: Array, theta: PyTree, belief: PyTree
 ) -> Array:
     """Returns each rollout's loss, from an opposite pair of draws of each mixture component."""
     key, noise_key = jax.random.split(jax.random.fold_in(key, 1))

@@ -19,7 +19,7 @@ from jaxnest._settings import on_cpu
 from jaxnest._toolkit import on_all_cores
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._trees import PyTree
-from jaxnest.design._objectives.objective import Utility
+from jaxnest.design._objectives.utility import PosteriorUtility
 from jaxnest.design._policies import objective
 from jaxnest.design._policies.study import AdaptiveStudy, Parameters
 
@@ -75,7 +75,7 @@ class TrainingState(NamedTuple):
 def trained(
     key: Array,
     study: AdaptiveStudy,
-    utility: Utility | None,
+    utility: PosteriorUtility | None,
     state: TrainingState,
     schedule: Schedule,
     save: Callable[[TrainingState], None],
@@ -121,7 +121,11 @@ class _Step:
     """
 
     def __init__(
-        self, key: Array, study: AdaptiveStudy, utility: Utility | None, progress: TrainingState
+        self,
+        key: Array,
+        study: AdaptiveStudy,
+        utility: PosteriorUtility | None,
+        progress: TrainingState,
     ) -> None:
         # The halves that each call takes.
         self._key, self._calls = key, np.array([[0], [1]] if on_cpu() else [[0, 1]], np.uint32)

@@ -1,6 +1,7 @@
 """A proposal that the user writes."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ from jax import Array
 from jaxnest._checks import check_scalar, check_signature
 from jaxnest._inference.importance.defensive import DEFENSIVE, DefensiveMixture, Density
 from jaxnest._inference.population.cohort import is_fitted
-from jaxnest._trees import PyTree
+from jaxnest._trees import PyTree, as_arrays
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,34 +22,44 @@ class Proposal:
         log_prob: `log_prob(theta, y, design) -> scalar`, its normalised log density, with respect
             to the same measure as `log_prior`.
         defensive: The share of draws taken from the prior instead, in (0, 1).
+        fit: `fit(y, design) -> pytree` of arrays runs once for each outcome, and not for each of
+            its inner draws. `sample` and `log_prob` then get its result in place of `y`.
     """
 
     sample: Callable[[Array, PyTree, PyTree], PyTree]
     log_prob: Callable[[PyTree, PyTree, PyTree], Array]
-    defensive: float = dataclasses.field(default=DEFENSIVE, kw_only=True)
+    _: dataclasses.KW_ONLY
+    defensive: float = DEFENSIVE
+    fit: Callable[[PyTree, PyTree], PyTree] | None = None
 
     def __post_init__(self) -> None:
         check_signature("Proposal: sample", self.sample, "key", "y", "design")
         check_signature("Proposal: log_prob", self.log_prob, "theta", "y", "design")
+        if self.fit is not None:
+            check_signature("Proposal: fit", self.fit, "y", "design")
         if not 0 < self.defensive < 1:
             raise ValueError(f"defensive must lie strictly between 0 and 1, got {self.defensive}.")
 
 
-def users(proposal: Proposal, density: Density) -> DefensiveMixture:
-    """Returns a user's proposal, mixed with the prior."""
+def fitted_to(proposal: Proposal, y: PyTree, design: PyTree) -> PyTree:
+    """Returns what a proposal's `sample` and `log_prob` get for an outcome."""
+    y = y.y if is_fitted(y) else y
+    return as_arrays("The result of Proposal: fit", proposal.fit(y, design)) if proposal.fit else y
 
-    def log_prob(theta: PyTree, y: PyTree, design: PyTree) -> Array:
-        value = proposal.log_prob(theta, y, design)
-        check_scalar("Proposal: log_prob", value, "Sum it over the parameters.")
-        return value
 
-    def fit(y: PyTree, *_: PyTree) -> tuple[Array, PyTree]:
-        return jnp.float32(proposal.defensive), y.y if is_fitted(y) else y
+def checked_log_prob(proposal: Proposal, theta: PyTree, fitted: PyTree, design: PyTree) -> Array:
+    """Returns a proposal's log density, checked to be a scalar."""
+    value = proposal.log_prob(theta, fitted, design)
+    check_scalar("Proposal: log_prob", value, "Sum it over the parameters.")
+    return value
 
+
+def mixed_with_prior(proposal: Proposal, density: Density) -> DefensiveMixture:
+    """Returns a user's proposal as the estimators take it."""
     return DefensiveMixture(
-        fit,
+        lambda y, _, design: (jnp.float32(proposal.defensive), fitted_to(proposal, y, design)),
         lambda *x: (proposal.sample(*x), True),
-        log_prob,
+        functools.partial(checked_log_prob, proposal),
         density._replace(floor=None),
         is_users=True,
     )

@@ -35,9 +35,9 @@ from jaxnest._settings import key_of
 from jaxnest._toolkit import Resamples, batched
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._trees import PyTree, flattened, inserted, taken, tree_where, unflattened
-from jaxnest.design._estimators.shared import count_of
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.outcomes import PredictiveCheck
+from jaxnest.design._model.stacks import count_of
 
 # Thresholds that were set by trial, on the models of `tests/design/test_update.py`.
 _UNSEEN = 0.02  # the mass that a lost mode may have regained before a second population looks

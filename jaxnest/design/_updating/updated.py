@@ -21,11 +21,11 @@ from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import generator
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, array_parts, is_concrete, size_of, taken
-from jaxnest.design._estimators.shared import count_of
 from jaxnest.design._model.derived import as_released, mapped_nuisance, of_free_part
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.freezing import Round, with_frozen_prior
 from jaxnest.design._model.outcomes import Outcomes
+from jaxnest.design._model.stacks import count_of
 from jaxnest.design._updating import storage
 from jaxnest.design._updating.beliefs import (
     Belief,

@@ -1,0 +1,122 @@
+"""The candidates of `choose`, and a set of them as one experiment."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxnest._inference.model import log_likelihood, outcome
+from jaxnest._trees import PyTree, taken
+from jaxnest.design._model.experiment import Composite, Experiment
+from jaxnest.design._model.stacks import count_of
+from jaxnest.design._proposals.users import Proposal, checked_log_prob, fitted_to
+
+Set = tuple[int, ...]
+TILE = 256  # outcomes in one call; a race draws at least this many for each set
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Candidates:
+    """The candidates, of which a set holds at most `slots`."""
+
+    experiment: Experiment
+    numbers: PyTree
+    restore: Callable[[PyTree], PyTree]
+    slots: int
+
+    def design(self, index: Array | int) -> PyTree:
+        """Returns one candidate."""
+        return self.restore(jax.tree.map(lambda x: jnp.asarray(x)[index], self.numbers))
+
+    def padded(self, sets: Sequence[Set], rows: int) -> np.ndarray:
+        """Returns the sets as rows, with -1 for what is unused."""
+        table = np.full((rows, self.slots), -1, np.int32)
+        for row, members in zip(table, sets, strict=False):
+            row[: len(members)] = members
+        return table
+
+    def row(self, members: Set) -> np.ndarray:
+        """Returns one set as a design of `together`."""
+        return self.padded([members], 1)[0]
+
+    def log_ratios(self, key: Array, row: Array, thetas: PyTree, pool: PyTree) -> Array:
+        """Simulates a set's outcome for each of `thetas`, and weighs a pool against it.
+
+        The result has a row for each theta of the pool, with its log-likelihoods less the true
+        one's.
+        """
+
+        def add(slot: Array, total: Array) -> Array:
+            keys = jax.random.split(jax.random.fold_in(key, slot), count_of(thetas))
+            design = self.design(row[slot])
+            y = jax.vmap(lambda k, x: outcome(self.experiment, k, x, design), 0, -1)(keys, thetas)
+
+            def likelihood(y: PyTree, theta: PyTree) -> Array:
+                return log_likelihood(self.experiment, y, theta, design)
+
+            own = jax.vmap(likelihood, (-1, 0))(y, thetas)
+            pairs = jax.vmap(jax.vmap(likelihood, (-1, None)), (None, 0))(y, pool)
+            return total + (pairs - own[None]).astype(total.dtype)
+
+        return lax.fori_loop(
+            0, (row >= 0).sum(), add, jnp.zeros((count_of(pool), count_of(thetas)))
+        )
+
+    def together(self) -> Experiment:
+        """Returns the experiment whose design is a row of `padded`.
+
+        Its outcomes are independent given theta.
+        """
+        one = self.experiment
+
+        def simulate(key: Array, theta: PyTree, row: Array) -> PyTree:
+            keys = jax.random.split(key, self.slots)
+            keyed = self._members(row)
+            return jax.vmap(lambda k, x: outcome(one, k, theta, self.restore(x)))(keys, keyed)
+
+        def total(y: PyTree, theta: PyTree, row: Array) -> Array:
+            chosen = self._members(row)
+            each = jax.vmap(lambda y, x: log_likelihood(one, y, theta, self.restore(x)))(y, chosen)
+            return jnp.where(row < 0, 0, each).sum()
+
+        return Composite(
+            one.prior, simulate, total, one.log_prior, nuisance=one.nuisance, single=one
+        )
+
+    def proposal_together(self, proposal: Proposal) -> Proposal:
+        """Returns a proposal for `together`: the equal mixture of those of a set's members."""
+
+        def fit(y: PyTree, row: Array) -> PyTree:
+            one = jax.vmap(lambda y, x: fitted_to(proposal, y, self.restore(x)))
+            return one(y, self._members(row))
+
+        def sample(key: Array, fitted: PyTree, row: Array) -> PyTree:
+            (key, slot_key), used = jax.random.split(key), (row >= 0).sum()
+            # Unlike randint, a uniform gets a Sobol coordinate.
+            slot = jnp.minimum((jax.random.uniform(slot_key) * used).astype(used.dtype), used - 1)
+            own, numbers = taken((fitted, self._members(row)), slot)
+            return proposal.sample(key, own, self.restore(numbers))
+
+        def log_prob(theta: PyTree, fitted: PyTree, row: Array) -> Array:
+            one = jax.vmap(lambda own, x: checked_log_prob(proposal, theta, own, self.restore(x)))
+            each = jnp.where(row < 0, -np.inf, one(fitted, self._members(row)))
+            return jax.nn.logsumexp(each) - jnp.log((row >= 0).sum())
+
+        return Proposal(sample, log_prob, defensive=proposal.defensive, fit=fit)
+
+    def _members(self, row: Array) -> PyTree:
+        """Returns the numbers of a set's candidates. An unused slot repeats the first."""
+        return jax.tree.map(lambda x: jnp.asarray(x)[jnp.where(row < 0, row[0], row)], self.numbers)
+
+
+def check_defined(sets: Sequence[Set], defined: np.ndarray) -> None:
+    """Refuses the first set whose row has a draw that is not defined."""
+    if not defined.all():
+        raise ValueError(
+            f"With the candidates {list(sets[int(defined.all(1).argmin())])}, log_likelihood gave "
+            "NaN or called a simulated outcome impossible. Check it and any objective, or exclude "
+            "those."
+        )

@@ -1,0 +1,162 @@
+"""Selects among sets of candidates: all of them if they are few, and otherwise greedily."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxnest._toolkit import Estimate, Goal, estimate
+from jaxnest.design._choosing.candidates import Candidates, Set
+from jaxnest.design._choosing.halving import Miss, successive_halving
+from jaxnest.design._choosing.pools import GainPool, Pool, UtilityPool
+from jaxnest.design._choosing.replicates import Replicates
+from jaxnest.design._choosing.rules import SetRules
+from jaxnest.design._estimators.selection import estimator_for
+from jaxnest.design._estimators.shared import Shared
+from jaxnest.design._gain.plans import ProposalChoice
+from jaxnest.design._gain.problems import checked
+from jaxnest.design._objectives.objective import Objective
+from jaxnest.design._objectives.utility import PosteriorUtility, Utility
+
+_MAX_SETS = 256  # up to which all of them are compared
+
+
+class Selector:
+    """Races sets, by a pool for as long as that serves, and then by replicates of `utility`."""
+
+    def __init__(
+        self,
+        key: Array,
+        candidates: Candidates,
+        objective: Objective | None,
+        utility: Utility,
+        proposal: ProposalChoice,
+        goal: Goal,
+        price: Callable[[Set], float] | None,
+    ) -> None:
+        self._key, self._candidates, self._objective = key, candidates, objective
+        self._utility, self._proposal, self._goal, self._price = utility, proposal, goal, price
+        self._ranked = utility  # which may be a tighter bound
+        self._estimator: Pool | Replicates | None = None
+        self._misses: list[Miss] = []
+
+    @property
+    def shortfall(self) -> str:
+        """Why the selections so far missed the tolerance, with the time for all of them, or ""."""
+        if not self._misses:
+            return ""
+        worst = max(self._misses, key=lambda x: x.stderr)
+        seconds = self._goal.clock.spent + sum(x.seconds for x in self._misses)
+        return self._goal.missed(worst.gain, worst.stderr, seconds)
+
+    def best(
+        self, sets: Sequence[Set], base: Set = (), costs: np.ndarray | None = None
+    ) -> tuple[Set, set[int]]:
+        """Returns the best of some sets, and the members of the sets that are tied with it."""
+        if len(sets) == 1:
+            return sets[0], set()
+        began = self._goal.clock.spent
+        estimator = self._serving_pool(sets) or self._replicates(sets)
+
+        def values(sets: Sequence[Set], tiles: Sequence[int]) -> np.ndarray:
+            prices = np.array([self._price(x) if self._price else 0 for x in sets])
+            return estimator.values(sets, tiles) - prices[:, None]
+
+        prepared = self._goal.clock.spent - began
+        winner, tied, miss = successive_halving(values, sets, self._goal, base, costs, prepared)
+        self._misses += [miss] if miss else []
+        return sets[winner], {member for index in tied for member in sets[index]}
+
+    def refine(self, members: Set) -> bool:
+        """Makes a bound as tight as this set needs, and says whether that changed it."""
+        if self._utility.is_settled:
+            return False
+        row = self._row(members)
+        finer = self._utility.settled_at(row, self._proposal or self._utility.default_proposal(row))
+        if finer.resolution >= self._ranked.resolution:
+            return False
+        self._ranked, self._estimator = finer, None
+        return True
+
+    def estimate(self, key: Array, members: Set, n: int) -> Estimate:
+        """Estimates a set's value from new draws."""
+        pool, row = self._serving_pool([members]), self._row(members)
+        if pool and (found := pool.estimate(key, members, n)) is not None:
+            return found
+        problem = self._utility.problems(row, self._proposal, None, "value", quiet=True)(row)
+        return checked(estimate(key, problem, n), key, self._utility.experiment, row)
+
+    def _serving_pool(self, sets: Sequence[Set]) -> Pool | None:
+        """Returns the pool, unless it does not serve these sets or did not serve earlier ones."""
+        if self._estimator is None:
+            self._estimator = self._new_pool()
+        if not isinstance(pool := self._estimator, Pool):
+            return None
+
+        def serves(has_rival: bool) -> bool:
+            with self._goal.clock.running():
+                return pool.serves(sets, has_rival)
+
+        may_fit = self._proposal is None and self._utility.experiment.log_prior is not None
+        if serves(may_fit) or (may_fit and not self._has_fitted_proposal and serves(False)):
+            return pool
+        return None
+
+    def _new_pool(self) -> Pool | None:
+        if isinstance(estimator_for(self._ranked, self._proposal, None, compares=True), Shared):
+            return GainPool(self._key, self._candidates)
+        if (
+            self._proposal is None
+            and self._objective
+            and isinstance(self._ranked, PosteriorUtility)
+        ):
+            return UtilityPool(self._key, self._candidates, self._ranked, self._objective)
+        return None
+
+    def _replicates(self, sets: Sequence[Set]) -> Replicates:
+        if not isinstance(self._estimator, Replicates):
+            row = self._row(self._estimator.leader if self._estimator else sets[0])
+            plan = self._ranked.plan(row, self._proposal, quiet=True)
+            self._ranked = self._ranked.settled_at(row, self._proposal)
+            self._estimator = Replicates(self._key, self._candidates, self._ranked, plan)
+        return self._estimator
+
+    @functools.cached_property
+    def _has_fitted_proposal(self) -> bool:
+        return bool(self._utility.plan(self._row((0,)), None, quiet=True).mixtures)
+
+    def _row(self, members: Set) -> Array:
+        return jax.device_put(self._candidates.row(members))  # type: ignore[no-any-return]
+
+
+def best_sets(selector: Selector, rules: SetRules) -> Iterator[tuple[Set, set[int]]]:
+    """Yields the best set so far. It searches again while that set needs a tighter bound."""
+    while True:
+        for found in _exhaustive_or_greedy(selector, rules):
+            yield found
+        if not selector.refine(found[0]):
+            return
+
+
+def _exhaustive_or_greedy(selector: Selector, rules: SetRules) -> Iterator[tuple[Set, set[int]]]:
+    """Yields the set as it grows, with the candidates that tie, and last of all the best one."""
+    walked = list(itertools.islice(rules.full_sets(), 16 * _MAX_SETS))
+    if len(walked) < 16 * _MAX_SETS and len(sets := [x for x in walked if x]) <= _MAX_SETS:
+        yield selector.best(sets)
+        return
+    found: dict[Set, set[int]] = {}
+    # Either order alone can do arbitrarily badly under a budget (Leskovec et al. 2007).
+    for per_cost in (False, True)[: 1 + rules.has_uneven_costs]:
+        members: Set = ()
+        tied: set[int] = set()
+        while (options := rules.additions(members)).size:
+            sets = [(*members, int(index)) for index in options]
+            members, more = selector.best(sets, members, rules.costs[options] if per_cost else None)
+            tied = tied | more
+            yield next(iter(found.items()), (members, tied))
+        found[members] = tied
+    members, tied = selector.best(list(found))
+    yield members, tied | found[members]
