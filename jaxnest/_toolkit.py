@@ -16,6 +16,7 @@ from jaxnest._estimators.method import (
     IndependentBase,
     Method,
     NestedMC,
+    or_default,
 )
 from jaxnest._problem.coordinates import is_all_quasi_random
 from jaxnest._problem.nested import Effort, ModelChecks, Nested, Resamples, Stage

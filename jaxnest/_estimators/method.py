@@ -35,6 +35,10 @@ class Method(abc.ABC):
             return dataclasses.replace(scheme, scramblings=0)
         return scheme
 
+    def _over(self, own: "Method") -> "Method":
+        """Returns the method of a call that names this one, on a problem that has `own`."""
+        return self
+
     def expected_cost(self, problem: Nested) -> float:
         """Counts the last-stage draws that a replicate takes on average.
 
@@ -106,6 +110,33 @@ class READ(Method):
                 f'With points="sobol", base must be a power of two, got {self.base}. Round it, or '
                 'use points="random".'
             )
+
+    @staticmethod
+    def default(
+        *,
+        rates: float | Sequence[float] | None = None,
+        cap: int | None = None,
+        base: int | Sequence[int] | None = None,
+        head: Sequence[Sequence[float]] | None = None,
+    ) -> "READ":
+        """Gives the method of a call that names none, with some of its options changed.
+
+        Unlike `READ(base=64)`, it keeps the Sobol points and the problem's own other options.
+
+        Args:
+            rates: The rates of the levels' tails.
+            cap: The most draws that are computed at once.
+            base: The children at level 0: a power of two, or one for each depth.
+            head: The chances to go on from the first levels.
+
+        Returns:
+            A method for any call.
+
+        Raises:
+            ValueError: If an option is out of range.
+        """
+        READ(base=base, points="sobol")  # which checks it
+        return _Changes(rates, cap, base=base, head=head)
 
     @staticmethod
     def published(rates: float | Sequence[float] | None, cap: int | None = None) -> "READ":
@@ -197,6 +228,23 @@ class Default(READ):
         return dataclasses.replace(self, points="random")._scheme(problem)
 
 
+class _Changes(Default):
+    """The options that a call changes. Those that are None stay the problem's own."""
+
+    def _over(self, own: Method) -> Method:
+        has_levels = isinstance(own, READ)
+        if has_levels or set(self._changes) <= {"cap"}:
+            return dataclasses.replace(own, **self._changes)  # type: ignore[type-var]
+        return Default(**self._changes)
+
+    @property
+    def _changes(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if x is not None and name != "points"}
+
+    def __repr__(self) -> str:
+        return f"READ.default({', '.join(f'{name}={x}' for name, x in self._changes.items())})"
+
+
 class _Published(READ):
     _layer = layers.SingleTerm
 
@@ -255,10 +303,16 @@ class DefaultNestedMC(NestedMC):
 def method_for(problem: Nested, method: Method | None) -> Method:
     """Returns the method that a call uses."""
     check_problem(problem)
-    chosen = next(m for m in (method, problem.method, Default()) if m is not None)
-    if not isinstance(chosen, Method):
-        raise TypeError(f"method must be a READ(...) or a NestedMC(...), got {chosen!r}.")
-    return chosen
+    return or_default(method, or_default(problem.method, Default()))
+
+
+def or_default(method: Method | None, default: Method) -> Method:
+    """Returns the method that an argument stands for, where leaving it out would give `default`."""
+    if method is None:
+        return default
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be a READ(...) or a NestedMC(...), got {method!r}.")
+    return method._over(default)
 
 
 def _smooth(problem: Nested) -> tuple[bool, ...]:

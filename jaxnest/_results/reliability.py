@@ -45,7 +45,7 @@ _CONSTANT = Reason(
     "Unless the quantity is constant, use more draws, or subtract its typical value.",
 )
 _HEAVY = "The draws are heavy-tailed: about {:.1f} of them carry the whole variance."
-_LARGER_BASE = 'a larger base, such as method=READ(base=64, points="sobol")'
+_LARGER_BASE = "a larger base, such as method=READ.default(base=64)"
 
 
 class Fault(NamedTuple):

@@ -32,7 +32,7 @@ def of_mean(
     """States `fn(E[sample(key)])` as a nested expectation.
 
     `fn` must be defined at the mean of 32 draws. If it is not, the result is unreliable, and
-    `method=READ(base=..., points="sobol")` raises that number.
+    `method=READ.default(base=...)` raises that number.
 
     Args:
         sample: `sample(key) -> pytree`, one draw.

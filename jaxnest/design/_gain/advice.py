@@ -36,7 +36,7 @@ def better_proposal(
     fits_laplace = size <= MAX_SIZE and all(map(is_float, jax.tree.leaves(theta)))
     fits_network = size <= MAX_PARAMETERS and size_of(y) <= MAX_OUTCOMES
     if choice not in (None, "prior", "laplace"):
-        larger_base = ', or use method=READ(base=4096, points="sobol")'
+        larger_base = ", or use method=READ.default(base=4096)"
         first = f"Improve the proposal{'' if bound else larger_base}."
     elif choice == "prior" and size > MAX_SIZE and (is_restated or as_field(experiment, design)):
         first = 'Use proposal="laplace".'
@@ -45,9 +45,7 @@ def better_proposal(
     elif experiment.log_prior is None:
         first = "Give the Experiment a log_prior, and pass a jaxnest.design.Proposal of your own."
     elif is_restated and choice != "prior":
-        first = (
-            'Use method=READ(base=256, points="sobol"), or a jaxnest.design.Proposal of your own.'
-        )
+        first = "Use method=READ.default(base=256), or a jaxnest.design.Proposal of your own."
     elif fits_network and not is_restated:
         first = 'Use proposal="learned".'
     elif choice == "prior" and fits_laplace:

@@ -17,6 +17,7 @@ from jaxnest._toolkit import (
     Stage,
     estimate,
     input_error,
+    or_default,
     with_diagnostics,
     with_input_error,
 )
@@ -100,10 +101,10 @@ def problem_of(
     experiment: Experiment, design: PyTree, plan: Plan, bound: Bound, method: Method | None
 ) -> Nested:
     """Returns the problem of the gain or of a bound, with its checks."""
+    own = DefaultNestedMC(1024) if bound else Default(base=plan.base, head=[[0.2]])
     return Nested(
         Gain(experiment, design, plan).stages(bound),
-        method=method
-        or (DefaultNestedMC(1024) if bound else Default(base=plan.base, head=[[0.2]])),
+        method=or_default(method, own),
         advice=f"{_ADVICE} {plan.remedy}",
         bias=bias_of(
             experiment, f"This is the {bound} bound on the gain, not the gain." * bool(bound)

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxnest._toolkit import Default, DefaultNestedMC, Method, Nested, Stage
+from jaxnest._toolkit import Default, DefaultNestedMC, Method, Nested, Stage, or_default
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, flattened, is_concrete, taken
 from jaxnest.design._gain.draws import Outer, Simulation, as_baseline
@@ -97,7 +97,7 @@ class MomentStages(Simulation):
                 Stage(self._outer, finish, counted=True, smooth=smooth),
                 Stage(self._inner, lambda terms: terms),
             ],
-            method=method or Default(base=self.plan.base, head=[[0.2]]),
+            method=or_default(method, Default(base=self.plan.base, head=[[0.2]])),
             advice=f"{ADVICE} {self.plan.remedy}",
             bias=bias_of(self.experiment),
             _checks=PosteriorMeanChecks(
@@ -173,8 +173,9 @@ class MomentUtility(PosteriorUtility):
             self.perfect,
         )
         # The derivative of a kink is a step, whose multilevel corrections have no finite variance.
-        is_smoothed = use == "gradient" and not self.smooth and method is None
-        method = DefaultNestedMC(_KINK_DRAWS) if is_smoothed else method
+        if use == "gradient" and not self.smooth:
+            method = or_default(method, DefaultNestedMC(_KINK_DRAWS))
+        is_smoothed = isinstance(method, DefaultNestedMC)
         problem = stages.rise(self.worth, method, self.smooth, self.reads_theta)
         return dataclasses.replace(problem, bias=bias_of(self.experiment, _SMOOTHED * is_smoothed))
 

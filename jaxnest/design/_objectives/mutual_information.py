@@ -24,7 +24,7 @@ from jax.scipy import special
 
 from jaxnest._inference.importance.integrals import FittedProposal, Integral
 from jaxnest._inference.model import log_likelihood, outcome, theta_shapes
-from jaxnest._toolkit import Default, Method, Nested, Stage
+from jaxnest._toolkit import Default, Method, Nested, Stage, or_default
 from jaxnest._trees import PyTree, stacked, taken
 from jaxnest.design._gain.checks import GainChecks
 from jaxnest.design._gain.contrastive import log_mean_with_own
@@ -105,7 +105,7 @@ class InformationUtility(PosteriorUtility):
                 Stage(stages.first, stages.value, average="log", counted=True),
                 Stage(stages.child, lambda log_terms: log_terms),
             ],
-            method=method or Default(base=2 ** int(math.log2(base)), head=[[0.2]]),
+            method=or_default(method, Default(base=2 ** int(math.log2(base)), head=[[0.2]])),
             advice=f"{ADVICE} {plan.remedy}",
             bias=bias_of(self.experiment, self.bias),
             _checks=GainChecks(self.experiment, design, checked, None),

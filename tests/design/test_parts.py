@@ -1,0 +1,190 @@
+"""Kinds of model, proposals, objectives and estimators, in the combinations that users ask for."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import posteriors
+import pytest
+from helpers import KEY, assert_estimates, normal
+from jax.scipy.stats import norm
+from populations import growth, growth_gain
+from scipy import special
+
+import jaxnest as jn
+from jaxnest import design
+from jaxnest.design._gain.preparation import prepared
+from jaxnest.design._model.kinds import kind_of
+from jaxnest.design._model.population import Population, Quadrature
+
+long = pytest.mark.long
+TIMES = jnp.array([0.0, 1, 2])
+
+
+def sensed(prior=normal, reading=lambda theta: theta, log_prior=norm.logpdf):
+    """One standard normal number is read with unit noise, and the design amplifies it."""
+    return design.Experiment(
+        prior,
+        lambda key, theta, x: x * reading(theta) + normal(key),
+        lambda y, theta, x: norm.logpdf(y, x * reading(theta)),
+        log_prior,
+    )
+
+
+def field(size):
+    return sensed(lambda key: normal(key, (size,)), lambda z: z[:2].sum() / 2**0.5, None)
+
+
+def gain(x):
+    return np.log1p(np.square(x)) / 2
+
+
+MODEL = sensed()
+EXACT = design.Proposal(
+    lambda key, law, _: law["mean"] + law["std"] * normal(key),
+    lambda theta, law, _: norm.logpdf(theta, law["mean"], law["std"]),
+    fit=lambda y, x: {"mean": x * y / (1 + x**2), "std": (1 + x**2) ** -0.5},
+)
+
+
+class SquaredError(design.Objective):
+    def statistic(self, theta):
+        return {"it": theta}
+
+    def score(self, theta, mean):
+        return -((theta - mean["it"]) ** 2)
+
+
+def assert_compared(found, truths, max_stderr):
+    assert found.gain.reliable, found
+    assert found.best == truths.argmax()
+    assert_estimates(found.gain, truths, max_stderr)
+    assert_estimates(found.behind, truths.max() - truths, max_stderr, truth_error=1e-4)
+
+
+@long
+def test_compare_leaves_the_pool_for_a_precise_experiment():
+    model, scales = jn.models.linear_gaussian(3), np.float32([400, 580, 690])
+    found = design.compare(KEY, model, scales[:, None, None] * np.eye(3, dtype=np.float32), 1024)
+    assert_compared(found, 3 * gain(scales), 0.05)
+    assert found.gain.unbiased
+    assert found.behind.stderr.max() < found.gain.stderr.min() / 10
+
+
+@long
+def test_compare_takes_a_field():
+    scales = np.float32([3e3, 1e4])
+    assert_compared(design.compare(KEY, field(300), scales, 512), gain(scales), 0.08)
+
+
+@long
+def test_compare_takes_a_nuisance():
+    model = dataclasses.replace(
+        sensed(lambda key: normal(key, (2,)), jnp.sum, None),
+        nuisance=lambda key, theta: theta.at[1].set(normal(key)),
+    )
+    scales = np.float32([0.5, 1])
+    assert_compared(
+        design.compare(KEY, model, scales, 2048), gain(2**0.5 * scales) - gain(scales), 0.02
+    )
+
+
+@long
+def test_a_proposal_that_fits_itself_serves_compare_and_choose():
+    scales = np.float32([1e3, 1e4, 3e4])
+    assert_compared(design.compare(KEY, MODEL, scales, 1024, proposal=EXACT), gain(scales), 0.03)
+    choice = design.choose(KEY, MODEL, scales, size=2, n=1024, proposal=EXACT)
+    assert choice.indices.tolist() == [1, 2]
+    assert choice.estimate.reliable
+    assert_estimates(choice.estimate, gain(np.hypot(1e4, 3e4)), 0.03)
+
+
+def test_a_population_under_jit_is_still_a_population():
+    study = growth(3)
+    jitted = dataclasses.replace(
+        study, simulate=jax.jit(study.simulate), log_likelihood=jax.jit(study.log_likelihood)
+    )
+    assert isinstance(kind_of(prepared(jitted, TIMES, None)), Population)
+
+
+@pytest.mark.parametrize("objective", [None, design.Variance(), design.Prediction(TIMES[None])])
+def test_a_wrapped_population_says_that_it_is_by_quadrature(objective):
+    study = growth(2)
+    in_logs = design.Experiment(
+        study.prior,
+        lambda key, theta, x: study.simulate(key, theta, jnp.exp(x)),
+        jax.jit(lambda y, theta, x: study.log_likelihood(y, theta, jnp.exp(x))),
+    )
+    assert design.problem(in_logs, TIMES, objective=objective).bias == Quadrature.bias
+    assert not design.problem(sensed(log_prior=None), 1.0).bias
+
+
+@long
+def test_a_shared_pool_for_a_population_says_so_too():
+    result = design.utility(KEY, growth(2), TIMES / 4, 512, proposal="shared")
+    assert_estimates(result, growth_gain(2, TIMES / 4), 0.1)
+    assert "quadrature" in str(result)
+
+
+@long
+@pytest.mark.optimised
+def test_precision_of_a_whole_field_to_an_absolute_tolerance():
+    report = design.precision(KEY, field(1100), 10.0, atol=0.05)
+    truth = np.sqrt(np.where(np.arange(1100) < 2, 1 - 50 / 101, 1))
+    assert report.reliable
+    assert report.converged
+    assert report.after_stderr.max() < 0.05 / 1.9
+    assert np.all(abs(report.after - truth) < 5.5 * report.after_stderr)
+    assert len(str(report).splitlines()) < 50
+
+
+@long
+def test_a_score_of_the_true_theta_in_every_call():
+    model, own = sensed(log_prior=None), {"objective": SquaredError()}
+    assert_estimates(design.utility(KEY, model, 1.0, 4096, **own), 0.5, 0.02)
+    assert_estimates(design.utility_gradient(KEY, model, 1.0, 4096, **own), 0.5, 0.02)
+    assert design.choose(KEY, model, np.float32([0.5, 2, 1]), n=256, **own).design == 2
+
+
+@long
+def test_the_gradient_of_a_score_with_a_discrete_outcome():
+    """The score is linear in the mean, so it is no proper one, and has a slope at the truth."""
+
+    class Agreement(SquaredError):
+        def score(self, theta, mean):
+            return theta**3 * mean["it"]
+
+    def truth(x):
+        z = np.linspace(-8, 8, 1601)
+        weights = special.softmax(-(z**2) / 2) * special.expit(x * z)
+        return 4 * (weights @ z**3) * (weights @ z)
+
+    model = design.Experiment(
+        normal,
+        lambda key, theta, x: jax.random.bernoulli(key, jax.nn.sigmoid(x * theta)),
+        lambda y, theta, x: jax.nn.log_sigmoid(jnp.where(y, x, -x) * theta),
+    )
+    slope = design.utility_gradient(KEY, model, 1.0, 2**14, objective=Agreement())
+    assert_estimates(slope, (truth(1.01) - truth(0.99)) / 0.02, 0.03)
+
+
+def test_what_a_pool_cannot_give_is_refused():
+    with pytest.raises(ValueError, match="only the value of the gain"):
+        design.utility(KEY, MODEL, 1.0, 64, objective=design.Variance(), proposal="shared")
+    with pytest.raises(ValueError, match="nuisance cannot be shared"):
+        design.choose(KEY, posteriors.beside_a_nuisance(1.0)[0], jnp.ones(2), proposal="shared")
+    with pytest.raises(TypeError, match="Proposal: fit"):
+        dataclasses.replace(EXACT, fit=lambda y: y)
+
+
+def test_changing_one_option_keeps_the_rest_of_the_default():
+    model = sensed(log_prior=None)
+    own = design.problem(model, 1.0).method
+    changed = design.problem(model, 1.0, method=jn.READ.default(base=64)).method
+    assert changed == dataclasses.replace(own, base=64)
+    sine = jn.models.sine()
+    same = jn.estimate(KEY, sine, 1024, method=jn.READ.default(cap=2**12))
+    assert same.mean == pytest.approx(jn.estimate(KEY, sine, 1024).mean, 1e-5)
+    with pytest.raises(ValueError, match="power of two"):
+        jn.READ.default(base=48)
