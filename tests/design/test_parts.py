@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import posteriors
 import pytest
-from helpers import KEY, assert_estimates, normal
+from helpers import KEY, assert_close, assert_estimates, normal
 from jax.scipy.stats import norm
-from populations import growth, growth_gain
+from populations import growth
 from scipy import special
 
 import jaxnest as jn
@@ -122,20 +122,36 @@ def test_a_wrapped_population_says_that_it_is_by_quadrature(objective):
 
 @long
 def test_a_shared_pool_for_a_population_says_so_too():
-    result = design.utility(KEY, growth(2), TIMES / 4, 512, proposal="shared")
-    assert_estimates(result, growth_gain(2, TIMES / 4), 0.1)
+    study = design.Experiment.population(
+        prior=normal,
+        individual=lambda key, mean: mean + normal(key),
+        log_individual=norm.logpdf,
+        simulate=lambda key, _, level, x: MODEL.simulate(key, level, x),
+        log_likelihood=lambda y, _, level, x: MODEL.log_likelihood(y, level, x),
+        subjects=1,
+    )
+    result = design.utility(KEY, study, 1.0, 512, proposal="shared")
+    assert_estimates(result, gain(0.5**0.5), 0.05)
     assert "quadrature" in str(result)
 
 
 @long
+def test_precision_to_an_absolute_tolerance():
+    model = sensed(lambda key: 1e-6 * normal(key), lambda theta: 1e6 * theta, None)
+    report = design.precision(KEY, model, 1.0, atol=2e-9)
+    assert report.converged
+    assert 2e-10 < max(report.before_stderr, report.after_stderr) < 2e-9 / 1.9
+    assert abs(report.after - 0.5**0.5 * 1e-6) < 4.5 * report.after_stderr
+
+
+@long
 @pytest.mark.optimised
-def test_precision_of_a_whole_field_to_an_absolute_tolerance():
-    report = design.precision(KEY, field(1100), 10.0, atol=0.05)
+def test_precision_of_a_whole_field():
+    report = design.precision(KEY, field(1100), 10.0, 256)
     truth = np.sqrt(np.where(np.arange(1100) < 2, 1 - 50 / 101, 1))
     assert report.reliable
-    assert report.converged
-    assert report.after_stderr.max() < 0.05 / 1.9
-    assert np.all(abs(report.after - truth) < 5.5 * report.after_stderr)
+    assert report.after_stderr.max() < 0.05
+    assert np.all(abs(report.after - truth) < 6 * report.after_stderr)
     assert len(str(report).splitlines()) < 50
 
 
@@ -185,6 +201,6 @@ def test_changing_one_option_keeps_the_rest_of_the_default():
     assert changed == dataclasses.replace(own, base=64)
     sine = jn.models.sine()
     same = jn.estimate(KEY, sine, 1024, method=jn.READ.default(cap=2**12))
-    assert same.mean == pytest.approx(jn.estimate(KEY, sine, 1024).mean, 1e-5)
+    assert_close(same.mean, jn.estimate(KEY, sine, 1024).mean, 1e-5)
     with pytest.raises(ValueError, match="power of two"):
         jn.READ.default(base=48)

@@ -103,7 +103,11 @@ class Candidates:
         def log_prob(theta: PyTree, fitted: PyTree, row: Array) -> Array:
             one = jax.vmap(lambda own, x: checked_log_prob(proposal, theta, own, self.restore(x)))
             each = jnp.where(row < 0, -np.inf, one(fitted, self._members(row)))
-            return jax.nn.logsumexp(each) - jnp.log((row >= 0).sum())
+            # Far from a narrow proposal, logsumexp can overflow: XLA may round its two uses of a
+            # number near -1e9 differently.
+            top = each.max()
+            total = jnp.exp(jnp.minimum(each - jnp.where(top > -np.inf, top, 0), 0)).sum()
+            return top + jnp.log(jnp.maximum(total, 1) / (row >= 0).sum())
 
         return Proposal(sample, log_prob, defensive=proposal.defensive, fit=fit)
 
