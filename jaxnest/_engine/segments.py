@@ -17,10 +17,9 @@ from jax import Array, lax
 from jaxnest._engine import sums
 from jaxnest._trees import PyTree
 
-# These values are empirical. `benchmarks/compiled.py` measures their effect.
 _PAIRS = 4  # in a first chunk; so few terms fuse with what reads their sum
-_CHUNK = 16  # lanes in any other
-_SHORT = 1024  # lanes, up to which a line is one chunk
+_CHUNK = 16  # lanes in any other; its work is their square, and fewer take more kernels
+_SHORT = 1024  # lanes, up to which a line is one chunk; its work is their square
 
 
 def add_segments(totals: PyTree, tree: PyTree, slot: Array, live: Array) -> PyTree:

@@ -13,8 +13,7 @@ from jaxnest._tracing.flow import varying_eqns
 from jaxnest._tracing.jaxprs import inner_jaxprs, isolated, marks_inside
 from jaxnest._trees import split_floats
 
-# These values are empirical. `benchmarks/lanes.py` measures their effect.
-MAX_CAP = 2**22  # the largest tile that a user may ask for
+MAX_CAP = 2**22  # the largest tile that a user may ask for, since a cap overrides the memory limits
 _MAX_LINE = 2**28  # expected blocks under one tile; positions on the line are int32
 
 

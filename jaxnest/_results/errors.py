@@ -21,12 +21,15 @@ from jaxnest._trees import namespace
 ROUNDINGS = 32  # a difference this close to the precision of its terms is noise
 # The grid's bias, in precisions: up to 1 times the largest draw, and 2.6 deviations for a normal.
 _GRID_EXTREMES, _GRID_SPREADS = 1.5, 4
-# These values are empirical. `benchmarks/calibration.py` measures their effect.
-_TIED = 0.03  # of a jump: many scramblings' sums are this close if the values are discrete
+# A share of a jump: many scramblings' sums are this close if the values are discrete. With more,
+# continuous values pass for discrete and get too large an error; with less, slight noise hides the
+# ties.
+_TIED = 0.03
 _UNSEEN_JUMPS = 2.0  # so that an interval covers four jumps that no scrambling happened to make
 # A tail's shape is the gap between its first two extremes over that from the second to the last. It
 # is 0.5 for a bounded value, 1.6 for an exponential one, and 2.7 for a Pareto one of index 3. Each
-# row is two shapes, and the share of the tail's range that is added to the error between them.
+# row is two shapes, and the share of the tail's range that is added to the error between them. With
+# smaller shares, a skewed value's interval covers too seldom; larger ones cost more draws.
 _WIDENINGS = (0.6, 0.8, 0.26), (1.65, 3.5, 1.9)
 
 

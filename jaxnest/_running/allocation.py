@@ -18,10 +18,11 @@ from jaxnest._results.reliability import level_columns
 from jaxnest._results.summary import Summary
 from jaxnest._sampling.workload import Workload
 
-# These values are empirical. `benchmarks/tuning.py` measures their effect.
-_HEAD = 3  # levels whose chances are tuned
-_ONWARD = (0.03, 0.5)  # the floor keeps enough corrections for the checks on reliability
-_MIN_NODES = 30  # at a level, for its moments to be used
+_HEAD = 3  # levels whose chances are tuned; a pilot has few nodes at higher ones
+# The chance to go up a level. The floor keeps enough corrections for the checks on reliability.
+# Above the ceiling, each level would take more of the time than the one before.
+_ONWARD = (0.03, 0.5)
+_MIN_NODES = 30  # at a level, for its moments to be used; with fewer, the laws are tuned to noise
 _MAX_GROWTH = 64  # of the base; further than that is guesswork
 
 

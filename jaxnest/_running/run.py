@@ -38,11 +38,12 @@ from jaxnest._sampling.workload import Workload, compilation_factor
 from jaxnest._settings import ordinary_settings, outside_any_mesh
 from jaxnest._trees import is_concrete
 
-# These values are empirical. `benchmarks/tuning.py` measures their effect.
 _TUNE_FROM_SECONDS = 30.0  # of modelled work; a shorter run would not repay the compilation
-_BEYOND_TUNING_SECONDS = 1e6  # a run this long gives up, tuned or not
-_PROBE = 256  # replicates that identify a checkpoint's problem
-_TRIAL_SHARE = 16  # of a chunk: enough to tell a long run from a short one
+_BEYOND_TUNING_SECONDS = 1e6  # a run this long gives up, tuned or not, so tuning would be wasted
+_PROBE = 256  # replicates that identify a checkpoint's problem; fewer miss a rare difference
+# A chunk is divided by this, for the trial that tells a long run from a short one. A smaller trial
+# misjudges the variance, and a larger one delays a short run.
+_TRIAL_SHARE = 16
 _SHARED_WORDS = Reason(
     Code.dependent_draws,
     "A stage reads the words of its key, and the first {:,} replicates come from a checkpoint of "

@@ -12,13 +12,17 @@ from jaxnest._results.summary import Summary
 from jaxnest._running.goal import MAX_N, RARE_DRAWS, Goal
 from jaxnest._sampling.extreme_draws import RareEvent
 
-# These values are empirical. `benchmarks/calibration.py` measures their effect.
 _MIN_DRAWS = 1000  # at which a normal law's standard error is known to 2%
 # n / kurtosis; with fewer, a small standard error may be luck. Sobol points need twice as many.
 _MIN_EFFECTIVE_DRAWS = 20
-_MAX_GUARD_FACTOR = 16  # how many times more draws that guard may ask for
-_RARE_SECONDS = 1.0  # of modelled work, spent looking for a rare event
-_QUIET_SECONDS = 3.0  # of modelled work, spent looking for a draw that differs
+# How many times more draws that guard may ask for. A heavy tail's kurtosis grows with n, so without
+# a limit its run might never end.
+_MAX_GUARD_FACTOR = 16
+# Modelled work spent looking for a rare event. Less misses rarer ones; more slows a short run.
+_RARE_SECONDS = 1.0
+# Modelled work spent looking for a draw that differs. With less, a rare event passes for a
+# constant; more slows the run of a true constant.
+_QUIET_SECONDS = 3.0
 _MISSED = Reason(
     Code.rare_event,
     "A search among other draws met a rare, large value that this run has not.",

@@ -24,14 +24,13 @@ from jaxnest._sampling.job import Job, prepare
 from jaxnest._sampling.workload import Workload
 from jaxnest._settings import ordinary_settings
 
-# These values are empirical. `benchmarks/tuning.py` measures their effect.
-_PILOT_SECONDS = 1.5  # modelled
-_TRIAL_SECONDS = 0.4  # modelled, for each choice of laws with Sobol points
-_PILOT_OVERHEAD_FACTOR = 8  # its program is used once
-_TIMING_SECONDS = 0.2  # modelled, for each timing of a tile size
+_PILOT_SECONDS = 1.5  # modelled; a shorter pilot sees too few levels, a longer one costs time
+_TRIAL_SECONDS = 0.4  # modelled, for each choice of laws with Sobol points; less leaves it to noise
+_PILOT_OVERHEAD_FACTOR = 8  # its program is used once; with less, it compiles a loop for one call
+_TIMING_SECONDS = 0.2  # modelled, for each timing of a tile size; a shorter one is mostly noise
 _WORTHWHILE = 1.5  # a smaller predicted gain may rest on a few nodes at high levels
 _CLEARLY = 2.0  # two variances from 32 scramblings each differ so much by chance once in 30 times
-_PILOT_STREAM = 0x70696C6F
+_PILOT_STREAM = 0x70696C6F  # "pilo" in ASCII; the value is arbitrary
 
 _Laws = tuple[Law, ...]
 _Pilot = Callable[..., tuple[Summary, float]]

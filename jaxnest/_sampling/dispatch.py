@@ -29,9 +29,10 @@ from jaxnest._settings import CPU_OPTIONS, is_staging, on_cpu
 from jaxnest._tracing.bounded import BoundedJit
 from jaxnest._trees import PyTree, is_concrete
 
-# These values are empirical. `benchmarks/scaling.py` measures their effect.
 MAX_DUALS = 1024  # inputs; beyond them a Jacobian in every draw costs more than a replay
-_LEAST_RANGE, _LONG_RANGE = 0.01, 0.1  # modelled seconds
+# Modelled seconds. A range shorter than the first does not repay its call. A core's work is split
+# into ranges of about the second; with longer ones, cores wait for the last to end.
+_LEAST_RANGE, _LONG_RANGE = 0.01, 0.1
 _MAX_RANGES = 8  # for each core; more than one evens out their random lengths
 
 _tiled = BoundedJit(kernels.summarise_from, 2, compiler_options=CPU_OPTIONS)

@@ -21,9 +21,8 @@ from jaxnest._sampling.workload import Workload, compilation_factor
 from jaxnest._settings import is_staging, on_cpu
 from jaxnest._trees import PyTree, is_concrete, is_key
 
-# These values are empirical. `benchmarks/first_call.py` measures their effect.
 # The modelled seconds that a call may lose on the host. It is well below the time to compile the
-# tiled loop, since a call may be repeated.
+# tiled loop, since a call may be repeated. With less, a small call waits for that compilation.
 MAX_OVERHEAD_SECONDS = 1.5
 
 

@@ -21,8 +21,8 @@ from jaxnest._tracing.randomness import check_callbacks_are_pure
 from jaxnest._tracing.traced import trace
 from jaxnest._trees import PyTree, is_concrete, is_key
 
-# These values are empirical. `benchmarks/risk.py` measures their effect.
 # Lanes, and elements of the largest array. The host pads a tile and sends it, however few it needs.
+# So a larger tile wastes more on padding, and a smaller one takes more calls.
 _CPU, _ACCELERATOR = (2**13, 2**22), (2**15, 2**24)
 
 

@@ -30,12 +30,14 @@ from jaxnest._tracing.lapack import in_small_batches, may_deadlock
 from jaxnest._tracing.traced import Traced
 from jaxnest._trees import PyTree
 
-# These values are empirical. `benchmarks/first_call.py` measures their effect.
-# Modelled nanoseconds of one call. Nodes are far fewer than leaves, so theirs has more padding.
+# Modelled nanoseconds of one call. Nodes are far fewer than leaves, so theirs has more padding. A
+# longer call wastes more on padding, and a shorter one is mostly the cost of starting it.
 _LEAF_CALL, _OTHER_CALL = 2e6, 3e5
-_MAX_LANES = 2**15  # of a kernel
-_KERNEL_ELEMENTS = 2**18  # of its largest array
-_TILE_LANES, _TILE_ELEMENTS = 2**17, 2**21  # on the host; the elements are of states and values
+_MAX_LANES = 2**15  # of a kernel; with more, a small job of cheap stages is mostly padding
+_KERNEL_ELEMENTS = 2**18  # of its largest array, so that it stays in a CPU's cache
+# A tile on the host; the elements are of states and values. A larger tile takes more memory, and a
+# smaller one more NumPy calls.
+_TILE_LANES, _TILE_ELEMENTS = 2**17, 2**21
 
 
 class _Kernel:

@@ -16,7 +16,8 @@ from jaxnest._tracing.jaxprs import all_eqns, inner_jaxprs, marks_inside
 from jaxnest._tracing.tangents import is_steering
 from jaxnest._trees import size_of
 
-# These values are empirical. `benchmarks/floor.py` measures their effect.
+# Pilots, searches and chunks are sized from these times. If the times are too high, those get too
+# few draws; if too low, they take longer than planned.
 _PLAIN = 0.2  # for one element of an operation that `_COSTLY` lacks
 _COSTLY = {
     "random_bits": 3.0,
@@ -31,12 +32,16 @@ _COSTLY = {
     **dict.fromkeys(("exp", "log", "tanh", "logistic", "sin", "cos", "erf"), 2.0),
     **dict.fromkeys(("log1p", "expm1", "pow", "gather"), 4.0),
 }
-_PLAIN_OPERATIONS = 1000  # as many as the tiled loop has of its own
+# As many operations as the tiled loop has of its own. With fewer, compilation seems slower than it
+# is, so a large job stays on the host or goes untuned.
+_PLAIN_OPERATIONS = 1000
 _LARGE_MATRIX, _REUSE = 2**18, 8  # a large matrix that all lanes share is multiplied so much faster
 _WHILE_TURNS = 20  # a guess: the slowest lane of a tile sets the pace
 _NEWTON_TURNS = 2  # of the library's own searches for a mode, which start near it
 _LEAF, _BLOCK, _NODE = 2.0, 15.0, 35.0  # the engine's own work
-_HOST_LEAF, _HOST_NODE, _HOST_NUMBER = 40.0, 450.0, 3.0  # and what NumPy adds to that
+# If the host's times are too high, a small job compiles the tiled loop; if too low, a large job
+# stays on the slower host.
+_HOST_LEAF, _HOST_NODE, _HOST_NUMBER = 40.0, 450.0, 3.0  # what NumPy adds to the engine's work
 _HOST_COORDINATE = 10.0  # of a node's Sobol point
 _HOST_SHARE = 0.2  # of a stage's own time, lost to padding and to lighter optimisation
 

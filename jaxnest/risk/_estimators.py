@@ -18,13 +18,19 @@ import numpy as np
 from jaxnest._toolkit import Z, is_heavy, mean_and_error
 from jaxnest.risk._histogram import Histogram
 
-# These values are empirical. `benchmarks/coverage.py` measures their effect.
-_DECAY = 3.5  # of an exceedance's bias with each doubling; in the limit it is 4
+# The factor by which an exceedance's bias falls with each doubling; in the limit it is 4. With
+# more, the bound may understate the bias; with less, it is loose and costs inner draws.
+_DECAY = 3.5
 # Atoms that are under 2.5 standard deviations of a scenario's mean apart blur into a smooth law.
-# Its quantile is then off by about this many of those deviations, in root mean square.
+# Its quantile is then off by about this many of those deviations, in root mean square. With less,
+# the error of a quantile on such atoms is understated; more costs inner draws.
 _BLUR = 0.5
-_SHOWN = 2.5  # standard errors by which a bias must stand out, to be worth more draws
-_WIDE = 3.5  # standard errors of the chance, for a second, steadier measure of a quantile's noise
+# Standard errors by which a bias must stand out, to be worth more draws. With fewer, noise raises
+# the draws; with more, a real bias stays.
+_SHOWN = 2.5
+# Standard errors of the chance, for a second, steadier measure of a quantile's noise. With fewer,
+# it is no steadier than the first; with more, it measures the density far from the quantile.
+_WIDE = 3.5
 
 
 class RiskEstimate(NamedTuple):

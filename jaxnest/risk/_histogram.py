@@ -13,11 +13,14 @@ import numpy as np
 from jaxnest._toolkit import GROUPS
 from jaxnest._trees import PyTree
 
-# These values are empirical. `benchmarks/coverage.py` measures their effect.
-DIFFERENCES = 5  # the top levels, whose antithetic differences are kept
-_SIDE, _FINENESS = 96, 10  # bins on each side of the centre, and in one unit next to it
+# The top levels, whose antithetic differences are kept. Fewer bound the bias more loosely, and each
+# one more doubles the least value of `Allocation.most`. The loop's test for an atom assumes 5.
+DIFFERENCES = 5
+# Bins on each side of the centre, and in one unit next to it. With fewer on a side, or more in a
+# unit, the bins end nearer the centre. With fewer in a unit, a quantile is coarser.
+_SIDE, _FINENESS = 96, 10
 BINS = 2 * _SIDE
-MAX_KEPT = 1024  # scenarios near the threshold that a histogram keeps
+MAX_KEPT = 1024  # scenarios near the threshold that a histogram keeps; fewer miss light atoms
 
 
 class Grid(NamedTuple):

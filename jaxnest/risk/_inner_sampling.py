@@ -25,16 +25,23 @@ from jaxnest._tracing.randomness import check_draws_from_key
 from jaxnest._trees import PyTree, as_arrays, as_float, size_of, taken
 from jaxnest.risk._histogram import BINS, DIFFERENCES, MAX_KEPT, Grid, Histogram, Near
 
-# These values are empirical. `benchmarks/risk.py` measures their effect.
-_NEAR, _FAR = 1.5, 3.0  # standard errors, between which the chance to go on falls
-_LEAST_CHANCE = 0.25  # to go on, however far from the threshold
-_BORROWED = 64  # draws' worth of the usual variance, in a scenario's own
+# Standard errors, between which the chance to go on falls. With fewer, scenarios that may yet cross
+# the threshold get large weights; with more, settled ones go on taking draws.
+_NEAR, _FAR = 1.5, 3.0
+# The least chance to go on, however far from the threshold. Less gives large weights; from 1/2 up,
+# the cost of a settled scenario no longer falls with each doubling.
+_LEAST_CHANCE = 0.25
+# Draws' worth of the usual variance, in a scenario's own. With fewer, a scenario whose first draws
+# happen to agree looks settled; with more, a quiet one takes needless draws.
+_BORROWED = 64
 # This share of a block's own noise is added to its mean, or a mean of whole numbers would meet the
 # threshold exactly. A scenario without noise stays exact.
 _DITHER = 0.15
 _IN_A_LANE = 256  # draws, which keeps float32 sums accurate
-_LEAST_LANES, _MAX_LANES = 2**15, 2**20  # that a call is spread over; on the host at once
-_PILOT = 256, 1024  # scenarios, and draws for each
+# Lanes that a call is spread over, or a tile would be mostly padding; and lanes on the host at
+# once, which bounds memory.
+_LEAST_LANES, _MAX_LANES = 2**15, 2**20
+_PILOT = 256, 1024  # scenarios, and draws for each; with fewer, the first round is aimed badly
 _OWN_KEYS = np.array([2**32 - 1, 0, 0], np.uint32)
 
 

@@ -34,14 +34,20 @@ from jaxnest.risk._inner_sampling import Allocation, InnerSampler, ScenarioPilot
 
 Kind = Literal["exceedance", "value_at_risk", "expected_shortfall"]
 
-# These values are empirical. `benchmarks/coverage.py` measures their effect.
-_FIRST_SCENARIOS = 4 * GROUPS
-_FIRST_DRAWS, _MAX_DRAWS = 2**14, 2**26  # the most for one scenario: at first, and ever
-_MAX_FOR_AN_ATOM, _MAX_FOR_RARE_DRAWS = 2**17, 2**21  # inner draws, after which either is flagged
-_BATCH_DRAWS = 2**25  # inner draws in one batch
-_MAX_BATCHES = 16  # in a round
-_EVENTS, _FEW_EVENTS = 400, 50  # beyond the threshold: before stopping, and to be believed
-_QUIET_SCENARIOS = 2**23  # that are searched for one beyond the value at risk
+_FIRST_SCENARIOS = 4 * GROUPS  # fewer plan the next round on noise; more are wasted by a restart
+# The most inner draws for one scenario: at first, and ever. A higher first limit wastes draws
+# before the bias is known, and a lower one takes more restarts. The last bounds the time for one
+# scenario.
+_FIRST_DRAWS, _MAX_DRAWS = 2**14, 2**26
+# Inner draws, after which either is flagged. With fewer, a narrow peak passes for an atom, and a
+# skewed loss for rare draws. More waste time where the flag is right.
+_MAX_FOR_AN_ATOM, _MAX_FOR_RARE_DRAWS = 2**17, 2**21
+_BATCH_DRAWS = 2**25  # inner draws in one batch; more overrun a time limit, and fewer add overhead
+_MAX_BATCHES = 16  # in a round; fewer leave cores idle, and more delay the next check of the goal
+# Scenarios beyond the threshold: before stopping, and to be believed. With fewer, a small standard
+# error may be luck; more cost time at a loose tolerance.
+_EVENTS, _FEW_EVENTS = 400, 50
+_QUIET_SCENARIOS = 2**23  # that are searched for a loss beyond the value at risk; fewer miss it
 _BIAS = (
     "A scenario has up to {:,} inner draws. That leaves a bias of about {:.2g} at most, which "
     "counts in the standard error."

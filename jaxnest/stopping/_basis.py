@@ -17,9 +17,8 @@ from jaxnest._trees import PyTree, is_key
 
 Features = Callable[[PyTree, Any], PyTree]
 
-# These values are empirical. `benchmarks/stopping.py` measures their effect.
-_MAX_FOR_PRODUCTS = 6  # coordinates
-_MAX_FOR_LINEAR = 32  # coordinates
+_MAX_FOR_PRODUCTS = 6  # coordinates; their products add about half their square in terms
+_MAX_FOR_LINEAR = 32  # coordinates; each adds a term, and is stored for every fitting path
 
 
 def inputs(features: Features | None, state: PyTree, t: Array, reward: Array) -> Array:

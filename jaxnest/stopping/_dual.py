@@ -19,9 +19,10 @@ from jaxnest._trees import PyTree
 from jaxnest.stopping._policy import Policy
 from jaxnest.stopping._process import Process
 
-# These values are empirical. `benchmarks/stopping.py` measures their effect.
-_RARE = 0.1  # the share of paying paths below which they count as rare
-_MAX_TRIES = 2**14  # to find one that pays
+# The share of paying paths below which they count as rare. If it is lower, most inner paths go to
+# paths with no gap; if higher, paths are searched where most pay anyway.
+_RARE = 0.1
+_MAX_TRIES = 2**14  # to find one that pays; fewer often find none, and more slow every draw
 POLICY_BIAS = "This is for a fitted policy, which falls a little short of the optimal one."
 
 

@@ -8,12 +8,19 @@ import numpy as np
 
 from jaxnest.stopping._regret import Counts, Mark, Paths, Rates, Regrets, Tuning
 
-# These values are empirical. `benchmarks/value.py` measures their effect.
-_STATES, _PATHS = 256, 512  # that are examined, and paths from each
-_MAX_SEARCH = 2**23  # paths, for those states
-_BASES = 64, 2048  # the least and the most paths in a block
-_TREE = 3.0  # the nodes that a visit leads to, itself included, at which there are enough
-_HINDSIGHT_SHARE = 0.25  # of a visit's own visits, beside those by score
+# States that are examined, and paths from each. With fewer, the policy's error is lost in noise and
+# the visits are sized badly; more delay every call.
+_STATES, _PATHS = 256, 512
+_MAX_SEARCH = 2**23  # paths, for those states; it ends the search where almost no path has one
+# The least and the most paths in a block. With fewer, noise makes a regret of its own; with more, a
+# very good policy's visits are so costly that few are made.
+_BASES = 64, 2048
+# The nodes that a visit leads to, itself included, at which there are enough. With fewer, the later
+# regrets are noisy; with more, each visit costs more.
+_TREE = 3.0
+# A visit's own visits by hindsight, as a share of those by score. With less, a regret far from the
+# boundary gets a large weight; more makes the tree larger.
+_HINDSIGHT_SHARE = 0.25
 
 
 class PathStatistics(NamedTuple):

@@ -37,11 +37,14 @@ from jaxnest.stopping._policy import Policy
 from jaxnest.stopping._process import Process
 
 _LAW = Law(0.6, head=(0.25,))
-# These values are empirical. `benchmarks/value.py` measures their effect.
-_MAX_LANES = 2**19  # on the host at once
-_LEAST_SCORE = 1e-3  # of a state far from the boundary
-SCREENING_PATHS = 64  # from a state that hindsight chose
-_UNSUSPECTED = 1 / 32  # the share of its chance by hindsight that a state keeps if it passes those
+_MAX_LANES = 2**19  # on the host at once, which bounds memory
+# The score of a state far from the boundary. Less gives its regret a huge weight; more wastes
+# visits on states that have none.
+_LEAST_SCORE = 1e-3
+SCREENING_PATHS = 64  # from a state that hindsight chose; fewer miss a small regret, more cost time
+# The share of its chance by hindsight that a state keeps if it passes those. With less, a regret
+# that they missed gets a large weight; with more, the screening saves little.
+_UNSUSPECTED = 1 / 32
 _EVEN = 0.05  # is added to a score when a state is marked, so that a far one is marked often too
 
 

@@ -33,18 +33,24 @@ from jaxnest.stopping._policy import Policy, given_or_fitted
 from jaxnest.stopping._process import Process, Reward, Step
 from jaxnest.stopping._regret import SCREENING_PATHS, Counts, Rates, Regrets
 
-# These values are empirical. `benchmarks/value.py` measures their effect.
-_RTOL = 2e-3  # the default
-_FIRST, _BATCH_PATHS = 2**14, 2**21  # paths in the first round, and with their visits' in a batch
-_MAX_BATCHES = 8  # in a round
+_RTOL = 2e-3  # the default; half of it takes up to four times the paths
+# Paths in the first round, and with their visits' in a batch. A smaller first round plans the next
+# on noise. A larger batch overruns a time limit, and a smaller one adds overhead.
+_FIRST, _BATCH_PATHS = 2**14, 2**21
+_MAX_BATCHES = 8  # in a round; fewer leave cores idle, and more delay the next check of the goal
 _LEAST_PATHS = 8 * RARE_DRAWS  # a rare state is the marked one on only some of its paths
-_QUIET_PATHS = 2**24  # that are searched for one whose reward differs
-_MAX_SEARCH = 2**27  # paths, for states to visit
-_VISITS, _FEW_VISITS = 250, 80  # before stopping, and to be believed
+_QUIET_PATHS = 2**24  # that are searched for one whose reward differs; fewer miss a rare reward
+_MAX_SEARCH = 2**27  # paths, for states to visit; it ends the search where almost no path has one
+# Visits before stopping, and to be believed. With fewer, a small standard error may be luck; more
+# cost time at a loose tolerance.
+_VISITS, _FEW_VISITS = 250, 80
 # A total regret of one standard error should get this many visits by hindsight. Until it does, the
-# standard error includes the regret that would get `_UNSEEN` of them.
+# standard error includes the regret that would get `_UNSEEN` of them. With fewer, a regret that no
+# visit met may lie outside the interval; more cost time.
 _SOUGHT, _UNSEEN = 4.0, 1.5
-_MAX_HINDSIGHT_WORK = 8.0  # times that of the first paths
+# The work of the search by hindsight, over that of the first paths. With more, it takes most of the
+# time; with less, the regret that it may have missed keeps the standard error high.
+_MAX_HINDSIGHT_WORK = 8.0
 _HEAVY = Reason(
     Code.heavy_tails,
     "The regrets are heavy-tailed: a few paths carry the whole variance.",

@@ -15,11 +15,10 @@ from jaxnest.voi import _tables as tables
 
 Estimator = Literal["regression", "sparse_grid", "single_level"]
 
-# These values are empirical. `benchmarks/voi.py` measures their effect.
-_MIN_ROWS = 10
-_MIN_ROWS_WITH_INPUTS = 50
-_MAX_INPUTS = 200
-_ROWS_PER_INPUT = 20  # with fewer, the result is flagged
+_MIN_ROWS = 10  # with fewer, the standard error is itself mostly noise
+_MIN_ROWS_WITH_INPUTS = 50  # with fewer, even one input's spline has only a few rows for each term
+_MAX_INPUTS = 200  # the regression's time grows as the cube of their number
+_ROWS_PER_INPUT = 20  # with fewer, the regression may miss weak effects, so the result is flagged
 
 
 class _Value(NamedTuple):

@@ -12,13 +12,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, linalg, stats
 
-# These values are empirical. `benchmarks/voi.py` measures their effect.
-_SPLINES = 14  # basis functions for one input
-_MAX_CATEGORIES = 12  # distinct values that are taken as categories
-_MAX_INTERACTING = 10  # columns
-_CHUNK = 2**14  # rows; the design matrix is never held whole
-_ITERATIONS = 40  # of the penalties' fixed point
-_JUMP_EVIDENCE = 16.0  # a squared z-score; the best of all places rarely reaches it by chance
+_SPLINES = 14  # basis functions for one input; fewer smooth away a sharp bend, and more cost time
+# Distinct values that are taken as categories. With more, ordered values lose their smoothing; with
+# fewer, unordered codes are fitted as a curve.
+_MAX_CATEGORIES = 12
+_MAX_INTERACTING = 10  # columns; fewer miss interactions, and the terms grow as their square
+_CHUNK = 2**14  # rows; it bounds memory, since the design matrix is never held whole
+_ITERATIONS = 40  # of the penalties' fixed point; with fewer, useless blocks are not shrunk away
+# A squared z-score, which the best of all places rarely reaches by chance. With less, noise is
+# fitted as a step; with more, a real step is smoothed over.
+_JUMP_EVIDENCE = 16.0
 
 
 class Fit(NamedTuple):

@@ -9,10 +9,9 @@ input that is of second order, and adds next to nothing.
 import numpy as np
 from scipy import stats
 
-# These values are empirical. `benchmarks/voi.py` measures their effect.
-_DRAWS = 48  # of the bootstrap
-_MAX_ROWS = 2**14  # that it uses
-_MAX_CURVED = 10  # inputs; more get only a straight term each
+_DRAWS = 48  # of the bootstrap; fewer make the standard error noisy, and more only cost time
+_MAX_ROWS = 2**14  # that it uses; more cost time, and fewer miss the rows with a close choice
+_MAX_CURVED = 10  # inputs; more get only a straight term each, or noise would inflate the error
 
 
 def missed(inputs: np.ndarray, gains: np.ndarray, fitted: np.ndarray) -> float:

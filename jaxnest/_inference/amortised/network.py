@@ -10,8 +10,8 @@ from jax import Array
 from jaxnest._inference.mixtures.heavy_tailed import DiscreteCells, HeavyTailedMixture
 from jaxnest._inference.transforms.whitening import Whitening
 
-# These values are empirical. `benchmarks/learned.py` measures their effect.
-_WIDTH, _DEPTH = 128, 3  # units in a hidden layer, and hidden layers
+# Units in a hidden layer, and hidden layers. Fewer underfit the posterior; more slow every step.
+_WIDTH, _DEPTH = 128, 3
 
 Weights = list[tuple[Array, Array]]  # of each layer: a matrix, and a bias
 

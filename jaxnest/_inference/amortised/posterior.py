@@ -17,12 +17,11 @@ from jaxnest._inference.mixtures import tails
 from jaxnest._inference.mixtures.heavy_tailed import HeavyTailedMixture
 from jaxnest._trees import PyTree, flattened
 
-# These values are empirical. `benchmarks/learned.py` measures their effect.
-_STARTS = 16  # draws that a Laplace fit is started from
-_STEPS = 6  # of Newton's method
-_SHARPENED = 0.6  # their share of the mixture
-_WIDENING = 1.1  # as for the Laplace proposal
-_HEAVY = 0.25  # the share of heavy tails in such a fit
+_STARTS = 16  # draws that a Laplace fit is started from; fewer miss modes, and each costs a fit
+_STEPS = 6  # of Newton's method; with fewer, a fit stops short of its mode
+_SHARPENED = 0.6  # the Laplace fits' share of the mixture; the rest covers the modes that they miss
+_WIDENING = 1.1  # as for the Laplace proposal: a fit that is too narrow gives large weights
+_HEAVY = 0.25  # the share of heavy tails in such a fit; less misses a long tail, more wastes draws
 
 
 class PosteriorFit(NamedTuple):

@@ -31,16 +31,17 @@ from jaxnest._toolkit import Goal
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._trees import PyTree, flattened, is_concrete, taken, tree_where
 
-# These values are empirical. `benchmarks/learned.py` measures their effect.
-_BATCH = 256  # pairs in a step
-_CHUNK = 50  # steps between looks from the host
-_DRAWS = 1024  # simulations in one call
-_PILOT = 16  # calls, for the whitening and for validation
-_MAX_NUMBERS = 2**24  # in a chunk or a pilot; a pool holds 4 times as many
-_AFFORDABLE = 6000.0  # modelled nanoseconds of simulation, for each pair that is trained on
-_LEAST_FRESH = 1 / 32  # the least share of a batch that is newly simulated
-_WARM_UP = 40  # steps
-RATE = 8e-3  # Adam's peak learning rate
+_BATCH = 256  # pairs in a step; fewer give a noisier gradient, and more a slower step
+_CHUNK = 50  # steps between looks from the host; fewer add calls, and more overrun a time limit
+_DRAWS = 1024  # simulations in one call; fewer add calls, and more overshoot what a chunk needs
+_PILOT = 16  # calls, for the whitening and for validation; with fewer, both are noisy
+_MAX_NUMBERS = 2**24  # in a chunk or a pilot, to bound memory; a pool holds 4 times as many
+# Modelled nanoseconds of simulation, for each pair that is trained on. With more, simulation takes
+# most of the time; with less, pairs are reused more and the network overfits.
+_AFFORDABLE = 6000.0
+_LEAST_FRESH = 1 / 32  # the least share of a batch that is newly simulated, against overfitting
+_WARM_UP = 40  # steps; with fewer, Adam takes full steps before its moments are known
+RATE = 8e-3  # the peak learning rate of Adam; a higher one is unstable, and a lower one is slow
 
 
 class Pairs(NamedTuple):

@@ -30,18 +30,22 @@ from jaxnest._tracing.compiled import Duration, compiled
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, namespace, tree_where
 
-# These values are empirical. `benchmarks/modes.py` measures their effect.
-RATIOS = 2.0 ** (np.arange(40) + 0.5)  # the middles of the bins of `r`
+RATIOS = 2.0 ** (np.arange(40) + 0.5)  # the middles of the bins of `r`; the last takes any larger
 _MAX_LOSS = 3.0  # nats for one outcome; beyond it, `r` is a guess
-_MAX_OUTCOMES = 2**14  # that are examined
+_MAX_OUTCOMES = 2**14  # that are examined; fewer miss a rare hard outcome, and more cost time
 _MAX_LANES = 2**11  # outcomes at a time; sharing the lanes takes their square in work
-_LEAST_DRAWS = 32  # inner ones, as in the default base
-_DRAWS = 128  # in one try of a blind proposal
-_POOL = 64  # prior draws, of which a search starts from the likeliest
-_SEARCHES = 16  # for one outcome
-_EVALUATIONS = 1000  # of the model in a search, roughly
-_FOUND = -3.0  # the log of a mass, over that of the outer theta's mode, which ends them
-_UNFOUND = 0.25  # the weight of an outcome whose searches all fail
+_LEAST_DRAWS = 32  # inner ones, as in the default base; with fewer, an inner mean is noisy
+_DRAWS = 128  # in one try of a blind proposal; fewer take more turns, and more waste draws
+_POOL = 64  # prior draws, of which a search starts from the likeliest; fewer give worse starts
+_SEARCHES = 16  # for one outcome; fewer miss a mode that few starts lead to, and more cost time
+# Evaluations of the model in a search, roughly. It only sets how far the compiler optimises: too
+# many waste compilation, and too few leave a long search slow.
+_EVALUATIONS = 1000
+# The log of a mass, over that of the outer theta's mode, which ends the searches. If it is lower, a
+# negligible mode ends them; if higher, they go on after a mode that matters.
+_FOUND = -3.0
+# The weight of an outcome whose searches all fail. Less hides a bias; more gives false warnings.
+_UNFOUND = 0.25
 
 
 class WeightHistogram(NamedTuple):

@@ -16,11 +16,10 @@ from jaxnest._tracing.jaxprs import CALLBACKS
 from jaxnest._tracing.traced import snapshot, trace
 from jaxnest._trees import PyTree, tree_where
 
-# These values are empirical. `benchmarks/design.py` measures their effect.
-_MAX_STEPS = 24  # of a search that runs until it converges
-_CLOSE = 0.01  # the square of a step, in standard deviations
+_MAX_STEPS = 24  # of a search that runs until it converges; one stuck lane holds up all the others
+_CLOSE = 0.01  # the square of a step, in standard deviations; a larger one stops short of the mode
 _MAX_BY_DIFFERENCES = 64  # parameters; a step takes half their square in evaluations
-_FEW = 8  # parameters
+_FEW = 8  # parameters of a population model; beyond them, differences are slower than derivatives
 _MAX_BY_ELIMINATION = 6  # parameters; up to here, a LAPACK call for each draw is slower
 
 Terms = Callable[[Array], Array]

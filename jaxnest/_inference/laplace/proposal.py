@@ -16,11 +16,12 @@ from jaxnest._inference.population.cohort import subjects_in
 from jaxnest._inference.prior.normalisation import PriorCheck
 from jaxnest._trees import PyTree, flattened, inserted, tree_where, unflattened
 
-# These values are empirical. `benchmarks/design.py` measures their effect.
-MAX_SIZE = 256  # parameters; each outer draw holds a Hessian
+MAX_SIZE = 256  # parameters; each outer draw holds a Hessian, whose memory is their square
 _WIDENING = 1.1  # of the standard deviation, since a proposal that is too narrow costs far more
-_HEAVY = 0.4  # the share of heavy tails, for skewed posteriors
-_PRIORS_REACH, _PRIORS_SHARE = 4.0, 0.6  # nats, and its share where the outcome says less
+_HEAVY = 0.4  # the share of heavy tails, for skewed posteriors; more wastes draws on a normal one
+# Nats, and the prior's share where the outcome says less. With less of either, other modes are
+# missed; with more, draws of the prior are wasted on a narrow posterior.
+_PRIORS_REACH, _PRIORS_SHARE = 4.0, 0.6
 
 Fitted = tuple[Normal, Array | None]  # and the flat theta, if only a part of it is drawn
 

@@ -30,12 +30,17 @@ from jaxnest._tracing.frozen import Frozen
 from jaxnest._tracing.tangents import steering
 from jaxnest._trees import PyTree, size_of, tree_where
 
-# These values are empirical. `benchmarks/fields.py` measures their effect.
-MAX_RANK = 128
+MAX_RANK = 128  # informed directions beyond it are left to the prior; a Hessian holds its square
+# The weight of the Hessian's range beside the scores, in the basis. Less is lost to rounding; more
+# turns the basis away from the scores.
 _TRACE = 0.003
-_STEP = 0.01  # of a finite difference, in the prior's standard deviations
-_MAX_BASES, _MAX_CORRECTIONS = 3, 6  # in the search for the mode; for each draw
-_CLOSE = 0.1  # the square of a step, in standard deviations
+# The step of a finite difference, in the prior's standard deviations. A shorter one is lost to
+# rounding, and a longer one does not measure the local curvature.
+_STEP = 0.01
+# Bases in the search for the mode, and corrections for each draw. With fewer, the proposal is off
+# the mode and the weights vary more. Each one more costs gradients of the model.
+_MAX_BASES, _MAX_CORRECTIONS = 3, 6
+_CLOSE = 0.1  # the square of a step, in standard deviations; a larger one stops short of the mode
 
 
 @dataclasses.dataclass(frozen=True)

@@ -13,12 +13,11 @@ from jax import Array
 from jaxnest._inference.mixtures import tails
 from jaxnest._inference.mixtures.heavy_tailed import HeavyTailedMixture
 
-# These values are empirical. `benchmarks/adaptive.py` measures their effect.
-_MAX_COMPONENTS = 16
-_POINTS = 1024  # that are fitted to, or more in many dimensions
-_POINTS_PER_NUMBER = 6  # for each free parameter of the mixture
-_ITERATIONS = 4  # of expectation maximisation
-_HEAVY = 0.15  # the share of heavy tails
+_MAX_COMPONENTS = 16  # fewer merge separate modes, and more slow every move
+_POINTS = 1024  # that are fitted to, or more in many dimensions; fewer allow fewer components
+_POINTS_PER_NUMBER = 6  # for each free parameter of the mixture; with fewer, it overfits
+_ITERATIONS = 4  # of expectation maximisation; fewer fit worse, so more moves are rejected
+_HEAVY = 0.15  # the share of heavy tails; with less, a particle far in a tail rarely moves
 _EVEN = 0.1  # of the weight is shared evenly, so that a light mode is still proposed
 
 

@@ -13,9 +13,8 @@ from jax import Array, lax
 
 from jaxnest._inference.mixtures import tails
 
-# These values are empirical. `benchmarks/learned.py` measures their effect.
 _EVEN = 0.3  # of the weight is shared evenly. A component with none would stop learning.
-_LEAST_HEAVY = 0.01  # the least share of either kind of tail
+_LEAST_HEAVY = 0.01  # the least share of either kind of tail; normal tails alone give huge weights
 _MAX_LOG_SCALE = 14.0  # about a millionfold, near what float32 resolves
 
 

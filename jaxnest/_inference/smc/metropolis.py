@@ -20,9 +20,12 @@ from jaxnest._tracing.compiled import Compiled
 from jaxnest._trees import PyTree, tree_where
 
 STAY, INDEPENDENT, RANDOM_WALK, DRAW = range(4)  # the last is a jump that is always taken
-# These values are empirical. `benchmarks/adaptive.py` measures their effect.
-_LEAST_STEP = 0.02  # of a walk, over the best for a normal law
-_CAUCHY_SCALE = 4.0  # of the prior's standard deviations
+# The least step of a walk, over the best for a normal law. If it is larger, no step fits a thin
+# ridge; if smaller, most steps are too short to matter.
+_LEAST_STEP = 0.02
+# The Cauchy scale, in the prior's standard deviations. With less, few draws reach a far mode; with
+# more, they are spread too thinly to meet one.
+_CAUCHY_SCALE = 4.0
 _NO_CELLS = DiscreteCells(*np.zeros((3, 0), np.float32))
 
 

@@ -33,15 +33,24 @@ from jaxnest._inference.smc.metropolis import (
 from jaxnest._inference.smc.unconstrained import UnconstrainedPrior
 from jaxnest._reasons import Code, Reason, filled
 
-# These values are empirical. `benchmarks/adaptive.py` measures their effect.
-INDEPENDENT_STEPS = 4  # that make a fresh draw from a particle
+INDEPENDENT_STEPS = 4  # that make a fresh draw from a particle; with fewer, more draws are copies
 
-_MAX_STAGES = 300  # of tempering, after which the result is flagged
-_MAX_SWEEPS = 24  # of an independence move and a random walk, in one stage
-_REFIT = 8  # sweeps
-_SEARCHES = 128  # populations that are tried, for a theta that the data allow
-_LEAST_OVERDISPERSED = 16  # of its draws that are possible, for a population to start from
-_FOREIGN = 5.0  # nats by which a particle's own mixture beats the other population's
+# Stages of tempering, after which the result is flagged. Fewer give up on very informative data;
+# more delay the flag for data that the model cannot explain.
+_MAX_STAGES = 300
+# Sweeps of an independence move and a random walk, in one stage. Fewer leave particles stuck; more
+# cost time where they cannot move.
+_MAX_SWEEPS = 24
+_REFIT = 8  # sweeps between fits of the mixture; more keep a poor fit, and fewer cost time
+# Populations that are tried, for a theta that the data allow. With fewer, unlikely data are called
+# impossible; more delay the error for data that are.
+_SEARCHES = 128
+# The overdispersed draws that must be possible, for a population to start from them. Fewer give a
+# noisy evidence; asking for more skips the search of the tails more often.
+_LEAST_OVERDISPERSED = 16
+# Nats by which a particle's own mixture beats the other population's, if that one missed its mode.
+# With fewer, the noise of the two fits is flagged; with more, a missed mode nearby is not.
+_FOREIGN = 5.0
 _STUCK = Reason(
     Code.degenerate_particles,
     "The particles have degenerated: {:.0%} of them could not be moved far. The posterior is a "

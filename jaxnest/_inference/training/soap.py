@@ -10,10 +10,9 @@ from jax import Array, lax
 
 from jaxnest._trees import PyTree
 
-# These values are empirical. `benchmarks/policies.py` measures their effect.
-_FIRST, _SECOND = 0.95, 0.99  # how slowly the two moments forget
-REFRESH_EVERY = 20  # steps between new eigenbases
-_MAX_SIDE = 512  # a longer side of a matrix is not rotated
+_FIRST, _SECOND = 0.95, 0.99  # how slowly the two moments forget; lower is noisier, and higher lags
+REFRESH_EVERY = 20  # steps between new eigenbases; more leave them stale, and fewer cost time
+_MAX_SIDE = 512  # a longer side of a matrix is not rotated, since its eigenbasis costs its cube
 
 
 class Moments(NamedTuple):

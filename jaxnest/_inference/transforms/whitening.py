@@ -14,11 +14,10 @@ from scipy import linalg, special
 from jaxnest._inference.laplace.newton import times
 from jaxnest._trees import namespace
 
-# These values are empirical. `benchmarks/learned.py` measures their effect.
-_KNOTS = np.linspace(-3, 3, 13)  # normal scores of the quantiles
-_MISSING = -5.0  # the score of NaN
-_REACH = 8.0  # standard deviations, at which a value is clipped
-_DRAWS_PER_FEATURE = 8  # with fewer, the regression takes each feature on its own first
+_KNOTS = np.linspace(-3, 3, 13)  # normal scores of the quantiles; wider ones are noisy
+_MISSING = -5.0  # the score of NaN; within the knots' range, it would pass for a value
+_REACH = 8.0  # standard deviations, at which a value is clipped, so that no outlier dominates
+_DRAWS_PER_FEATURE = 8  # with fewer, the regression would overfit, so it keeps leading directions
 
 Numbers = Any  # an array, of NumPy while it is fitted and of JAX when it is used
 

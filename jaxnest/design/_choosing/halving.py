@@ -13,9 +13,12 @@ import numpy as np
 from jaxnest._toolkit import Goal, Rounds, Snapshot, iterate
 from jaxnest.design._choosing.candidates import Set
 
-# These values are empirical. `benchmarks/adaptive.py` measures their effect.
-_BEATEN = 3.0  # standard errors; there are many looks, and the leader is picked by luck too
-_EFFORT = 64  # tiles in a later round, or one for every second set if that is more
+# Standard errors. With fewer, the best set may be dropped, since there are many looks and the
+# leader is picked by luck too. With more, poor sets go on taking draws.
+_BEATEN = 3.0
+# Tiles in a later round, or one for every second set if that is more. With fewer, a good set may be
+# dropped on few draws; more cost time.
+_EFFORT = 64
 
 Values = Callable[[Sequence[Set], Sequence[int]], np.ndarray]
 

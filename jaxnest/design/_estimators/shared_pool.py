@@ -27,12 +27,17 @@ from jaxnest.design._gain.contrastive import pool_bounds
 from jaxnest.design._gain.plans import prior_check_of
 from jaxnest.design._model.experiment import Experiment
 
-# These values are empirical. `benchmarks/solves.py` measures their effect.
-_TILE = 512  # outcomes that are simulated in one call
-_MAX_GROUP = 2**15  # outcomes that share a pool
-_TABLE = 2**23  # numbers, in the outcomes of all designs times the thetas of one call
-_LEAST_POOL, _MAX_POOL = 2**11, 2**19  # thetas
-_HOPELESS = 2**14  # thetas, at which a gain that is still near the log of that is given up
+_TILE = 512  # outcomes that are simulated in one call; more waste solves on a small n
+_MAX_GROUP = 2**15  # outcomes that share a pool; fewer need more pools, and so more solves
+# Numbers, in the outcomes of all designs times the thetas of one call. More take more memory; fewer
+# make smaller groups, and so more solves.
+_TABLE = 2**23
+# Thetas. A smaller first pool is judged on few draws, and a larger one wastes solves on a small
+# gain. The limit bounds the time, and caps the lower bound at about its log.
+_LEAST_POOL, _MAX_POOL = 2**11, 2**19
+# Thetas, at which a gain that is still near the log of that is given up. Fewer give up on a gain
+# that the largest pool could bound; more waste solves on one that it cannot.
+_HOPELESS = 2**14
 
 
 class SharedPool:

@@ -47,14 +47,17 @@ from jaxnest.design._proposals import learned
 from jaxnest.design._proposals.fitting import MAX_STEPS, TrainingRun
 from jaxnest.design._proposals.learned import LearnedProposal
 
-# These values are empirical. `benchmarks/learned.py` measures their effect.
-_ATOL, _SECONDS = 0.05, 300.0  # the defaults
-_FIRST_GUESS = 1.0  # nats, which turn an rtol into a tolerance until there is a first estimate
-_MAX_DRAWS = 2**22  # inner ones
-_MAX_INFONCE_DRAWS = 2**15  # which caps that bound at 10.4 nats
-_UNTRAINED = 1024  # inner draws, beyond which training pays; also the most in a first try
-_HISTOGRAM_SIZES = 256, 2**17  # outcomes, and inner draws in all
-_TRIAL = 1024  # outcomes of a try that is not expected to close the gap
+_ATOL, _SECONDS = 0.05, 300.0  # the defaults; a tighter tolerance needs more time, or ends unmet
+# Nats, which turn an rtol into a tolerance until there is a first estimate. Far above the gain, the
+# proposal is trained too little; far below it, time is wasted.
+_FIRST_GUESS = 1.0
+_MAX_DRAWS = 2**22  # inner ones; with fewer, a poor proposal's bounds may never meet
+_MAX_INFONCE_DRAWS = 2**15  # which caps that bound at 10.4 nats; each doubling adds only log 2
+# Inner draws, beyond which training pays; a first try has at most 4 times as many. With fewer, a
+# network is trained where none is needed; with more, a poor proposal is kept.
+_UNTRAINED = 1024
+_HISTOGRAM_SIZES = 256, 2**17  # outcomes, and inner draws in all; fewer miss the hard outcomes
+_TRIAL = 1024  # outcomes of a try that is not expected to close the gap; fewer misjudge the gap
 _CAPPED = Reason(
     Code.unreachable_tolerance,
     "With {:,} draws from the prior, the bound is about {:.2g} nats lower than its network allows.",

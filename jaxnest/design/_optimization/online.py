@@ -20,10 +20,11 @@ from jaxnest.design._proposals import learned
 from jaxnest.design._proposals.fitting import initial_networks
 from jaxnest.design._proposals.learned import LearnedProposal
 
-# These values are empirical. `benchmarks/learned.py` measures their effect.
-_FIRST_STEPS = 400  # of training, before the ascent
-_BASE = 32  # inner draws at level 0
-_SPREADS = 0.08, 0.02  # of each coordinate's scale, at the first step and at the last
+_FIRST_STEPS = 400  # of training, before the ascent; with fewer, its first gradients are poor
+_BASE = 32  # inner draws at level 0; fewer give a noisier gradient, and more a slower step
+# Shares of each coordinate's scale, at the first step and at the last. With less, the networks
+# cannot learn how the posterior changes with the design; more blurs the optimum.
+_SPREADS = 0.08, 0.02
 
 
 class OnlineTraining:

@@ -27,13 +27,22 @@ from jaxnest.design._optimization.exchange import NEAR, exchanges, flat_on_host,
 from jaxnest.design._optimization.loop import Ascent, History
 from jaxnest.design._optimization.steps import Stepper
 
-# These values are empirical. `benchmarks/optima.py` measures their effect.
-LEAST_STEPS = 32  # of the ascent, below which there is no search
-_SHORT_STEPS, _LONG_STEP = 16, 0.25  # of a restart; the size is a share of the box
-_RACE = 0.12  # the batches that a race may draw, as a share of the ascent's steps
+LEAST_STEPS = 32  # of the ascent, below which there is no search, since it would outlast the ascent
+# A restart's steps, and their size as a share of the box. Fewer or shorter steps do not reach an
+# optimum. More steps leave fewer restarts, and longer ones jump over a narrow optimum.
+_SHORT_STEPS, _LONG_STEP = 16, 0.25
+# The batches that a race may draw, as a share of the ascent's steps. With less, noise picks the
+# winner; more costs time.
+_RACE = 0.12
+# The first three bound the time of the search, and with fewer it misses more optima. The last
+# bounds how many optima are kept and reported.
 _MAX_RESTARTS, _MAX_MOVES, _MAX_EXCHANGES, _MAX_OPTIMA = 64, 12, 4, 6
-_ORDER_BATCHES, _CLEAR = 10, 6.0  # in the test of whether the order matters; standard errors
-_SIGNIFICANT = 0.5  # standard errors, by which another optimum must beat the ascent's own
+# In the test of whether the order matters: batches, and standard errors. With fewer batches or more
+# errors, a sequence passes for unordered points. With fewer errors, noise rules out exchanges.
+_ORDER_BATCHES, _CLEAR = 10, 6.0
+# Standard errors, by which another optimum must beat the ascent's own. With fewer, noise replaces
+# the user's optimum; with more, a better one is passed over.
+_SIGNIFICANT = 0.5
 
 
 class _Shares(NamedTuple):

@@ -13,9 +13,10 @@ from jaxnest._trees import PyTree
 from jaxnest.design._optimization.constraints import Constraints
 from jaxnest.design._optimization.space import DesignSpace
 
-# These values are empirical. `benchmarks/optima.py` measures their effect.
-_STEP_SIZE = 0.03  # of each coordinate's scale, at first
-_SMALL, _LEAST = 0.2, 0.03  # of the scale: below which a number's steps shrink, and how far they do
+_STEP_SIZE = 0.03  # of each coordinate's scale, at first; more overshoots, and less stops short
+# Shares of the scale: below which a number's steps shrink, and how far they do. With a lower
+# threshold, a small number overshoots its optimum. With a lower floor, a number at 0 hardly moves.
+_SMALL, _LEAST = 0.2, 0.03
 
 
 def _default_optimizer(

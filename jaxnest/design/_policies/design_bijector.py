@@ -12,11 +12,12 @@ from jax import Array
 
 from jaxnest._trees import namespace
 
-# These values are empirical. `benchmarks/policies.py` measures their effect.
-_STRAIGHT, _TAIL = 1.5, 0.5  # half the middle of a box, and the scale of its ends; a box is 4 wide
-_MOST_IN_A_BOX = 5.5  # which is 4e-5 of the box from its end
-_MOST_IN_LOGS = 12.0  # a factor of 160,000 from the start
-_MOST = 1e6  # without bounds
+# Half the middle of a box, and the scale of its ends. A box is 4 wide, so they must add up to 2.
+# With shorter ends, the gradient vanishes sooner near a bound.
+_STRAIGHT, _TAIL = 1.5, 0.5
+_MOST_IN_A_BOX = 5.5  # which is 4e-5 of the box from its end; much nearer, float32 rounds onto it
+_MOST_IN_LOGS = 12.0  # a factor of 160,000 from the start; much more may overflow the model
+_MOST = 1e6  # without bounds; it keeps a stray design and its square finite
 
 
 class DesignBijector(NamedTuple):

@@ -34,17 +34,29 @@ from jaxnest.design._policies.study import AdaptiveStudy, Carry, Parameters
 
 Rule = Literal["pathwise", "score", "jitter"]
 
-# These values are empirical. `benchmarks/policies.py` measures their effect.
-_ISOTROPIC = 0.8, 0.35, 0.7  # the isotropic law's share, and when in training it falls and ends
-_LAST = 0.7  # the last round's own share of the objective, at the end
-_CLIP = 3.0  # a rollout's derivative, over the geometric mean of them all
-_DAMPING = 0.95  # of a derivative, for each round that it goes back
-_DISCOUNT = 0.8  # of later rounds' rewards, in a score
-_FAR = 4.0  # of the prior's standard deviations
+# The isotropic law's share, and when in training it falls and ends. With less, or an earlier end,
+# the policy may ignore a parameter. A later end leaves little training on the true objective.
+_ISOTROPIC = 0.8, 0.35, 0.7
+# The last round's own share of the objective, at the end. With less, the policy is greedy; with
+# more, the early rounds get little signal.
+_LAST = 0.7
+# A rollout's derivative, over the geometric mean of them all. With more, one rollout can set a
+# step; less biases the gradient.
+_CLIP = 3.0
+# The factor on a derivative, for each round that it goes back. With less, a design ignores its
+# effect on later rounds; with more, derivatives may blow up over many rounds.
+_DAMPING = 0.95
+_DISCOUNT = 0.8  # of later rounds' rewards, in a score; less ignores them, and more adds noise
+# The prior's standard deviations beyond which a component's centre is pulled back. With fewer, it
+# cannot follow a theta in the tails; with more, a component that has strayed stays useless.
+_FAR = 4.0
 # When in training an objective starts to count and when it counts fully, and then the shares that
-# are left to the log density and to the earlier rounds.
+# are left to the log density and to the earlier rounds. An earlier start leaves parameters
+# unlearned. With no share for the log density, nothing sets the posterior's width.
 _OBJECTIVE = 0.15, 0.4, 0.03, 0.1
-_JITTER = 0.4, 0.1  # of a design, in units of its spread, at first and at last
+# A design's jitter, in units of its spread, at first and at last. Less gives a noisier score; with
+# more, the policy is trained for designs that it will not place.
+_JITTER = 0.4, 0.1
 
 
 def rule_for(study: AdaptiveStudy) -> Rule:

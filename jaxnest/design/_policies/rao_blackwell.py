@@ -20,9 +20,10 @@ from jaxnest._trees import PyTree, unflattened
 from jaxnest.design._gradients.simulator import Simulator
 from jaxnest.design._policies.study import AdaptiveStudy
 
-# These values are empirical. `benchmarks/policies.py` measures their effect.
-_NANOSECONDS = 20_000  # for the other thetas in a round: about what the network takes
-_FEWEST = 4  # thetas that are worth averaging over
+# The time for the other thetas in a round: about what the network takes. More slows every step, and
+# less leaves more noise in the score.
+_NANOSECONDS = 20_000
+_FEWEST = 4  # thetas that are worth averaging over; fewer remove too little noise for their cost
 
 
 class RoundScore(NamedTuple):

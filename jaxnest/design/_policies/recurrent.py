@@ -22,13 +22,12 @@ from jaxnest._inference.mixtures.heavy_tailed import HeavyTailedMixture
 
 Weights = dict[str, Array]
 
-# These values are empirical. `benchmarks/policies.py` measures their effect.
-_WIDTH = 96  # hidden units
-_COMPONENTS = 4  # of the posterior mixture
-_ANCHORS = 4  # linear maps from the centres to a design
-_MAX_CORRELATED = 16  # coordinates; beyond them a component's covariance is diagonal
+_WIDTH = 96  # hidden units; fewer remember less of the history, and a step costs about their square
+_COMPONENTS = 4  # of the posterior mixture; fewer merge separate modes, and more slow every step
+_ANCHORS = 4  # linear maps from the centres to a design; with fewer, it cannot follow each mode
+_MAX_CORRELATED = 16  # coordinates; beyond them a covariance is diagonal, as a full one is costly
 _EVEN = 0.2  # of the weight is shared evenly, so that no component stops learning
-_FREEDOM = 6.0  # of an isotropic component's tails
+_FREEDOM = 6.0  # of an isotropic component's tails; with more, a far theta dominates the gradient
 
 
 class Scales(NamedTuple):

@@ -23,13 +23,16 @@ from jaxnest.design._objectives.utility import PosteriorUtility
 from jaxnest.design._policies import objective
 from jaxnest.design._policies.study import AdaptiveStudy, Parameters
 
-# These values are empirical. `benchmarks/policies.py` measures their effect.
-_ROLLOUTS = 64  # in each half of a step; a CPU takes the halves on two threads
-_CHUNK = soap.REFRESH_EVERY  # steps between the entries of a curve
-_RATE = 4e-3  # the peak learning rate
-_WARM_UP = 100  # steps
-_COOLING = 0.7  # the share of the training, at its end, over which the rate falls to nothing
-_SAVE_SECONDS = 10.0  # the most work that a kill can lose
+# Rollouts in each half of a step; a CPU takes the halves on two threads. Fewer give a noisier
+# gradient, and more a slower step.
+_ROLLOUTS = 64
+_CHUNK = soap.REFRESH_EVERY  # steps between the entries of a curve; with fewer, an entry is noisier
+_RATE = 4e-3  # the peak learning rate; a higher one is unstable, and a lower one needs more steps
+_WARM_UP = 100  # steps; with fewer, SOAP takes full steps before its moments are known
+# The share of the training, at its end, over which the rate falls to nothing. Less leaves noise in
+# the last weights; more leaves few steps at the peak rate.
+_COOLING = 0.7
+_SAVE_SECONDS = 10.0  # the most work that a kill can lose; less spends more time on saving
 _OPTIMIZER = guarded(
     optax.chain(optax.normalize_by_update_norm(eps=1e-20), soap.scale_by_soap(), optax.scale(-1))
 )

@@ -24,15 +24,24 @@ from jaxnest.design._proposals import learned
 from jaxnest.design._proposals.learned import LearnedProposal
 from jaxnest.design._proposals.storage import TrainedNetworks, form_of
 
-# These values are empirical. `benchmarks/learned.py` measures their effect.
-_FIRST_ROUND = 400  # steps; each round is twice as long as the one before
-MAX_STEPS = 25_000  # after which no round is started
-_GAP = 0.1  # nats between the bounds, at the base that is chosen
-_STEPS_PER_DRAW = 8  # that take as long as one more inner draw does, in a run of 20,000 outcomes
-_SHARPENING = 256  # inner draws, which cost as much
-_SETTLED = 0.01  # nats gained in a round, without a likelihood
-_HISTOGRAM_SIZES = 1024, 2**19  # outcomes, and inner draws in all
-_FITTED = Cache(4)
+# Steps; each round is twice as long as the one before. With fewer, more of the time goes to the
+# checks between rounds; more overtrain an easy posterior.
+_FIRST_ROUND = 400
+MAX_STEPS = 25_000  # after which no round is started; it ends a training that never pays
+# Nats between the bounds, at the base that is chosen. More leaves variance in the higher levels;
+# less takes more inner draws for every outcome.
+_GAP = 0.1
+# Steps that take as long as one more inner draw does, in a run of 20,000 outcomes. With more,
+# training goes on after it has ceased to pay; with fewer, it stops too soon.
+_STEPS_PER_DRAW = 8
+# Inner draws that cost as much as sharpening does. With fewer, a proposal is sharpened where that
+# does not pay; with more, it is left as it is where that would pay.
+_SHARPENING = 256
+# Nats gained in a round, below which training without a likelihood stops. More leaves the bound
+# loose; less costs further rounds, each twice as long.
+_SETTLED = 0.01
+_HISTOGRAM_SIZES = 1024, 2**19  # outcomes, and inner draws in all; fewer miss the hard outcomes
+_FITTED = Cache(4)  # proposals; fewer are trained again more often, and more hold memory
 
 
 @ordinary_settings
