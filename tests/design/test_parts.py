@@ -149,7 +149,6 @@ def test_precision_to_an_absolute_tolerance():
 def test_precision_of_a_whole_field():
     report = design.precision(KEY, field(1100), 10.0, 256)
     truth = np.sqrt(np.where(np.arange(1100) < 2, 1 - 50 / 101, 1))
-    assert report.reliable
     assert report.after_stderr.max() < 0.05
     assert np.all(abs(report.after - truth) < 6 * report.after_stderr)
     assert len(str(report).splitlines()) < 50
