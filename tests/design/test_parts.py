@@ -106,6 +106,7 @@ def test_a_population_under_jit_is_still_a_population():
         study, simulate=jax.jit(study.simulate), log_likelihood=jax.jit(study.log_likelihood)
     )
     assert isinstance(kind_of(prepared(jitted, TIMES, None)), Population)
+    assert isinstance(kind_of(prepared(jitted, TIMES, "learned")), Quadrature)
 
 
 @pytest.mark.parametrize("objective", [None, design.Variance(), design.Prediction(TIMES[None])])
@@ -120,9 +121,8 @@ def test_a_wrapped_population_says_that_it_is_by_quadrature(objective):
     assert not design.problem(sensed(log_prior=None), 1.0).bias
 
 
-@long
-def test_a_shared_pool_for_a_population_says_so_too():
-    study = design.Experiment.population(
+def one_subject():
+    return design.Experiment.population(
         prior=normal,
         individual=lambda key, mean: mean + normal(key),
         log_individual=norm.logpdf,
@@ -130,7 +130,18 @@ def test_a_shared_pool_for_a_population_says_so_too():
         log_likelihood=lambda y, _, level, x: MODEL.log_likelihood(y, level, x),
         subjects=1,
     )
-    result = design.utility(KEY, study, 1.0, 512, proposal="shared")
+
+
+@long
+def test_grad_of_a_population_outside_jit():
+    study = one_subject()
+    slope = jax.grad(lambda x: design.eig(KEY, study, x, 1024).mean)(1.0)
+    assert abs(slope - (2 / 3 - 1 / 2)) < 0.05
+
+
+@long
+def test_a_shared_pool_for_a_population_says_so_too():
+    result = design.utility(KEY, one_subject(), 1.0, 512, proposal="shared")
     assert_estimates(result, gain(0.5**0.5), 0.05)
     assert "quadrature" in str(result)
 
@@ -184,6 +195,24 @@ def test_the_gradient_of_a_score_with_a_discrete_outcome():
     assert_estimates(slope, (truth(1.01) - truth(0.99)) / 0.02, 0.03)
 
 
+def test_a_score_with_a_step_has_no_gradient():
+    class Act(SquaredError):
+        def score(self, theta, mean):
+            return jnp.where(mean["it"] > 0, theta, 0)
+
+    with pytest.raises(ValueError, match="miss that step"):
+        design.utility_gradient(KEY, sensed(log_prior=None), 1.0, 64, objective=Act())
+
+
+def test_a_design_may_set_a_shape():
+    model = design.Experiment(
+        normal,
+        lambda key, theta, n: theta + normal(key, (int(n),)),
+        lambda y, theta, n: norm.logpdf(y, theta).sum(),
+    )
+    assert_estimates(design.eig(KEY, model, 3, 1024), np.log(4) / 2, 0.03)
+
+
 def test_what_a_pool_cannot_give_is_refused():
     with pytest.raises(ValueError, match="only the value of the gain"):
         design.utility(KEY, MODEL, 1.0, 64, objective=design.Variance(), proposal="shared")
@@ -201,5 +230,7 @@ def test_changing_one_option_keeps_the_rest_of_the_default():
     sine = jn.models.sine()
     same = jn.estimate(KEY, sine, 1024, method=jn.READ.default(cap=2**12))
     assert_close(same.mean, jn.estimate(KEY, sine, 1024).mean, 1e-5)
+    bound = design.problem(model, 1.0, bound="lower", method=jn.READ.default(cap=64)).method
+    assert (bound.sizes, bound.cap) == (1024, 64)
     with pytest.raises(ValueError, match="power of two"):
         jn.READ.default(base=48)

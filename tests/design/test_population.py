@@ -164,8 +164,6 @@ def test_a_bad_population_is_refused(subjects, changes, message):
 def test_a_bad_call_is_refused():
     with pytest.raises(ValueError, match="2 groups"):
         design.eig(KEY, growth((2, 3)), TIMES, 64)
-    with pytest.raises(ValueError, match="For a population, proposal"):
-        design.eig(KEY, growth(2), TIMES, 64, proposal="learned")
 
 
 @long

@@ -38,6 +38,7 @@ from jaxnest.design._model.stacks import candidate, count_of
 from jaxnest.design._objectives.objective import Objective, utility_of
 from jaxnest.design._objectives.utility import check_likelihood
 from jaxnest.design._proposals.fitting import learned_for
+from jaxnest.design._proposals.learned import LearnedProposal
 from jaxnest.design._proposals.users import Proposal
 
 _ATOL = 0.005  # the default, in units of the objective's scale
@@ -124,7 +125,7 @@ def choose(
             then have the proposal of `utility`. `"shared"` keeps the gain to the pool. `"prior"`,
             `"laplace"`, `"learned"` or a `Proposal` leaves the pool out. The last two are for one
             candidate's outcome, and a set has the mixture of its members'. A proposal is learned at
-            the first candidate.
+            the first candidate, and only its `sample` and `log_prob` are used.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
 
     Returns:
@@ -166,6 +167,8 @@ def choose(
         if proposal == "learned":
             first = int(rules.available.argmax())
             proposal = learned_for(experiment, candidate(numbers, restore, first))
+        if isinstance(proposal, LearnedProposal):
+            proposal.check(experiment)
         if isinstance(proposal, Proposal):
             proposal = choices.proposal_together(proposal)
         utility = utility_of(objective, choices.together())

@@ -65,6 +65,10 @@ class Shared:
         if self.rival and groups.is_too_small() and self.rival.has_fitted_proposal(candidates):
             return self.rival.compared(key, candidates, goal)
         gain = to_goal(goal, groups, "outcomes")
+        # A gap that suited the first outcomes may be too wide for the error of them all.
+        is_apart = Code.missed_posterior in gain.codes and goal.seconds_left > 0
+        if self.rival and is_apart and self.rival.has_fitted_proposal(candidates):
+            return self.rival.compared(key, candidates, goal)
 
         middle, gap, diagnostics = groups.draws(gain.n)
         design = candidate(numbers, restore, best := int(np.argmax(gain.mean)))

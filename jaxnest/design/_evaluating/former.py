@@ -12,13 +12,14 @@ from jax import Array
 
 from jaxnest._inference.laplace.newton import times
 from jaxnest._inference.laplace.proposal import Fitted, laplace, standardised
-from jaxnest._inference.laplace.subspace import WhiteNoise
 from jaxnest._inference.model import as_design, theta_shapes
 from jaxnest._toolkit import Method, Nested
 from jaxnest._trees import PyTree, flattened, unflattened
 from jaxnest.design._gain.plans import Plan, ProposalChoice, prior_density
+from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._model.derived import as_released
 from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._model.kinds import kind_of
 from jaxnest.design._objectives.gain import InformationGain
 from jaxnest.design._objectives.utility import Utility
 
@@ -43,8 +44,9 @@ def former_problem(
         proposal: The `proposal` argument of the call.
         method: Its `method` argument.
     """
-    if isinstance(utility.experiment.prior, WhiteNoise):  # a field had the prior as its proposal
-        utility = set_up(stated)
+    # A field had the prior as its proposal, and a population under jit had the quadrature.
+    if kind_of(utility.experiment).is_restated:
+        utility = set_up(prepared(stated, design, "shared"))
     elif released := as_released(stated):  # draws had another density
         utility = set_up(released())
     problems = [utility.problems(design, proposal, method, "value", quiet=True)(design)]

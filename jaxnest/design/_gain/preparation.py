@@ -28,13 +28,9 @@ def prepared(
         experiment = served(proposal.trained, experiment)
     elif not isinstance(proposal, Proposal):  # which draws the whole theta
         experiment = of_free_part(experiment)
-    # The outcomes that share a pool cannot each have their own estimate of the likelihood.
-    if proposal != "shared" and (cohort := cohort_of(experiment)) is not None:
-        if proposal == "learned" or isinstance(proposal, LearnedProposal):
-            raise ValueError(
-                "For a population, proposal cannot be a learned one: a network's input would grow "
-                'with the subjects. Use "laplace", "prior" or a Proposal of your own.'
-            )
+    # A pool and a network each need a likelihood that is one function, so they get the quadrature.
+    needs_quadrature = proposal in ("shared", "learned") or isinstance(proposal, LearnedProposal)
+    if not needs_quadrature and (cohort := cohort_of(experiment)) is not None:
         return as_population(experiment, cohort, design if stacked else stack_of_one(design))
     first = candidate(*array_parts(design), 0) if stacked else design
     if uses_quadrature(experiment, first):

@@ -145,8 +145,9 @@ def as_population(experiment: Experiment, cohort: Cohort, designs: PyTree) -> Ex
     def estimated(y: FittedOutcomes, theta: PyTree, numbers: PyTree) -> Array:
         return cohort.estimated_log_likelihood(y, theta, restore(numbers), points)
 
+    name = run if run.is_concrete else object()  # a trace that holds tracers cannot be compared
     return dataclasses.replace(
-        with_kind(experiment, Population(experiment, cohort, points, findings, design_at, run)),
+        with_kind(experiment, Population(experiment, cohort, points, findings, design_at, name)),
         simulate=lambda key, theta, design: simulate(key, theta, array_parts(design)[0]),
         log_likelihood=lambda y, theta, design: estimated(y, theta, array_parts(design)[0]),
     )
@@ -164,9 +165,10 @@ def cohort_of(experiment: Experiment) -> Cohort | None:
 
 def uses_quadrature(experiment: Experiment, design: PyTree) -> bool:
     """Returns whether the likelihood calls that of a population, through whatever wraps it."""
+    design = as_design(design)  # outside the trace, since it may set a shape
 
     def likelihood() -> Array:
-        theta, y = joint(experiment, fixed_key(), as_design(design))
-        return log_likelihood(experiment, y, theta, as_design(design))
+        theta, y = joint(experiment, fixed_key(), design)
+        return log_likelihood(experiment, y, theta, design)
 
     return experiment.log_likelihood is not None and has_quadrature(trace(likelihood)[0].jaxpr)

@@ -3,7 +3,7 @@
 import dataclasses
 
 from jaxnest._checks import check_choice
-from jaxnest._toolkit import Method, Nested, NestedMC
+from jaxnest._toolkit import Method, Nested, NestedMC, or_default
 from jaxnest._trees import PyTree
 from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice
 from jaxnest.design._gain.problems import planned, problem_of
@@ -31,7 +31,7 @@ class InformationGain(Utility):
         check_choice("bound", bound, (None, "lower", "upper"))
         if isinstance(method, NestedMC):
             bound = bound or "upper"
-        elif bound and method is not None:
+        elif bound and not isinstance(or_default(method, NestedMC(1)), NestedMC):
             raise ValueError(
                 "A bound has a fixed number of inner draws. Use method=NestedMC(draws)."
             )

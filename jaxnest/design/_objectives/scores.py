@@ -9,8 +9,11 @@ from jax import Array
 
 from jaxnest._checks import check_scalar
 from jaxnest._inference.model import theta_shapes
+from jaxnest._toolkit import Method, Nested
 from jaxnest._tracing.frozen import Frozen
+from jaxnest._tracing.jumps import has_step
 from jaxnest._trees import PyTree, as_float
+from jaxnest.design._gain.plans import Plan
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._objectives.functions import (
     centre_of,
@@ -21,6 +24,7 @@ from jaxnest.design._objectives.functions import (
     stated_theta,
 )
 from jaxnest.design._objectives.moments import MeanAndVariance, MomentUtility, typical_size
+from jaxnest.design._objectives.utility import Use
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,6 +59,15 @@ class ScoreUtility(MomentUtility):
         """The pilot's value of learning the statistic exactly, or 0 if it has none."""
         perfect = Frozen.of(self.perfect, theta_shapes(self.experiment))
         return typical_size(prior_values(perfect, self.experiment))
+
+    def problem(self, design: PyTree, plan: Plan, method: Method | None, use: Use) -> Nested:
+        jaxpr = self.score.traced.jaxpr
+        if use == "gradient" and has_step(jaxpr, [x is jaxpr.invars[-1] for x in jaxpr.invars]):
+            raise ValueError(
+                "score compares or rounds its mean, and a gradient would miss that step. Smooth "
+                "it, or write a kink with abs or jnp.maximum."
+            )
+        return super().problem(design, plan, method, use)
 
     def worth(self, theta: PyTree, moments: MeanAndVariance) -> Array:
         return self.score(theta, moments.mean)  # type: ignore[no-any-return]
