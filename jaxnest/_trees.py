@@ -111,6 +111,14 @@ def as_float(number: Any) -> Array:
     return lax.convert_element_type(array, jnp.promote_types(array.dtype, jnp.float32))
 
 
+def as_constant(number: Any) -> Array:
+    """Returns a number as one of the trace's constants, so that a new value needs no new code.
+
+    JAX writes a scalar into the operations that use it, and holds any larger array apart.
+    """
+    return jnp.asarray(namespace(number).reshape(number, 1))[0]
+
+
 def namespace(tree: PyTree) -> ModuleType:
     """Gives NumPy for a tree that is all on the host, where it keeps float64, and otherwise JAX."""
     return jnp if any(isinstance(leaf, Array) for leaf in jax.tree.leaves(tree)) else np

@@ -131,6 +131,24 @@ def trace(fn: Callable[..., PyTree], *args: PyTree) -> tuple[Traced, list[Array]
     return Traced(_reading_refs(closed) if refs else closed, shapes), list(closed.consts)
 
 
+def traced_once(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Does as `jax.jit` for a part of a larger program, but hands it the arrays that it reads.
+
+    `jax.jit` writes those into its operation, so that new values would need new code.
+    """
+    found: dict[Hashable, tuple[Callable[..., PyTree], list[Array]]] = {}
+
+    def call(*args: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(args)
+        if (types := (structure, *map(jax.typeof, leaves))) not in found:
+            traced, constants = trace(fn, *args)
+            found[types] = jax.jit(lambda *inputs: traced(*inputs)), constants
+        jitted, constants = found[types]
+        return jitted(list(map(snapshot, constants)), *args)
+
+    return call
+
+
 def snapshot(constant: Any) -> Array:
     """Returns a constant of a trace as an array: for a mutable reference, what it holds now."""
     return constant[...] if isinstance(constant, jax.Ref) else constant

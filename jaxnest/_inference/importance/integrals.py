@@ -19,7 +19,7 @@ from jaxnest._inference.batching import each
 from jaxnest._inference.importance.defensive import DefensiveMixture
 from jaxnest._inference.model import Model, held, log_likelihood, redrawn
 from jaxnest._tracing.thresholds import unexamined_at_least
-from jaxnest._trees import PyTree, tree_where
+from jaxnest._trees import PyTree, as_constant, tree_where
 
 Role = Literal["evidence", "given target", "constant"]
 _SCALES = np.geomspace(0.3, 1e-6, 16, dtype=np.float32)  # of the prior's spread
@@ -86,7 +86,7 @@ class Integral:
         drawn, counts = self.mixture.sample(proposal_key, fit.fitted, held(design))
         check_like("The proposal's sample", drawn, theta, "theta")
         if (floor := self.mixture.density.floor) is not None:
-            counts &= unexamined_at_least(self.mixture.density.log(drawn), floor)
+            counts &= unexamined_at_least(self.mixture.density.log(drawn), as_constant(floor))
         if self.mixture.density.is_normalised:
             is_prior = jax.random.uniform(coin_key) < fit.share
             drawn = tree_where(is_prior, self.unfitted(prior_key, theta), drawn)
@@ -101,7 +101,7 @@ class Integral:
         log_p = self.mixture.density.log(theta)
         log_q = self.mixture.log_prob(theta, fit.fitted, held(design))
         if (floor := self.mixture.density.floor) is not None and self.mixture.density.is_normalised:
-            log_q = jnp.where(unexamined_at_least(log_p, floor), log_q, -jnp.inf)
+            log_q = jnp.where(unexamined_at_least(log_p, as_constant(floor)), log_q, -jnp.inf)
         inside = log_p > -jnp.inf  # false for NaN, as from the log of a negative number
         excess = jnp.where(inside, log_q, 0) - jnp.where(inside, log_p, 0)
         log_weight = -jnp.logaddexp(jnp.log(fit.share), jnp.log1p(-fit.share) + excess)
@@ -121,7 +121,7 @@ class Integral:
         def log_weight(key: Array, scale: Array) -> Array:
             moved, log_q = step(theta, fit.fitted, key, scale)
             log_p = density.log(moved)
-            floor = -np.inf if density.floor is None else density.floor
+            floor = -np.inf if density.floor is None else as_constant(density.floor)
             usable = (log_p > floor) & (log_q < np.inf)
             log_factor = self.log_factor(y, tree_where(usable, moved, theta), design)
             return jnp.where(usable, log_p - log_q + log_factor, -np.inf)

@@ -16,9 +16,11 @@ from jaxnest._inference.transforms.support import bijector_of
 from jaxnest._settings import fixed_key, ordinary_settings
 from jaxnest._tracing.compiled import compiled
 from jaxnest._tracing.randomness import check_draws_from_key
+from jaxnest._tracing.thresholds import unexamined_at_least
 from jaxnest._trees import (
     PyTree,
     as_arrays,
+    as_constant,
     as_float,
     flattened,
     is_concrete,
@@ -114,6 +116,10 @@ class Effects:
         value = self.log_individual(effects, theta)
         check_scalar("log_individual", value, "Sum it over the effects.")
         return as_float(value)
+
+    def is_likely(self, log_density: Array) -> Array:
+        """Returns whether a log density of the coordinates is above the floor."""
+        return unexamined_at_least(log_density, as_constant(self.floor))
 
     def coordinates(self, effects: PyTree) -> Array:
         """Returns the coordinates of some effects."""

@@ -76,7 +76,7 @@ class SubjectPosterior:
         effects, log_density = self.subject.effects.at(z, self.theta)
         if careful:  # the model may raise where it has never been asked
             typical = self.subject.effects.at(jnp.zeros_like(z), self.theta)[0]
-            effects = tree_where(log_density > self.subject.effects.floor, effects, typical)
+            effects = tree_where(self.subject.effects.is_likely(log_density), effects, typical)
         log_outcome = self.subject.log_outcome(self.y, self.theta, effects, self.design)
         return -jnp.stack([log_outcome, log_density])
 
@@ -136,7 +136,7 @@ class SubjectPosterior:
     def _log_joint(self, z: Array) -> Array:
         """Returns the log of the integrand. The model may overflow far beyond any drawn effects."""
         log_outcome, log_density = -self.terms(z)
-        is_likely = log_density > self.subject.effects.floor
+        is_likely = self.subject.effects.is_likely(log_density)
         is_defined = (log_density > -np.inf) & (is_likely | (log_outcome < np.inf))
         return jnp.where(is_defined, log_outcome + log_density, -np.inf)
 

@@ -18,7 +18,7 @@ from jaxnest._inference.population.pilot import POINTS, PilotFindings, pilot
 from jaxnest._reasons import Code, Reason
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import Compiled, compiled
-from jaxnest._tracing.traced import trace
+from jaxnest._tracing.traced import trace, traced_once
 from jaxnest._trees import PyTree, array_parts, is_concrete
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.kinds import ModelKind, with_kind
@@ -136,12 +136,11 @@ def as_population(experiment: Experiment, cohort: Cohort, designs: PyTree) -> Ex
         is_enough = ~(np.asarray(findings.variances) > _VARIANCE)
         points = POINTS[is_enough.argmax() if is_enough.any() else -1]
 
-    # Under jit, this call traces each of them once, however often it uses them.
-    @jax.jit
+    @traced_once
     def simulate(key: Array, theta: PyTree, numbers: PyTree) -> FittedOutcomes:
         return cohort.simulate_fitted(key, theta, restore(numbers))
 
-    @jax.jit
+    @traced_once
     def estimated(y: FittedOutcomes, theta: PyTree, numbers: PyTree) -> Array:
         return cohort.estimated_log_likelihood(y, theta, restore(numbers), points)
 
