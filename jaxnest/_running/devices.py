@@ -51,8 +51,8 @@ class Workers:
         self.sizes, self._calls_back = ChunkSizes.of(job), job.program.calls_back
         self._tile = self.sizes.least_tile
         self._on_own_mesh = all(jax.typeof(x).sharding.mesh.empty for x in arguments)
-        may_use_host = jax.process_count() == 1 and host_backend.is_possible(job, (key, arguments))
-        self._on_host_until = _OVERHEAD_FACTOR * host_backend.capacity(job) if may_use_host else 0
+        capacity = host_backend.capacity(job, (key, arguments)) if jax.process_count() == 1 else 0
+        self._on_host_until = _OVERHEAD_FACTOR * capacity
         self._compute: Callable[[Sequence[Chunk]], Summary] | None = None
         self._is_on_host = False
         self.seconds = 0.0  # spent in `stream`, less compilation; the same on every host

@@ -77,8 +77,7 @@ def summarise(
 def means(job: Job, key: Array, each: Sequence[Sequence[Array]], n: int) -> np.ndarray:
     """Returns the flat mean of a short run for each set of concrete arguments, with one key."""
     each = jax.device_put(each)
-    is_possible = on_cpu() and host_backend.is_possible(job, (key, each[0]))
-    if not is_possible or n > host_backend.capacity(job):
+    if n > host_backend.capacity(job, (key, each[0])):
         found = [summarise(job, key, x, n)[0].mean for x in each]
         return np.array(jax.device_get(found), np.float64)
     stages, words = host_backend.HostBackend(job, each[0], None), Words.on_host(key)
@@ -90,13 +89,13 @@ def _on_host(
 ) -> Range | None:
     """Gives the host backend's function of a range of replicates, if `n` of them are few enough."""
     inputs = sum(np.size(arguments[i]) for i in job.active)
-    if not host_backend.is_possible(job, (key, arguments)) or n > host_backend.capacity(job):
+    if n > host_backend.capacity(job, (key, arguments)):
         return None
     if inputs > MAX_DUALS or any(np.iscomplexobj(arguments[i]) for i in job.active):
         return None
     if inputs:
         job, arguments = with_duals(job, arguments)
-        if n > 2 * host_backend.capacity(job):
+        if n > 2 * host_backend.capacity(job, arguments):
             return None
     arguments, words = jax.device_put(list(arguments)), Words.on_host(key)
     stages = host_backend.HostBackend(job, arguments, meanwhile)

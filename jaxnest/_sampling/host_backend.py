@@ -26,7 +26,7 @@ from jaxnest._trees import PyTree, is_concrete, is_key
 MAX_OVERHEAD_SECONDS = 1.5
 
 
-def is_possible(job: Job, inputs: PyTree) -> bool:
+def _is_possible(job: Job, inputs: PyTree) -> bool:
     """Returns whether the host can hold a job's arrays, and nothing is being staged or placed."""
     results = jax.tree.leaves([function.result for function in job.program.functions])
     return (
@@ -39,13 +39,14 @@ def is_possible(job: Job, inputs: PyTree) -> bool:
     )
 
 
-def capacity(job: Job, overhead: float = 0, n: int = 1) -> float:
-    """Returns how many replicates it takes to repay compiling the tiled loop.
+def capacity(job: Job, inputs: PyTree, overhead: float = 0, n: int = 1) -> float:
+    """Returns up to how many replicates the host serves, or 0. Every call picks a backend by this.
 
-    On the host, every `n` of them are taken to cost `overhead` seconds more.
-
-    A larger program takes longer to compile, and so may lose more time here.
+    More replicates repay compiling the tiled loop. A larger program takes longer to compile, and so
+    may lose more time here. On the host, every `n` replicates cost `overhead` seconds more.
     """
+    if not _is_possible(job, inputs):
+        return 0
     allowed = MAX_OVERHEAD_SECONDS * compilation_factor(job)
     return allowed / (Workload.of(job).host_seconds(job) + overhead / n)
 

@@ -28,9 +28,9 @@ _OVERHEAD_FACTOR = 10  # times a call's, since a loop is seldom repeated and is 
 class HostGradients:
     """The compiled stages of the duals of a problem whose value is a scalar."""
 
-    def __init__(self, job: Job, constants: list[Array], like: PyTree) -> None:
-        self._job, self._constants, self._like = job, jax.device_put(constants), like
-        self.dtype = job.program.layout.dtype
+    def __init__(self, job: Job, constants: list[Array], like: PyTree, n: int) -> None:
+        self._job, self._like, self._n = job, like, n
+        self._constants = jax.device_put(constants)
         self._stages = host_backend.HostBackend(job, [*jax.tree.leaves(like), *self._constants])
 
     @staticmethod
@@ -44,27 +44,26 @@ class HostGradients:
             return None
         job, key, arguments = prepare(fixed_key(), derived(make_problem, parameters, False), None)
         job = dataclasses.replace(job, scheme=dataclasses.replace(job.scheme, duals=inputs))
-        too_long = calls * n > _OVERHEAD_FACTOR * host_backend.capacity(job, _CALL_SECONDS, n)
-        if too_long or not host_backend.is_possible(job, (key, arguments)):
+        capacity = host_backend.capacity(job, (key, arguments), _CALL_SECONDS, n)
+        if calls * n > _OVERHEAD_FACTOR * capacity:
             return None
-        return HostGradients(job, arguments[len(leaves) :], parameters)
+        return HostGradients(job, arguments[len(leaves) :], parameters, n)
 
-    def __call__(self, key: Words, parameters: PyTree, n: int) -> tuple[np.ndarray, PyTree]:
+    def __call__(self, key: Words, parameters: PyTree) -> tuple[np.ndarray, PyTree]:
         """Returns `mean_without_error_bar` of `n` replicates, and its gradient."""
         stages = self._stages.without_error_bar()
-        summary, (grad,) = stages.summarise(key, self._arguments(parameters), 0, n)
+        summary, (grad,) = stages.summarise(key, self._arguments(parameters), 0, self._n)
         with np.errstate(over="ignore"):
             grads = Layout.of(self._like).unravel(grad)
             grads = jax.tree.map(lambda x, like: x.astype(like.dtype), grads, self._like)
-            return summary.mean[0].astype(self.dtype), grads
+            return summary.mean[0].astype(self._job.program.layout.dtype), grads
 
     def estimate(self, key: Array, problem: Nested, parameters: PyTree, n: int) -> Estimate:
         """Estimates `problem`, which is at `parameters`. A small estimate compiles nothing more."""
         job, layout = self._job, self._job.program.layout
-        unused_duals = Workload.of(job).seconds(job)
-        wasteful = n > 2 * host_backend.capacity(job, unused_duals)
-        arguments = self._arguments(parameters)
-        if wasteful or not is_concrete(parameters) or may_hide_an_error(job, arguments, n):
+        unused_duals, arguments = Workload.of(job).seconds(job), self._arguments(parameters)
+        capacity = host_backend.capacity(job, arguments, unused_duals)
+        if n > 2 * capacity or may_hide_an_error(job, arguments, n):
             return estimate(key, problem, n)
         summary, _ = self._stages.summarise(Words.on_host(key), arguments, 0, n)
         values = Layout.of(primal(layout.unravel(np.zeros(layout.size, layout.dtype))))

@@ -1,4 +1,4 @@
-"""Successive halving (Karnin, Koren and Somekh 2013) on paired differences.
+"""A race of sets, which ends at a tolerance.
 
 Each round doubles the draws, drops the sets that are clearly behind the leader, and keeps at most
 half of them once there are many.
@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxnest._toolkit import Goal, Rounds, Snapshot, iterate
 from jaxnest.design._choosing.candidates import Set
+from jaxnest.design._estimators.race import Race
 
 # Standard errors. With fewer, the best set may be dropped, since there are many looks and the
 # leader is picked by luck too. With more, poor sets go on taking draws.
@@ -59,47 +60,39 @@ def successive_halving(
         prepared: The seconds already spent on the first round's draws, which `values` has kept.
     """
     scale = np.ones(len(sets)) if costs is None else costs
-    scores, beaten = [np.zeros(0)] * len(sets), np.zeros(len(sets), bool)
+    race, beaten = Race(len(sets)), np.zeros(len(sets), bool)
 
     def selection(best: int, miss: Miss | None = None) -> Selection:
-        others = (i for i in np.flatnonzero(~beaten) if i != best)
-        paired = {i: _paired(scores[best][: len(scores[i])], scores[i][None]) for i in others}
-        tied = [int(i) for i, (behind, error) in paired.items() if behind <= _BEATEN * error]
-        return Selection(int(best), tied, miss)
+        others = np.setdiff1d(np.flatnonzero(~beaten), [best])
+        behind, error = race.behind(best, others)
+        return Selection(best, others[behind <= _BEATEN * error].tolist(), miss)
 
     def rounds() -> Rounds[Selection]:
-        alive, tiles, floor, shortfall = np.arange(len(sets)), range(1), np.zeros(0), None
+        tiles, floor, shortfall = range(1), np.zeros(0), None
         while shortfall is None:
             began = goal.clock.spent - (0 if tiles.start else prepared)
             with goal.clock.running():
-                found, done = values([sets[int(i)] for i in alive], tiles), tiles.stop
+                found, done = values([sets[int(i)] for i in race.alive], tiles), tiles.stop
                 below = values([base], tiles)[0] if base and costs is not None else 0 * found[0]
             floor = np.append(floor, below)
-            for index, row in zip(alive, found, strict=True):
-                scores[index] = np.append(scores[index], (row - below) / scale[index])
-            table = np.array([scores[i] for i in alive])
-            order = np.argsort(-table.mean(1), stable=True)
-            alive, (behind, error) = alive[order], _paired(table[order[0]], table[order])
+            race.add((found - below[None]) / scale[race.alive, None])
+            best, alive = race.leader, race.alive
+            behind, error = race.behind(best, alive)
             beaten[alive] = behind > _BEATEN * error
-            gain = scores[alive[0]].mean() * scale[alive[0]] + floor.mean()
-            stderr = error[~beaten[alive]].max() * scale[alive[0]]
-            yield Snapshot(selection(alive[0]), len(floor), None, f"gain {gain:.3f}")
+            gain = race.mean(best) * scale[best] + floor.mean()
+            stderr = error[~beaten[alive]].max() * scale[best]
+            yield Snapshot(selection(best), len(floor), None, f"gain {gain:.3f}")
 
             each = (goal.clock.spent - began) / len(tiles) / len(alive) + 1e-9
-            alive = alive[~beaten[alive]][: max(2, max(_EFFORT, len(sets) // 2) // done)]
-            pace = each * len(alive) * done  # of the draws so far, for the sets that are left
+            race.alive = alive[~beaten[alive]][: max(2, max(_EFFORT, len(sets) // 2) // done)]
+            pace = each * len(race.alive) * done  # of the draws so far, for the sets that are left
             shortfall = goal.shortfall(gain, stderr, pace, is_early=False)
-            affordable = goal.seconds_left / (each * len(alive))
+            affordable = goal.seconds_left / (each * len(race.alive))
             tiles = range(done, done + math.ceil(min(done, affordable + 1e-9)))
         miss = None
         if shortfall:
             wanted = goal.wanted_stderr(gain)
             miss = Miss(gain, stderr, pace * ((stderr / wanted) ** 2 - 1) if wanted else math.inf)
-        yield Snapshot(selection(alive[0], miss), len(floor), len(floor), f"gain {gain:.3f}")
+        yield Snapshot(selection(best, miss), len(floor), len(floor), f"gain {gain:.3f}")
 
     return iterate(goal, rounds(), unit=" draws", unit_scale=True, leave=False)
-
-
-def _paired(leader: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    differences = leader[None] - others
-    return differences.mean(1), differences.std(1, ddof=1) / math.sqrt(len(leader))

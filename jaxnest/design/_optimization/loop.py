@@ -11,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxnest._settings import is_staging, on_cpu
+from jaxnest._settings import is_staging, key_of, on_cpu
 from jaxnest._toolkit import (
     Goal,
     HostGradients,
@@ -26,7 +26,6 @@ from jaxnest._toolkit import (
 from jaxnest._tracing.compiled import Compiled, compiled
 from jaxnest._trees import PyTree, is_concrete, namespace, stacked, taken, tree_where
 from jaxnest.design._optimization.criteria import Criterion
-from jaxnest.design._optimization.gradients import TiledGradients
 from jaxnest.design._optimization.online import OnlineTraining
 from jaxnest.design._optimization.steps import Stepper
 
@@ -52,6 +51,8 @@ class AscentState(NamedTuple):
 
 
 Pieces = Iterator[tuple[AscentState, History]]  # the history's axes are the step, then the start
+# Of a key and a design: the value of a batch, and its gradient.
+Gradients = Callable[[Words, PyTree], tuple[Array | np.ndarray, PyTree]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,8 +64,8 @@ class Ascent:
     n: int
     steps: int
     first_averaged: int
-    gradients: HostGradients | TiledGradients | None  # if the loop is on the host
     online: OnlineTraining | None
+    gradients: Gradients | None = None  # if the loop is on the host
 
     @staticmethod
     def of(
@@ -78,14 +79,17 @@ class Ascent:
     ) -> "Ascent":
         """Compiles a step's gradient for a loop on the host, if that pays or a search needs it."""
         problem_at, space = criterion.step_problem, criterion.space
-        gradients: HostGradients | TiledGradients | None = None
-        given = key, space.starts, space.limits.low, space.limits.high
-        if not criterion.online and is_concrete(given):
-            gradients = HostGradients.of(problem_at, space.starts[0], n, steps * len(space.starts))
-            if searches and not (gradients or is_staging()):
-                gradients = TiledGradients.of(problem_at, space.starts[0], n)
         first_averaged = steps - max(1, round(average * steps))
-        return Ascent(problem_at, stepper, n, steps, first_averaged, gradients, criterion.online)
+        ascent = Ascent(problem_at, stepper, n, steps, first_averaged, criterion.online)
+        if criterion.online or not is_concrete(
+            (key, space.starts, space.limits.low, space.limits.high)
+        ):
+            return ascent
+        gradients: Gradients | None
+        gradients = HostGradients.of(problem_at, space.starts[0], n, steps * len(space.starts))
+        if searches and not (gradients or is_staging()):
+            gradients = ascent._tiled_gradients()
+        return dataclasses.replace(ascent, gradients=gradients)
 
     @property
     def cost(self) -> Callable[[PyTree], Array] | None:
@@ -105,6 +109,11 @@ class Ascent:
         design = self.stepper.constraints.apply(design)
         return AscentState(design, self.stepper.init(design), design, design, jnp.int32(-1))
 
+    def step(self, key: Array, state: AscentState, index: Array) -> tuple[AscentState, History]:
+        """Takes one step of one start. It is pure, as `begin` and `finish` are."""
+        value, grad = jax.value_and_grad(self._loss(key, index, state.fitted))(state.design)
+        return self._update(key, index, state, value, grad)
+
     def finish(self, state: AscentState) -> PyTree:
         """Returns the design that a start ends on."""
         averaged = self.stepper.constraints.apply(state.average)
@@ -115,11 +124,10 @@ class Ascent:
     ) -> tuple[AscentState, History]:
         """Takes all the steps. The history's axes are the start, then the step."""
         pieces: list[History] = []
+        loop = self._from_host if self.gradients and is_concrete(states) else self._compiled
 
         def rounds(done: int = 0) -> Rounds[AscentState]:
-            for latest, piece in (self._from_host if self.gradients else self._compiled)(
-                key, states
-            ):
+            for latest, piece in loop(key, states):
                 pieces.append(jax.device_get(piece) if is_concrete(piece) else piece)
                 done, text = min(done + len(piece.gain), self.steps), ""
                 if is_concrete(gains := pieces[-1].gain):
@@ -137,21 +145,27 @@ class Ascent:
         """Returns the objective less the cost for each key and design, from one batch of draws."""
 
         def terms(item: tuple[Words, PyTree]) -> PyTree:
-            return self._gradient(*item)[0], self.cost(item[1]) if self.cost else 0.0
+            assert self.gradients is not None
+            return self.gradients(*item)[0], self.cost(item[1]) if self.cost else 0.0
 
         means, costs = np.array(jax.device_get(launched(terms, items)), float).T
         return means - costs  # type: ignore[no-any-return]
 
-    def _gradient(self, key: Words, design: PyTree) -> tuple[Array | np.ndarray, PyTree]:
-        assert self.gradients is not None
-        return self.gradients(key, design, self.n)
+    def _tiled_gradients(self) -> Gradients | None:
+        """Compiles the gradient of `step` alone, unless the model reads a tracer."""
+
+        def gradient(design: PyTree, words: Array) -> tuple[Array, PyTree]:
+            return jax.value_and_grad(self._value, 1)(key_of(words), design, None)  # type: ignore[no-any-return]
+
+        like = self.stepper.space.starts[0], np.zeros(2, np.uint32)
+        call = Compiled.of(gradient, *like, runs_for="minutes")
+        return (lambda key, design: call(design, np.ravel(key))) if call.is_concrete else None
+
+    def _value(self, key: Array, design: PyTree, fitted: PyTree) -> Array:
+        return mean_without_error_bar(key, self.problem_at(design, fitted), self.n)
 
     def _loss(self, key: Array, index: Array, fitted: PyTree) -> Callable[[PyTree], Array]:
-        return lambda x: (
-            -mean_without_error_bar(
-                jax.random.fold_in(key, index), self.problem_at(x, fitted), self.n
-            )
-        )
+        return lambda design: -self._value(jax.random.fold_in(key, index), design, fitted)
 
     def _update(
         self, key: Array, index: Array, state: AscentState, value: Array, grad: PyTree
@@ -175,21 +189,20 @@ class Ascent:
 
     def _from_host(self, key: Array, states: AscentState) -> Pieces:
         assert self.gradients is not None
-        starts = len(states.failed_step)
-        like = np.zeros(starts, self.gradients.dtype), states.design
         every_start = jax.vmap(self._update, (None, None, 0, 0, 0))
-        update = Compiled.of(every_start, key, np.int32(0), states, *like, runs_for="a moment")
-        if not is_concrete((update.constants, states)):  # the optimiser or projection is traced
-            yield from self._compiled(key, states)
-            return
-        entries = []
+        update, entries = None, []
         for index, words in enumerate(Words.on_host(key).folded(range(self.steps))):
             # An accelerator keeps the designs and gradients, and is only waited for after a chunk.
             designs = jax.device_get(states.design) if on_cpu() else states.design
-            each = [taken(designs, i) for i in range(starts)]
-            found = launched(functools.partial(self._gradient, words), each)
+            each = [taken(designs, i) for i in range(len(states.failed_step))]
+            found = launched(functools.partial(self.gradients, words), each)
             losses = jax.tree.map(lambda *x: -namespace(x).stack(x), *found)
-            states, entry = update(key, np.int32(index), states, *losses)
+            inputs = key, np.int32(index), states, *losses
+            update = update or Compiled.of(every_start, *inputs, runs_for="a moment")
+            if not update.is_concrete:  # the optimiser or the cost is traced
+                yield from self._compiled(key, states)
+                return
+            states, entry = update(*inputs)
             entries.append(entry)
             if on_cpu() or len(entries) == _CHUNK or index + 1 == self.steps:
                 yield states, jax.tree.map(lambda *x: np.stack(x), *jax.device_get(entries))
@@ -197,11 +210,7 @@ class Ascent:
 
     def _compiled(self, key: Array, states: AscentState) -> Pieces:
         def advance(key: Array, states: AscentState, indices: Array) -> tuple[AscentState, History]:
-            def step(state: AscentState, index: Array) -> tuple[AscentState, History]:
-                value, grad = jax.value_and_grad(self._loss(key, index, state.fitted))(state.design)
-                return self._update(key, index, state, value, grad)
-
-            every_start = jax.jit(jax.vmap(step, (0, None)))
+            every_start = jax.jit(jax.vmap(functools.partial(self.step, key), (0, None)))
 
             def turn(states: AscentState, index: Array) -> tuple[AscentState, History]:
                 like = jax.eval_shape(every_start, states, index)[1].gain

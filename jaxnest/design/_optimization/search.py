@@ -5,14 +5,13 @@
    as one of them is better. A fine ascent settles on the result.
 3. For any other design, the two best of the short ascents go on for longer.
 
-Designs are compared on the same draws, by sequential halving (Karnin, Koren and Somekh 2013). All
-of it reuses the ascent's compiled gradient, and runs on all cores. The search only picks a design;
-the estimate of its gain comes from fresh draws.
+Designs are compared in a `Race`. All of it reuses the ascent's compiled gradient, and runs on all
+cores. The search only picks a design; the estimate of its gain comes from fresh draws.
 """
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +22,7 @@ from jaxnest._reasons import log_warnings
 from jaxnest._toolkit import Words, subkeys
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, taken, unflattened
+from jaxnest.design._estimators.race import Race
 from jaxnest.design._optimization.exchange import NEAR, exchanges, flat_on_host, reordered
 from jaxnest.design._optimization.loop import Ascent, History
 from jaxnest.design._optimization.steps import Stepper
@@ -111,10 +111,10 @@ class _GlobalSearch:
         is_clustered = self._is_clustered(ends[0])
         shares = _WITH_EXCHANGES if is_clustered else _WITHOUT
         met = self._distinct([*ends, *self._restarts(ends[0], shares.restarts)])
-        scores = self._race(0, met)
-        others = self._listed(met, scores)[0][1:]
+        race = self._race(0, met)
+        others = self._listed(met, race).design[1:]
         if is_clustered:
-            *trail, exchanged = self._exchanged(met[_leader(scores)])
+            *trail, exchanged = self._exchanged(met[race.leader])
             starts, others = self._distinct([ends[0], exchanged])[1:], [*trail, *others]
         else:
             starts, others = others[:2], others[2:]
@@ -122,37 +122,39 @@ class _GlobalSearch:
         if starts:
             steps = max(round(shares.last_steps * self.ascent.steps), _SHORT_STEPS)
             found, history = self._ascend(1, starts, steps, shares.last_step_size)
-            behind, stderr = _differences(self._race(1, [ends[0], *found], shares.last_race))
+            behind, stderr = self._race(1, [ends[0], *found], shares.last_race).behind(0)
             best = int(np.argmin(margins := np.nan_to_num(behind + _SIGNIFICANT * stderr)[1:]))
             if margins[best] < 0 and len(self._distinct([ends[0], found[best]])) == 2:
                 improvement = Improvement(found[best], taken(history, best))
             met = self._distinct(
                 [found[best] if improvement else ends[0], ends[0], *found, *others]
             )
-            scores = self._race(2, met, _RACE / 2)
-        designs, behind, stderr = self._listed(met, scores)
-        return improvement, Optima(jax.tree.map(lambda *x: np.stack(x), *designs), behind, stderr)
+            race = self._race(2, met, _RACE / 2)
+        optima = self._listed(met, race)
+        return improvement, optima._replace(
+            design=jax.tree.map(lambda *x: np.stack(x), *optima.design)
+        )
 
-    def _listed(self, designs: list[PyTree], scores: np.ndarray) -> tuple[list[PyTree], Any, Any]:
-        """Returns the first design and the best others, with their `_differences`.
+    def _listed(self, designs: list[PyTree], race: Race) -> Optima:
+        """Returns the first design and the best others, in a list.
 
         Two that tie and hold the same numbers in another order count as one.
         """
-        behind, stderr = _differences(scores)
+        behind, stderr = race.behind(0)
         numbers, kept = [np.sort(flat_on_host(x) / self._flat_scale) for x in designs], [0]
         for i in 1 + np.argsort((behind + 2 * stderr)[1:]):
             ties = (j for j in kept if abs(behind[i] - behind[j]) <= 4 * (stderr[i] + stderr[j]))
             is_new = all(np.abs(numbers[i] - numbers[j]).max() >= 2 * NEAR for j in ties)
             if is_new and np.isfinite(behind[i]) and len(kept) < _MAX_OPTIMA:
                 kept.append(int(i))
-        return [designs[i] for i in kept], behind[kept], stderr[kept]
+        return Optima([designs[i] for i in kept], behind[kept], stderr[kept])
 
     def _is_clustered(self, design: PyTree) -> bool:
         """Returns whether a design repeats points in any order, unlike a sequence of controls."""
         if not exchanges(design, self._flat_scale):
             return False
         both = [design, *self._feasible([reordered(design)])]
-        behind, stderr = _differences(self._race(3, both, _ORDER_BATCHES / self.ascent.steps))
+        behind, stderr = self._race(3, both, _ORDER_BATCHES / self.ascent.steps).behind(0)
         return bool(abs(behind[1]) <= _CLEAR * stderr[1])
 
     def _restarts(self, like: PyTree, share: float) -> list[PyTree]:
@@ -177,7 +179,7 @@ class _GlobalSearch:
             moves = self._feasible([moves[i] for i in rng.permutation(len(moves))[:_MAX_MOVES]])
             options = self._distinct([*trail[::-1], *moves])
             options = [trail[-1], *options[len(trail) :]]
-            if not (best := _leader(self._race(4 + turn, options))):
+            if not (best := self._race(4 + turn, options).leader):
                 break
             trail.append(options[best])
         return trail
@@ -200,24 +202,22 @@ class _GlobalSearch:
         ends = jax.device_get(ascent.finish_each(states))
         return [taken(ends, i) for i in range(len(starts))], history
 
-    def _race(self, index: int, designs: list[PyTree], share: float = _RACE) -> np.ndarray:
-        """Returns a row of values for each design, with NaN after it has dropped out."""
+    def _race(self, index: int, designs: list[PyTree], share: float = _RACE) -> Race:
+        """Races designs on a budget, which each round has an equal part of."""
+        race, done = Race(len(designs)), 0
         if len(designs) == 1:
-            return np.zeros((1, 2))
+            race.add(np.zeros((1, 2)))
+            return race
         rounds = math.ceil(math.log2(len(designs)))
-        allowed = share * self.ascent.steps / rounds
-        (key,), scores = Words.on_host(self.key).folded([4 + index]), np.zeros((len(designs), 0))
-        alive = np.arange(len(designs))
-        for _ in range(rounds):
-            done, count = scores.shape[1], max(round(allowed / len(alive)), 2)
-            keys = key.folded(range(done, done + count))
-            found = self.ascent.values([(x, designs[i]) for i in alive for x in keys])
-            scores = np.pad(scores, ((0, 0), (0, count)), constant_values=np.nan)
-            scores[alive, done:] = np.where(np.isfinite(found), found, -np.inf).reshape(-1, count)
-            # The first design always stays, so that every other is compared with it.
-            ranked = alive[np.argsort(-scores[alive].mean(1), stable=True)]
-            alive = np.union1d(ranked[: math.ceil(len(alive) / 2)], [0])
-        return scores
+        (key,) = Words.on_host(self.key).folded([4 + index])
+        for turn in range(rounds):
+            if turn:  # the first design always stays, so that every other is compared with it
+                race.alive = np.union1d(race.alive[: math.ceil(len(race.alive) / 2)], [0])
+            count = max(round(share * self.ascent.steps / rounds / len(race.alive)), 2)
+            keys, done = key.folded(range(done, done + count)), done + count
+            found = self.ascent.values([(x, designs[i]) for i in race.alive for x in keys])
+            race.add(np.where(np.isfinite(found), found, -np.inf).reshape(-1, count))
+        return race
 
     def _generator(self, index: int) -> np.random.Generator:
         return np.random.default_rng(np.ravel(Words.on_host(self.key).folded([index])))
@@ -242,16 +242,3 @@ class _GlobalSearch:
             for x in designs
         ]
         return jax.device_get(found)  # type: ignore[no-any-return]
-
-
-def _leader(scores: np.ndarray) -> int:
-    """Returns the best of the designs that stayed to the end of a race."""
-    return int(np.argmax(np.nan_to_num(scores.mean(1), nan=-np.inf, neginf=-np.inf)))
-
-
-def _differences(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Returns how far each design is behind the first on their common draws, and the errors."""
-    with np.errstate(invalid="ignore"):
-        rows = [(scores[0] - row)[~np.isnan(row)] for row in scores]
-        errors = [x.std(ddof=1) / math.sqrt(len(x)) for x in rows]
-        return np.array([x.mean() for x in rows]), np.array(errors)
