@@ -96,6 +96,12 @@ def test_every_way_to_save_text(read, layout, delimiter):
             assert_clean(read(text.getvalue().encode(encoding)))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("end", ["", "\x1a", "\x00" * 64])
+def test_a_small_file_keeps_its_names_in_any_encoding(read, encoding, end):
+    assert list(read(f"coût,£\n1,2\n{end}".encode(encoding))) == ["coût", "£"]
+
+
 @pytest.mark.parametrize("name", ["book.xlsx", "book.xls"])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_way_to_save_a_workbook(tmp_path, layout, name):
@@ -154,7 +160,7 @@ def test_options_and_rarer_forms(read):
         ("1,2\n3,4\n", "header=0"),
         ("a,b\n", "No row has numbers"),
         ("", "It is empty"),
-        (b"a,b\n\x81,2", "Row 2 is not cp1252 text"),
+        (b"a,b\n\x81,2", "Row 2 is not Windows-1252 text"),
         (b"\x89PNG\x00\x00\x01\x02", "neither text nor"),
         (b"PK\x03\x04 and no more", "damaged"),
         (b"\xd0\xcf\x11\xe0 and no more", "damaged"),

@@ -1,9 +1,9 @@
 """The rows of a text file or a workbook, as cells of text."""
 
-import codecs
 import collections
 import contextlib
 import csv
+import functools
 import io
 import itertools
 import math
@@ -22,13 +22,9 @@ MAX_BYTES = 2**29
 MAX_CELLS = 20_000_000
 SAMPLE = 200  # rows, from which the layout is judged
 UNSAVED = "#UNSAVED!"  # the cell of a formula with no saved result
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# Those that are told apart. Among more, a few accents would pass for another alphabet's letters.
+_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
+_PADDING = "\x1a\x00"  # which old programs write at the end of a file
 _ZIP, _COMPOUND = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 # The end of a formula in a sheet's XML, and the start of its saved result.
 _FORMULA = re.compile(rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^>]*/>)\s*(?:<(?:\w+:)?v>(0<|[^<]))?")
@@ -84,22 +80,26 @@ def _check_bytes(count: int) -> None:
 
 
 def _decoded(data: bytes, encoding: str | None) -> str:
-    marked = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
-    even, odd = (data[start:4096:2].count(0) for start in (0, 1))
-    if not marked and 4 * abs(even - odd) > len(data[:4096]):
-        marked = ["utf-16-be" if even > odd else "utf-16-le"]
-    for name in [encoding] if encoding else marked or ["utf-8", "cp1252"]:
-        try:
-            text = data.decode(name).lstrip("\ufeff").rstrip("\x1a\x00")
-        except LookupError:
-            raise ValueError(f"encoding must be one that Python knows, got {name!r}.") from None
-        except UnicodeDecodeError as error:
-            line = data.count(b"\n", 0, error.start) + 1
-            continue
-        if "\x00" in text:
-            raise ValueError("It is neither text nor an Excel workbook. Save it as CSV or .xlsx.")
-        return text
-    raise ValueError(f"Row {line} is not {name} text. Name its encoding, as in encoding='cp932'.")
+    import chardet  # here, so that the rest of jaxnest runs from a checkout without it
+
+    # Padding would pass for binary data. In UTF-16 and UTF-32, zeros are a part of each character.
+    content = data if 0 in (unpadded := data.rstrip(_PADDING.encode())) else unpadded
+    detect = functools.partial(chardet.detect, max_bytes=MAX_BYTES, include_encodings=_ENCODINGS)
+    name = encoding or detect(content)["encoding"]
+    try:
+        text = name and data.decode(name).lstrip("\ufeff").rstrip(_PADDING)
+    except LookupError:
+        raise ValueError(f"encoding must be one that Python knows, got {name!r}.") from None
+    except UnicodeDecodeError as error:
+        row = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(
+            f"Row {row} is not {name} text. Name its encoding, as in encoding='cp932'."
+        ) from None
+    if text is None or "\x00" in text:
+        raise ValueError(
+            "It is neither text nor an Excel workbook. Save it as CSV or .xlsx, or pass encoding=."
+        )
+    return text
 
 
 def _delimiter(text: str) -> str:
