@@ -19,7 +19,7 @@ from jaxnest._sampling.job import prepare
 from jaxnest._sampling.kernels import expansion_for
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._trees import is_concrete
-from jaxnest.design._gain.problems import planned
+from jaxnest.design._gain.problems import plan_with_remedy
 
 _BATCH = 2**24  # numbers of the flat batch's state, at a time
 
@@ -191,7 +191,7 @@ def weight_check():
     model = jn.models.pharmacokinetics()
 
     def fn(_, times):
-        (integral,) = planned(model, times, None, None).integrals
+        (integral,) = plan_with_remedy(model, times, None, None).integrals
         return weight_histogram(integral, times, 2**14, 0)
 
     return Case(fn, None, (np.float32(model.start),), is_timed=False)

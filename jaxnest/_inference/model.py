@@ -88,7 +88,7 @@ def as_design(design: PyTree) -> PyTree:
     return restore(arrays)
 
 
-def held(design: PyTree) -> PyTree:
+def without_gradient(design: PyTree) -> PyTree:
     """Returns the design without a derivative."""
     arrays, restore = array_parts(design)
     return restore(jax.lax.stop_gradient(arrays))

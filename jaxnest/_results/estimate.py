@@ -21,8 +21,8 @@ from jaxnest._reasons import (
     by_importance,
     coarse_grid,
     codes_of,
-    filled,
     remarks,
+    with_figures,
 )
 from jaxnest._results import errors, reliability
 from jaxnest._results.bootstrap import bootstrap_interval
@@ -92,7 +92,7 @@ class Estimate:
         found = by_importance(
             reason
             if figure is None
-            else filled(reason, np.broadcast_to(figure, present.shape)[present][0])
+            else with_figures(reason, np.broadcast_to(figure, present.shape)[present][0])
             for flag, reason, figure in self._faults()
             if (present := np.asarray(flag)).any()
         )

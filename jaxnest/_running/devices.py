@@ -20,7 +20,7 @@ from jaxnest._running.chunk_sizes import ChunkSizes
 from jaxnest._sampling import host_backend, kernels, threads
 from jaxnest._sampling.job import Job
 from jaxnest._settings import CPU_OPTIONS, default_device, key_of
-from jaxnest._tracing.bounded import bounded_jit, kept
+from jaxnest._tracing.bounded import bounded_jit, cached_jit
 from jaxnest._trees import PyTree
 
 Chunk = tuple[int, int]  # the first replicate, and how many
@@ -200,4 +200,4 @@ def _compile(
         return jax.jit(sharded, in_shardings=layouts, compiler_options=options)
 
     inputs = key, arguments, jax.ShapeDtypeStruct((mesh.size, 3), np.uint32)
-    return kept((_compile, job, size, mesh), make, *inputs).lower(*inputs).compile()  # type: ignore[no-any-return]
+    return cached_jit((_compile, job, size, mesh), make, *inputs).lower(*inputs).compile()  # type: ignore[no-any-return]

@@ -16,7 +16,7 @@ from jaxnest._estimators.method import Method
 from jaxnest._estimators.scheme import Scheme
 from jaxnest._files import refusal
 from jaxnest._problem.nested import Nested
-from jaxnest._reasons import Code, Reason, filled, log_warnings
+from jaxnest._reasons import Code, Reason, log_warnings, with_figures
 from jaxnest._results import errors
 from jaxnest._results.estimate import Estimate, with_diagnostics, with_input_error
 from jaxnest._results.summary import Summary
@@ -213,7 +213,7 @@ def run_to(
         result = with_input_error(result, error, resamples.remark)
     result = with_diagnostics(result, search.diagnostics(done.summary))
     if job.program.rehashed and state.unhashed:
-        result = with_diagnostics(result, {filled(_SHARED_WORDS, state.unhashed): True})
+        result = with_diagnostics(result, {with_figures(_SHARED_WORDS, state.unhashed): True})
     return dataclasses.replace(result, history=_history(done, job))
 
 

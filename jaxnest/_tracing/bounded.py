@@ -46,7 +46,7 @@ class BoundedJit:
             del fn.__wrapped__  # whose signature has the static arguments too
             return jax.jit(fn, **self._options)
 
-        return kept((self, statics, _shapes(others)), make, *others)
+        return cached_jit((self, statics, _shapes(others)), make, *others)
 
 
 def bounded_jit(statics: int, **options: Any) -> Callable[[Callable[..., PyTree]], BoundedJit]:
@@ -73,7 +73,7 @@ def _shapes(tree: PyTree) -> Hashable:
     return tuple(getattr(x, "shape", ()) for x in jax.tree.leaves(tree))
 
 
-def kept(key: Hashable, make: Callable[[], Any], *args: PyTree) -> Any:
+def cached_jit(key: Hashable, make: Callable[[], Any], *args: PyTree) -> Any:
     """Returns the `jit` that `make` gave for this key. Its size is taken at these arguments."""
 
     def with_size() -> tuple[Any, int]:

@@ -33,12 +33,12 @@ def propagate(jaxpr: Jaxpr, inputs: Sequence[int], rule: Rule = lambda *_: None)
 
     def step(eqn: JaxprEqn, before: list[int]) -> list[int]:
         after = rule(eqn, before)
-        return through(eqn, before, rule) if after is None else after
+        return default_marks(eqn, before, rule) if after is None else after
 
     return walk(jaxpr, inputs, step, lambda _: 0, join=union)
 
 
-def through(eqn: JaxprEqn, inputs: Sequence[int], rule: Rule) -> list[int]:
+def default_marks(eqn: JaxprEqn, inputs: Sequence[int], rule: Rule) -> list[int]:
     """Returns the default marks of an equation's outputs."""
     name, inner = eqn.primitive.name, list(inner_jaxprs(list(eqn.params.values())))
     if not any(is_ref(var.aval) for var in eqn.invars):
@@ -49,7 +49,7 @@ def through(eqn: JaxprEqn, inputs: Sequence[int], rule: Rule) -> list[int]:
             return [union([inputs[0], *marks]) for marks in zip(*branches, strict=True)]
         if name == "scan":
             start, size = scan_carries(eqn)
-            settled = settle(inputs, start, size, lambda x: propagate(inner[0], x, rule))
+            settled = fixed_point_marks(inputs, start, size, lambda x: propagate(inner[0], x, rule))
             return [*settled[start : start + size], *propagate(inner[0], settled, rule)[size:]]
         if name == "while":
             return _while(eqn, inputs, rule)
@@ -59,7 +59,7 @@ def through(eqn: JaxprEqn, inputs: Sequence[int], rule: Rule) -> list[int]:
     return [mark] * len(eqn.outvars)
 
 
-def settle(
+def fixed_point_marks(
     inputs: Sequence[int], start: int, size: int, turn: Callable[[list[int]], list[int]]
 ) -> list[int]:
     """Iterates the marks of a loop's inputs until `inputs[start : start + size]` stop growing."""
@@ -80,7 +80,7 @@ def _while(eqn: JaxprEqn, inputs: Sequence[int], rule: Rule) -> list[int]:
         (test,) = propagate(eqn.params["cond_jaxpr"].jaxpr, marks[:first] + marks[second:], rule)
         return [m | test for m in propagate(eqn.params["body_jaxpr"].jaxpr, marks[first:], rule)]
 
-    return settle(inputs, second, len(eqn.outvars), turn)[second:]
+    return fixed_point_marks(inputs, second, len(eqn.outvars), turn)[second:]
 
 
 def depends(jaxpr: Jaxpr, marked: Sequence[bool]) -> list[bool]:
@@ -95,7 +95,7 @@ def has_derivative(jaxpr: Jaxpr, marked: Sequence[bool]) -> list[bool]:
         name = eqn.primitive.name
         if name == "stop_gradient" or not any(inputs):
             return [0] * len(eqn.outvars)
-        marks = [1] * len(eqn.outvars) if name in CUSTOM_RULES else through(eqn, inputs, rule)
+        marks = [1] * len(eqn.outvars) if name in CUSTOM_RULES else default_marks(eqn, inputs, rule)
         return [mark * is_float(var.aval) for mark, var in zip(marks, eqn.outvars, strict=True)]
 
     return list(map(bool, propagate(jaxpr, list(map(int, marked)), rule)))

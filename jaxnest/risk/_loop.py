@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._checks import as_key
-from jaxnest._reasons import Code, Reason, filled, out_of_precision
+from jaxnest._reasons import Code, Reason, out_of_precision, with_figures
 from jaxnest._toolkit import (
     GROUPS,
     RARE_DRAWS,
@@ -195,12 +195,12 @@ class _Measure:
         is_zero = self._kind == "expected_shortfall" and current.mean == current.stderr == 0
         diagnostics = {
             out_of_precision("The loss", self._sampler.dtype): self._is_rounded,
-            filled(_FEW, current.events): current.events < _FEW_EVENTS,
+            with_figures(_FEW, current.events): current.events < _FEW_EVENTS,
             _ATOM: self._is_on_an_atom,
             _BIASED: self._is_chance and current.shown_bias > current.noise,
             _OFF_TARGET: self._is_off_target
             or (bool(shortfall) and current.resolution > current.stderr / 2),
-            filled(_RARE_DRAWS, most): self._has_rare_draws,
+            with_figures(_RARE_DRAWS, most): self._has_rare_draws,
             _HEAVY: current.is_heavy,
             _ALL_ZERO: is_zero,
         }

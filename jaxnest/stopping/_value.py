@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._checks import as_key
-from jaxnest._reasons import Code, Reason, filled, out_of_precision
+from jaxnest._reasons import Code, Reason, out_of_precision, with_figures
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import (
     GROUPS,
@@ -229,7 +229,7 @@ class _ValueRun:
             out_of_precision("The reward", self._regrets.dtype): is_rounded,
             _CONSTANT: self._is_constant,
             _HEAVY: is_heavy(self._sums.groups),
-            filled(_FEW, self._sums.visits): self._has_few(_FEW_VISITS),
+            with_figures(_FEW, self._sums.visits): self._has_few(_FEW_VISITS),
             _CAPPED: self.counts.capped > 0,
             _BELOW_FLOOR: self.counts.below_floor > 0 and self._regrets.rests_on_the_floor,
         }

@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._checks import as_count, check_signature
-from jaxnest._reasons import Code, Reason, filled
+from jaxnest._reasons import Code, Reason, with_figures
 from jaxnest._settings import on_cpu, ordinary_settings
 from jaxnest._toolkit import Estimate, add_segments, assembled, lane_sum, opaque_true, take, written
 from jaxnest._tracing.bounded import bounded_jit
@@ -135,7 +135,7 @@ def _estimate(
     diagnostics = {
         _NONFINITE: ~finite,
         _NO_ERROR: not groups,
-        filled(_COARSE, n, columns, splits): splits < 3,
+        with_figures(_COARSE, n, columns, splits): splits < 3,
     }
     return assembled(mean, stderr, n, n, bias=CONSISTENT, diagnostics=diagnostics)
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxnest._checks import check_choice
-from jaxnest._reasons import Code, Reason, filled, log_warnings
+from jaxnest._reasons import Code, Reason, log_warnings, with_figures
 from jaxnest._trees import is_concrete
 from jaxnest.voi import _counters as counters
 
@@ -43,7 +43,7 @@ class Table(NamedTuple):
             return self.suspect
         first = self.values[(0,) * (self.values.ndim - 2)]
         found = itertools.compress(self.columns, map(counters.counts, first.T))
-        return tuple(filled(_COUNTS, self.name, column) for column in found)
+        return tuple(with_figures(_COUNTS, self.name, column) for column in found)
 
     def picked(self, names: list[Any]) -> "Table":
         """Returns the table with these columns only."""

@@ -8,7 +8,7 @@ import pytest
 from helpers import KEY, SEED
 
 import jaxnest as jn
-from jaxnest._inference.training.loop import Schedule, guarded, stepped
+from jaxnest._inference.training.loop import Schedule, optimizer_step, skipping_nonfinite
 from jaxnest._inference.training.soap import REFRESH_EVERY, scale_by_soap
 from jaxnest._toolkit import Goal
 from jaxnest.design._policies import fitting
@@ -34,10 +34,12 @@ def test_soap_starts_as_adam_and_then_whitens_correlated_gradients():
 
 
 def test_a_gradient_that_is_not_finite_is_skipped():
-    optimizer, weights = guarded(optax.sgd(1.0)), jnp.ones(2)
-    moved, state = stepped(optimizer, weights, optimizer.init(weights), jnp.array([1, np.nan]), 0.5)
+    optimizer, weights = skipping_nonfinite(optax.sgd(1.0)), jnp.ones(2)
+    moved, state = optimizer_step(
+        optimizer, weights, optimizer.init(weights), jnp.array([1, np.nan]), 0.5
+    )
     assert moved.tolist() == [1, 1]
-    assert stepped(optimizer, moved, state, jnp.ones(2), 0.5)[0].tolist() == [0.5, 0.5]
+    assert optimizer_step(optimizer, moved, state, jnp.ones(2), 0.5)[0].tolist() == [0.5, 0.5]
 
 
 def test_the_clock_changes_a_schedule_only_when_time_runs_short():

@@ -16,7 +16,7 @@ from jaxnest._inference.importance import tries, weights
 from jaxnest._running import chunk_sizes, devices
 from jaxnest._sampling import threads
 from jaxnest._tracing.jaxprs import always_calls_back
-from jaxnest.design._gain.problems import planned
+from jaxnest.design._gain.problems import plan_with_remedy
 from jaxnest.design._policies import training
 
 pytestmark = [pytest.mark.gpu, pytest.mark.filterwarnings("ignore::DeprecationWarning:equinox")]
@@ -124,7 +124,7 @@ def test_shared_lanes_give_each_case_the_tries_that_it_would_have_alone(lanes, b
         return 1.0001 / needed, jnp.stack([jnp.sin(number + 1.0), 1.0 * number], 1)
 
     empty = tries.Tally(0 * needed, jnp.zeros(lanes), jnp.zeros((lanes, 2)))
-    tally, counted = tries.tallied(attempt, jnp.asarray(needed), empty, needed > 0, 20, budget)
+    tally, counted = tries.tally_tries(attempt, jnp.asarray(needed), empty, needed > 0, 20, budget)
     alone = np.minimum(needed, 20)
     assert list(counted) == list(np.cumsum(alone) - alone < budget)
     assert list(tally.tries[counted]) == list(alone[counted])
@@ -144,7 +144,7 @@ def test_the_weight_check_finds_the_same_in_batches_and_under_jit(proposal):
     )
 
     def histogram(noise):
-        (integral,) = planned(model, noise, proposal, None).integrals
+        (integral,) = plan_with_remedy(model, noise, proposal, None).integrals
         return weights.weight_histogram(integral, noise, 100, 2**16)
 
     with PLACES["cpu"]():

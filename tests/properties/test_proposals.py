@@ -21,7 +21,7 @@ import jaxnest as jn
 from jaxnest._inference.laplace.subspace import orthonormal
 from jaxnest._settings import CPU_OPTIONS
 from jaxnest.design._gain.preparation import prepared
-from jaxnest.design._gain.problems import planned
+from jaxnest.design._gain.problems import plan_with_remedy
 
 READINGS, DRAWS = 6, 8192
 
@@ -84,7 +84,7 @@ def test_a_proposal_integrates_to_one(size, nuisance, proposal, bound):
         cases = {"in two groups": cases["in two groups"]}  # since it is trained for one design
         proposal = jn.design.fit_proposal(KEY, model, cases["in two groups"], steps=50)
     model = prepared(model, cases["in two groups"], proposal)
-    integrals = planned(model, cases["in two groups"], proposal, bound).integrals
+    integrals = plan_with_remedy(model, cases["in two groups"], proposal, bound).integrals
     assert len(integrals) == 1 + (nuisance is not None)
     theta = model.prior(jax.random.fold_in(KEY, 1))
     for known, integral in enumerate(integrals):

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxnest._inference.amortised.conditionals import Conditional, evidence_of
 from jaxnest._inference.amortised.network import Network
-from jaxnest._inference.laplace.newton import fitted
+from jaxnest._inference.laplace.newton import laplace_fit
 from jaxnest._inference.mixtures import tails
 from jaxnest._inference.mixtures.heavy_tailed import HeavyTailedMixture
 from jaxnest._trees import PyTree, flattened
@@ -124,7 +124,7 @@ class Posterior:
                 return jnp.stack([-log_target(theta, careful), log_jacobian.sum()])
 
             # In the component's own units, so that no scale is far from 1.
-            normal, _, log_mass = fitted(terms, 0 * start, jnp.full_like(start, 3), _STEPS)
+            normal, _, log_mass = laplace_fit(terms, 0 * start, jnp.full_like(start, 3), _STEPS)
             mean = start + (inverse_factor * normal.mean[None]).sum(1)
             return mean, normal.root.T / _WIDENING, log_mass
 

@@ -24,7 +24,7 @@ from jaxnest._inference.amortised.conditionals import (
 from jaxnest._inference.amortised.network import Network
 from jaxnest._inference.batching import drawn, nanoseconds
 from jaxnest._inference.model import Model, joint
-from jaxnest._inference.training.loop import Schedule, guarded, stepped, train
+from jaxnest._inference.training.loop import Schedule, optimizer_step, skipping_nonfinite, train
 from jaxnest._inference.transforms.whitening import Whitening
 from jaxnest._settings import key_of
 from jaxnest._toolkit import Goal
@@ -103,7 +103,7 @@ class Trainer:
 
         self._scheduled = optimizer is None
         adam = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(1.0, b2=0.99))
-        optimizer = guarded(optimizer or adam)
+        optimizer = skipping_nonfinite(optimizer or adam)
         self._state = jax.jit(optimizer.init)([x.weights for x in self.networks])
         self._step = Compiled.of(
             functools.partial(_steps, spec.conditionals, optimizer),
@@ -223,7 +223,9 @@ def _steps(
         (weights, state), (pairs, rate) = carry, row
         value, grad = jax.value_and_grad(loss)(weights, pairs)
         # A rate of 0 marks the padding of a short chunk.
-        return tree_where(rate > 0, stepped(optimizer, weights, state, grad, rate), carry), value
+        return tree_where(
+            rate > 0, optimizer_step(optimizer, weights, state, grad, rate), carry
+        ), value
 
     first = ([x.weights for x in networks], state)
     (weights, state), values = lax.scan(step, first, (batches, rates))

@@ -17,7 +17,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._inference.amortised.conditionals import MAX_PARAMETERS
-from jaxnest._inference.draws.regression import FUNCTIONS, Columns, Regression, Term, pruned
+from jaxnest._inference.draws.regression import (
+    FUNCTIONS,
+    Columns,
+    Regression,
+    Term,
+    significant_terms,
+)
 from jaxnest._trees import inserted
 
 _ROWS = 2048  # that are fitted to
@@ -221,7 +227,7 @@ class _Search:
             return None if np.ptp(y) else Formula(target, 0, [()], y[:1])
         if residual.std() > _MAX_RESIDUAL * w.std():
             return None
-        formula = Formula(target, link, *pruned(self.columns, terms, w))
+        formula = Formula(target, link, *significant_terms(self.columns, terms, w))
         layer = Formulas.of([formula], self.columns)
         with np.errstate(all="ignore"):
             found, moved = (layer.values(np, x)[0] for x in (self._all, self._rounded))

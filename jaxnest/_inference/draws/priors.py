@@ -14,8 +14,8 @@ from jax import Array
 from jaxnest._inference.batching import drawn, each
 from jaxnest._inference.draws.density import FittedDensity, Sample
 from jaxnest._inference.model import FittedPrior, PlainPrior, Prior
-from jaxnest._inference.smc.tempering import effective_size, resampled
-from jaxnest._reasons import Code, Reason, filled
+from jaxnest._inference.smc.tempering import effective_size, systematic_resampling
+from jaxnest._reasons import Code, Reason, with_figures
 from jaxnest._settings import fixed_key, key_of
 from jaxnest._toolkit import Resamples
 from jaxnest._tracing.compiled import compiled
@@ -120,7 +120,7 @@ class DrawsPrior(FittedPrior):
 
     @property
     def _few(self) -> Reason:
-        return filled(_FEW, self.effective, self.slowest and _SLOWEST.format(self.slowest))
+        return with_figures(_FEW, self.effective, self.slowest and _SLOWEST.format(self.slowest))
 
     def _with_notes(self, text: str) -> str:
         return f"{text} {self.notes}".strip()
@@ -218,7 +218,7 @@ class EmpiricalPrior(DrawsPrior):
 
     @property
     def _capped(self) -> Reason:
-        return filled(_CAPPED, self.determined and _DETERMINED.format(self.determined))
+        return with_figures(_CAPPED, self.determined and _DETERMINED.format(self.determined))
 
     @functools.cached_property
     def _distinct(self) -> float:
@@ -232,7 +232,9 @@ class EmpiricalPrior(DrawsPrior):
         if not np.ptp(weights):
             return np.arange(len(weights), dtype=np.int32)
         count = max(_MAX_SLOTS, len(weights))
-        return resampled(np.random.default_rng(0), np.log(weights), count).astype(np.int32)
+        return systematic_resampling(np.random.default_rng(0), np.log(weights), count).astype(
+            np.int32
+        )
 
 
 def without_repeats(sample: Sample) -> Sample:

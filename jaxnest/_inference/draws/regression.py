@@ -125,7 +125,9 @@ class Regression:
         return [x for x in dict.fromkeys(tuple(sorted(x)) for x in found) if x not in terms]
 
 
-def pruned(columns: Columns, terms: list[Term], y: np.ndarray) -> tuple[list[Term], np.ndarray]:
+def significant_terms(
+    columns: Columns, terms: list[Term], y: np.ndarray
+) -> tuple[list[Term], np.ndarray]:
     """Drops the terms that only fit noise. Returns the others, and their coefficients."""
     count = len(terms)
     # All that follows needs only this triangle. The ridge keeps it regular for equal terms.

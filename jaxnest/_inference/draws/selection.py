@@ -10,7 +10,7 @@ from scipy import special
 
 from jaxnest._inference.draws import divergence as divergences
 from jaxnest._inference.draws.truncation import LEAST_MASS, Truncation
-from jaxnest._inference.mixtures.gaussian import GaussianMixture, memberships, seeded
+from jaxnest._inference.mixtures.gaussian import GaussianMixture, initial_clusters, memberships
 
 # Thresholds that were set by trial, on the models of `tests/design/test_from_draws.py`.
 _COMPONENTS = 1, 2, 4, 8, 16, 32  # that are tried, for each combination of discrete values
@@ -82,7 +82,7 @@ class Points:
             own = self.group == group
             affordable = int(np.clip(own.sum() // (20 * (len(self.x) + 1)), 1, count))
             members.append(np.zeros((affordable, len(own))))
-            members[-1][:, own] = seeded(rng, self.x[:, own], affordable)
+            members[-1][:, own] = initial_clusters(rng, self.x[:, own], affordable)
             groups += [group] * affordable
         iterations = _ITERATIONS if count > 1 else 0
         mixture, member = self.refitted(np.concatenate(members), np.array(groups), mask, iterations)

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxnest._inference.amortised.conditionals import Conditional
 from jaxnest._inference.draws.coordinates import MAX_ON_END
-from jaxnest._inference.laplace.newton import times
+from jaxnest._inference.laplace.newton import matvec
 from jaxnest._inference.transforms.bijector import Bijector, Kind
 from jaxnest._trees import PyTree, flattened, unflattened
 
@@ -46,7 +46,7 @@ class LogRatios(Conditional):
 
     def encode(self, theta: PyTree) -> tuple[Array, Array]:
         flat = flattened(theta)
-        remainder = 1 - times(self.groups, flat)
+        remainder = 1 - matvec(self.groups, flat)
         safe = jnp.where(remainder > 0, remainder, 1)
         z, log_jacobian = self.bijector.encode(flat / safe)
         # A group of k shares has the Jacobian remainder^-(k + 1).
@@ -55,7 +55,7 @@ class LogRatios(Conditional):
 
     def decode(self, z: Array, flat: Array, like: PyTree) -> tuple[PyTree, Array]:
         ratios, exists = super().decode(z, flat, flat)
-        return unflattened(ratios / (1 + times(self.groups, ratios)), like), exists
+        return unflattened(ratios / (1 + matvec(self.groups, ratios)), like), exists
 
 
 def _groups(rows: np.ndarray, places: list[int], totals: Sequence[float]) -> np.ndarray:

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxnest._checks import check_like
 from jaxnest._inference.batching import each
 from jaxnest._inference.importance.defensive import DefensiveMixture
-from jaxnest._inference.model import Model, held, log_likelihood, redrawn
+from jaxnest._inference.model import Model, log_likelihood, redrawn, without_gradient
 from jaxnest._tracing.thresholds import unexamined_at_least
 from jaxnest._trees import PyTree, as_constant, tree_where
 
@@ -63,7 +63,9 @@ class Integral:
         if self.mixture is None:
             return None
         y, theta = lax.stop_gradient((y, theta))
-        return FittedProposal(*lax.stop_gradient(self.mixture.fit(y, theta, held(design))))
+        return FittedProposal(
+            *lax.stop_gradient(self.mixture.fit(y, theta, without_gradient(design)))
+        )
 
     def unfitted(self, key: Array, theta: PyTree) -> PyTree:
         """Returns a draw that knows nothing of the outcome."""
@@ -83,7 +85,7 @@ class Integral:
         if self.mixture is None or fit is None:
             return self.unfitted(key, theta), 0
         coin_key, prior_key, proposal_key = jax.random.split(key, 3)
-        drawn, counts = self.mixture.sample(proposal_key, fit.fitted, held(design))
+        drawn, counts = self.mixture.sample(proposal_key, fit.fitted, without_gradient(design))
         check_like("The proposal's sample", drawn, theta, "theta")
         if (floor := self.mixture.density.floor) is not None:
             counts &= unexamined_at_least(self.mixture.density.log(drawn), as_constant(floor))
@@ -99,7 +101,7 @@ class Integral:
         if self.mixture is None or fit is None:
             return jnp.zeros(())
         log_p = self.mixture.density.log(theta)
-        log_q = self.mixture.log_prob(theta, fit.fitted, held(design))
+        log_q = self.mixture.log_prob(theta, fit.fitted, without_gradient(design))
         if (floor := self.mixture.density.floor) is not None and self.mixture.density.is_normalised:
             log_q = jnp.where(unexamined_at_least(log_p, as_constant(floor)), log_q, -jnp.inf)
         inside = log_p > -jnp.inf  # false for NaN, as from the log of a negative number

@@ -23,7 +23,7 @@ class Tally(NamedTuple):
     largest: Array  # of the findings, by their first number; zeros if none of those is positive
 
 
-def tallied(
+def tally_tries(
     attempt: Callable[[PyTree, Array], tuple[Array, Array]],
     cases: PyTree,
     empty: Tally,

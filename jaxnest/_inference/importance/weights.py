@@ -22,7 +22,7 @@ from jax import Array, lax
 
 from jaxnest._inference.batching import drawn, each, lanes_for, mapped
 from jaxnest._inference.importance.integrals import FittedProposal, Integral
-from jaxnest._inference.importance.tries import Tally, tallied
+from jaxnest._inference.importance.tries import Tally, tally_tries
 from jaxnest._inference.model import joint
 from jaxnest._settings import fixed_key, key_of
 from jaxnest._toolkit import Effort, time_of
@@ -130,7 +130,7 @@ def weight_histogram(
             done, used, counts = state
             cases = mapped(prepare)(drawn(simulate, fixed_key(0x9B05688C), lanes, done))
             zeros = jnp.zeros((lanes, 3), np.float32)
-            tally, is_counted = tallied(
+            tally, is_counted = tally_tries(
                 mapped(attempt),
                 cases,
                 Tally(jnp.zeros(lanes, np.int32), zeros[:, 0], zeros),

@@ -41,7 +41,7 @@ class LaplaceFit(NamedTuple):
     log_mass: Array  # Laplace's approximation to the integral of exp(-sum of the terms)
 
 
-def times(matrix: Array | np.ndarray, vector: Array) -> Array:
+def matvec(matrix: Array | np.ndarray, vector: Array) -> Array:
     """Multiplies a matrix by a vector in full precision, which `@` lacks on accelerators."""
     return (matrix * vector[None]).sum(1)
 
@@ -87,7 +87,7 @@ def _by_differences(terms: Terms, x: Array, fit: Normal) -> tuple[Array, Array, 
     zeros = jnp.zeros((size, size), values.dtype)
     mixed = zeros.at[rows, columns].set(both - up[rows] - up[columns])
     hessian, back = mixed + mixed.T + jnp.diag(up + down), fit.root / reach
-    gradient, hessian = times(back, (up - down) / 2), dot(dot(back, hessian), back.T)
+    gradient, hessian = matvec(back, (up - down) / 2), dot(dot(back, hessian), back.T)
     return values[0], gradient.astype(x.dtype), hessian.astype(x.dtype)
 
 
@@ -120,7 +120,7 @@ def newton(
         if cautious:
             usable &= ((factors[1] ** 2).sum(0) < 2 * spread**2).all()
         root, inverse = tree_where(usable, factors, (identity * scales, identity / scales))
-        step = times(inverse.T, times(inverse, gradient))
+        step = matvec(inverse.T, matvec(inverse, gradient))
         if cautious:
             step /= jnp.maximum(jnp.abs(step / spread).max(), 1)
         finite_step = jnp.where(jnp.isfinite(step).all(), step, 0)
@@ -141,7 +141,7 @@ def newton(
 
         def is_far(state: PyTree) -> Array:
             turn, (_, normal, step) = state
-            square = (times(normal.root.T, step) ** 2).sum()
+            square = (matvec(normal.root.T, step) ** 2).sum()
             return (turn == 0) | ((turn < _MAX_STEPS) & (square > _CLOSE))
 
         _, (least, normal, _) = lax.while_loop(
@@ -156,7 +156,7 @@ def newton(
     return LaplaceFit(normal, (changes**2).sum() / 2, log_volume - least)
 
 
-def fitted(
+def laplace_fit(
     terms: Callable[[Array, bool], Array],
     start: Array,
     spread: Array,

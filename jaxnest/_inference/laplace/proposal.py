@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._inference.importance.defensive import DEFENSIVE, DefensiveMixture, Density
-from jaxnest._inference.laplace.newton import Normal, fitted, times
+from jaxnest._inference.laplace.newton import Normal, laplace_fit, matvec
 from jaxnest._inference.mixtures import tails
 from jaxnest._inference.model import Model, log_likelihood, log_prior, theta_shapes
 from jaxnest._inference.population.cohort import subjects_in
@@ -69,7 +69,7 @@ def laplace(
 
         spread = taken(prior_check.spread)
         subjects = subjects_in(y)
-        normal, information, log_mass = fitted(
+        normal, information, log_mass = laplace_fit(
             terms, taken(start), spread, steps, subjects=subjects
         )
         # Where the outcome says almost nothing, the prior is the better proposal. For a population,
@@ -108,7 +108,7 @@ def laplace(
 def widened_draw(key: Array, normal: Normal, widening: float) -> Array:
     """Draws from a normal law that is widened and given heavy tails."""
     noise = tails.noise(key, normal.mean.size, _HEAVY, normal.mean.dtype)
-    return normal.mean + widening * times(normal.inverse_root.T, noise)
+    return normal.mean + widening * matvec(normal.inverse_root.T, noise)
 
 
 def widened_log_prob(x: Array, normal: Normal, widening: float) -> Array:
@@ -119,5 +119,5 @@ def widened_log_prob(x: Array, normal: Normal, widening: float) -> Array:
 
 def standardised(x: Array, normal: Normal, widening: float) -> tuple[Array, Array]:
     """Returns the noise that gives `x` under a widened law, and the log of each number's slope."""
-    z = times(normal.root.T, x - normal.mean) / widening
+    z = matvec(normal.root.T, x - normal.mean) / widening
     return z, jnp.log(jnp.stack([normal.root[i, i] for i in range(z.size)]) / widening)

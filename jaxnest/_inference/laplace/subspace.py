@@ -22,7 +22,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._inference.importance.defensive import DEFENSIVE, DefensiveMixture, Density
-from jaxnest._inference.laplace.newton import Normal, fitted, times
+from jaxnest._inference.laplace.newton import Normal, laplace_fit, matvec
 from jaxnest._inference.laplace.proposal import widened_draw, widened_log_prob
 from jaxnest._inference.model import Model, log_likelihood, outcome
 from jaxnest._settings import fixed_key
@@ -78,15 +78,15 @@ def subspace_laplace(model: Model, *, blind: bool) -> DefensiveMixture:
         return search(y, jnp.zeros_like(z) if blind else z, design)[:2]
 
     def given_rest(z: Array, found: SubspaceFit, design: PyTree) -> tuple[Array, Array, Normal]:
-        a = times(found.basis, z)
-        rest = z - times(found.basis.T, a)
+        a = matvec(found.basis, z)
+        rest = z - matvec(found.basis.T, a)
         mode = steering(lambda: _Likelihood(model, found.y, design).mode(rest, found))
         return a, rest, found.normal._replace(mean=mode)
 
     def sample(key: Array, found: SubspaceFit, design: PyTree) -> tuple[Array, bool]:
         key, rest_key = jax.random.split(key)
         _, rest, normal = given_rest(model.prior(rest_key), found, design)
-        return rest + times(found.basis.T, widened_draw(key, normal, _widening(normal))), True
+        return rest + matvec(found.basis.T, widened_draw(key, normal, _widening(normal))), True
 
     def log_prob(z: Array, found: SubspaceFit, design: PyTree) -> Array:
         a, _, normal = given_rest(z, found, design)
@@ -112,7 +112,7 @@ class _Likelihood:
 
     def terms(self, a: Array, basis: Array, rest: Array | float = 0.0) -> Array:
         """Returns the negated log likelihood and log prior, within the subspace."""
-        return -jnp.stack([self(rest + times(basis.T, a)), _log_normal(a)])
+        return -jnp.stack([self(rest + matvec(basis.T, a)), _log_normal(a)])
 
     def laplace(self, start: Array) -> tuple[SubspaceFit, Array]:
         """Finds the mode within the subspace at `start`, and again from there while it moves."""
@@ -121,16 +121,16 @@ class _Likelihood:
         def turn(state: PyTree) -> PyTree:
             turns, z, *_ = state
             basis = self._basis(z, rank)
-            a = times(basis, z)
-            normal, _, log_mass = fitted(
+            a = matvec(basis, z)
+            normal, _, log_mass = laplace_fit(
                 lambda a, _: self.terms(a, basis), a, jnp.ones_like(a), None
             )
-            z = times(basis.T, normal.mean)
+            z = matvec(basis.T, normal.mean)
             return turns + 1, z, jax.grad(self)(z), (basis, normal), log_mass.astype(z.dtype)
 
         def is_far(state: PyTree) -> Array:
             turns, _, gradient, (basis, _), _ = state
-            outside = gradient - times(basis.T, times(basis, gradient))
+            outside = gradient - matvec(basis.T, matvec(basis, gradient))
             return (turns == 0) | ((turns < _MAX_BASES) & ((outside**2).sum() > _CLOSE))
 
         zeros = jnp.zeros((rank, rank), start.dtype)
@@ -146,9 +146,9 @@ class _Likelihood:
 
         def turn(state: PyTree) -> PyTree:
             turns, (best, a, step) = state
-            trial = a - times(inverse.T, step)
+            trial = a - matvec(inverse.T, step)
             value, gradient = examine(trial)
-            onward = value.astype(a.dtype), trial, jnp.nan_to_num(times(inverse, gradient))
+            onward = value.astype(a.dtype), trial, jnp.nan_to_num(matvec(inverse, gradient))
             return turns + 1, tree_where(value <= best, onward, (best, a, step / 2))
 
         def is_far(state: PyTree) -> Array:
@@ -158,7 +158,7 @@ class _Likelihood:
         a = found.normal.mean
         first = 0, (jnp.full_like(a[0], np.inf), a, jnp.zeros_like(a))
         _, a, step = lax.while_loop(is_far, turn, first)[1]
-        return a - times(inverse.T, step)
+        return a - matvec(inverse.T, step)
 
     def _basis(self, z: Array, rank: int) -> Array:
         """Returns orthonormal rows that span the scores at `z`: this outcome's, and simulated ones.
@@ -178,7 +178,9 @@ class _Likelihood:
 
     def _curved(self, z: Array, rows: Array) -> Array:
         """Returns the Hessian times each row, or a difference that is about parallel to that."""
-        with contextlib.suppress(Exception):  # as in `fitted`, if there are no second derivatives
+        with contextlib.suppress(
+            Exception
+        ):  # as in `laplace_fit`, if there are no second derivatives
             return jax.vmap(lambda x: jax.jvp(jax.grad(self), (z,), (x,))[1])(rows)
         gradients = jax.vmap(jax.grad(self))(z[None] + _STEP * jnp.pad(rows, ((1, 0), (0, 0))))
         return gradients[1:] - gradients[:1]
@@ -201,7 +203,7 @@ def orthonormal(rows: Array, spares: Array) -> Array:
         row, spare, place = item
 
         def cleared(row: Array, least: Array) -> tuple[Array, None]:
-            rest = row - times(basis.T, times(basis, row))
+            rest = row - matvec(basis.T, matvec(basis, row))
             square = (rest**2).sum()
             return jnp.where(square > least * (row**2).sum(), rest * lax.rsqrt(square), spare), None
 

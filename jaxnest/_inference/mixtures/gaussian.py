@@ -40,7 +40,7 @@ class GaussianMixture(NamedTuple):
         chosen = rng.permutation(points.shape[1])[: max(_POINTS, 200 * size)]
         x = points[:, chosen].astype(np.float64)
         floor = floor + 1e-13 * (1 + x.mean(1) ** 2)
-        member = seeded(rng, x / np.sqrt(x.var(1) + floor)[:, None], count)
+        member = initial_clusters(rng, x / np.sqrt(x.var(1) + floor)[:, None], count)
         for _ in range(_ITERATIONS):
             member = memberships(GaussianMixture.maximised(x, member, floor).log_terms(x))
         return GaussianMixture.maximised(x, member, floor)
@@ -101,7 +101,7 @@ class GaussianMixture(NamedTuple):
         return law._replace(log_weight=jax.nn.log_softmax(each), mean=law.mean + shift)
 
 
-def seeded(rng: np.random.Generator, x: np.ndarray, count: int) -> np.ndarray:
+def initial_clusters(rng: np.random.Generator, x: np.ndarray, count: int) -> np.ndarray:
     """Returns each point's nearest of some centres, which are drawn far apart, as in k-means++."""
     distances, chances = [], np.ones(x.shape[1])
     for _ in range(count):

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._inference.batching import each
-from jaxnest._inference.laplace.newton import times
+from jaxnest._inference.laplace.newton import matvec
 from jaxnest._inference.population.cohort import Cohort
 from jaxnest._inference.population.subject import SubjectPosterior, shift_through
 from jaxnest._settings import fixed_key
@@ -48,7 +48,7 @@ def pilot(
         starts = jnp.stack(list(map(subject.effects.coordinates, both)))
         spread = subject.effects.moments(theta)[1]
         normals, _, log_masses = jax.vmap(lambda x: posterior.laplace(x, spread, None))(starts)
-        distances = jax.vmap(times, (0, None))(normals.root.mT, normals.mean[1] - normals.mean[0])
+        distances = jax.vmap(matvec, (0, None))(normals.root.mT, normals.mean[1] - normals.mean[0])
         is_apart = ((distances**2).sum(1) > _APART**2).all()
         other = jnp.where(is_apart, jax.nn.sigmoid(log_masses[1] - log_masses[0]), 0)
 

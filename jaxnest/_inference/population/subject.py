@@ -20,7 +20,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._checks import check_scalar
-from jaxnest._inference.laplace.newton import LaplaceFit, Normal, fitted, times
+from jaxnest._inference.laplace.newton import LaplaceFit, Normal, laplace_fit, matvec
 from jaxnest._inference.population import lattice
 from jaxnest._inference.population.effects import Effects
 from jaxnest._tracing.tangents import steering, tangent_only
@@ -82,7 +82,9 @@ class SubjectPosterior:
 
     def laplace(self, start: Array, spread: Array, steps: int | None) -> LaplaceFit:
         """Returns where Newton's method ends. Without `steps`, it runs until it converges."""
-        return steering(lambda: fitted(self.terms, start, _SLACK * spread, steps, cautious=True))
+        return steering(
+            lambda: laplace_fit(self.terms, start, _SLACK * spread, steps, cautious=True)
+        )
 
     def fit(self, effects: PyTree) -> tuple[SubjectFit, Array]:
         """Climbs from the true effects. Returns the fit, and a shift that makes them a point."""
@@ -110,7 +112,7 @@ class SubjectPosterior:
         if fit is None:
             normal = self.laplace(*steering(moments), None).normal
         else:
-            start = fit.mode + times(fit.slope, flattened(self.theta) - fit.theta)
+            start = fit.mode + matvec(fit.slope, flattened(self.theta) - fit.theta)
             steps = 1 if is_near and self._follows else _LATER_STEPS
             spread = fit.spread if is_near else steering(moments)[1]
             normal = self.laplace(start.astype(self._dtype), spread, steps).normal
@@ -122,7 +124,7 @@ class SubjectPosterior:
         offsets, log_q = map(jnp.concatenate, zip(*lattices, strict=True))
 
         def log_joint(offset: Array) -> Array:
-            z = normal.mean + times(normal.inverse_root.T, offset)
+            z = normal.mean + matvec(normal.inverse_root.T, offset)
             value = steering(lambda: self._log_joint(z))
             # Where the model is not defined, its derivative would be NaN even at a weight of 0.
             safe = jnp.where(value > -np.inf, z, normal.mean)
@@ -148,8 +150,8 @@ class SubjectPosterior:
         if not self._follows:
             return jnp.zeros_like(normal.mean)
         gradient = jax.grad(lambda z: self.terms(z).sum())(normal.mean)
-        whitened = times(normal.inverse_root, gradient)
-        return -times(normal.inverse_root.T, jnp.where(jnp.isfinite(whitened), whitened, 0))
+        whitened = matvec(normal.inverse_root, gradient)
+        return -matvec(normal.inverse_root.T, jnp.where(jnp.isfinite(whitened), whitened, 0))
 
     @functools.cached_property
     def _follows(self) -> bool:
@@ -170,4 +172,4 @@ class SubjectPosterior:
 
 def shift_through(z: Array, normal: Normal) -> Array:
     """Returns the shift that puts a point at `z`, for a lattice that is placed on `normal`."""
-    return lattice.shift_through(times(normal.root.T, z - normal.mean))
+    return lattice.shift_through(matvec(normal.root.T, z - normal.mean))

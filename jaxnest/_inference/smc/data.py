@@ -102,7 +102,7 @@ class Data:
         return sums
 
 
-def conformed(y: PyTree, like: PyTree) -> PyTree:
+def as_simulated_types(y: PyTree, like: PyTree) -> PyTree:
     """Returns `y` with the types of a simulated outcome, or of several that are stacked."""
 
     def convert(like: jax.ShapeDtypeStruct, given: PyTree) -> np.ndarray:

@@ -31,7 +31,7 @@ from jaxnest._inference.smc.metropolis import (
     overdispersed_draws,
 )
 from jaxnest._inference.smc.unconstrained import UnconstrainedPrior
-from jaxnest._reasons import Code, Reason, filled
+from jaxnest._reasons import Code, Reason, with_figures
 
 INDEPENDENT_STEPS = 4  # that make a fresh draw from a particle; with fewer, more draws are copies
 
@@ -148,7 +148,7 @@ class Sampler:
             particles = particles.taken(self._resampled(step * log_factors))
             particles, gmm, stuck = self._mixed(particles, first, power, floor)
             stages += 1
-        reasons = (_FAR,) * (power < 1) + (filled(_STUCK, stuck),) * (stuck > 0.5)
+        reasons = (_FAR,) * (power < 1) + (with_figures(_STUCK, stuck),) * (stuck > 0.5)
         whole = Particles(particles.z, particles.fixed + particles.tempered, 0 * particles.tempered)
         possible_gain = start.possible_gain + max(best - log_evidence + start.log_evidence, 0)
         return Population(whole, gmm, log_evidence, reasons, possible_gain)
@@ -171,7 +171,7 @@ class Sampler:
         earlier = one.reasons + other.reasons
         flags = {
             _MODES: (shares * foreign).min() > 0.02 or _MODES in earlier,
-            filled(_STUCK, stuck): stuck > 0.5,
+            with_figures(_STUCK, stuck): stuck > 0.5,
             _FAR: _FAR in earlier,
         }
         reasons = tuple(filter(flags.get, flags))
@@ -190,7 +190,7 @@ class Sampler:
             )
             stayed &= ~accepted
         share = self.undefined / self.trials
-        reasons = population.reasons + (filled(_UNDEFINED, share),) * (share > 1e-3)
+        reasons = population.reasons + (with_figures(_UNDEFINED, share),) * (share > 1e-3)
         population = population._replace(particles=particles, reasons=reasons)
         return population, particles.fixed - log_proposal, float(np.mean(stayed))
 
@@ -231,7 +231,7 @@ class Sampler:
                 trial = self._moved(old, start.gmm, DRAW, first).particles
                 chosen = np.log(self.rng.random(len(old.fixed))) < trial.fixed - old.fixed
                 particles = particles._replace(z=np.where(chosen[None], trial.z, particles.z))
-        raise Impossible(impossible(_SEARCHES * len(particles.fixed)))
+        raise Impossible(impossible_data_message(_SEARCHES * len(particles.fixed)))
 
     def _mixed(
         self,
@@ -283,13 +283,13 @@ class Sampler:
         return GaussianMixture.of(self.rng, z, floor + self.prior.cells.astype(float) ** 2 / 100)
 
     def _resampled(self, log_weights: np.ndarray) -> np.ndarray:
-        return resampled(self.rng, log_weights, len(log_weights))
+        return systematic_resampling(self.rng, log_weights, len(log_weights))
 
     def _words(self) -> np.ndarray:
         return self.rng.integers(2**32, size=2, dtype=np.uint32)
 
 
-def impossible(draws: int) -> str:
+def impossible_data_message(draws: int) -> str:
     """Returns the message for data that no theta allows."""
     return (
         f"The model calls y impossible: with the earlier data, its log_likelihood is -inf for all "
@@ -297,7 +297,9 @@ def impossible(draws: int) -> str:
     )
 
 
-def resampled(rng: np.random.Generator, log_weights: np.ndarray, count: int) -> np.ndarray:
+def systematic_resampling(
+    rng: np.random.Generator, log_weights: np.ndarray, count: int
+) -> np.ndarray:
     """Returns `count` indices, drawn by systematic resampling."""
     totals = np.cumsum(np.exp(log_weights - log_weights.max()))
     marks = (np.arange(count) + 1 - rng.random()) / count

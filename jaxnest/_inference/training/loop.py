@@ -49,7 +49,7 @@ def train(schedule: Schedule, chunk: Callable[[int], tuple[int, str]], steps: in
     iterate(schedule.goal, rounds(steps), keeps=False, desc="Training", bar_format=_BAR)
 
 
-def guarded(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+def skipping_nonfinite(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
     """Returns the optimiser, made to skip every step whose gradient is not finite.
 
     Training decides how good a network is, and never the value that is reported with its help.
@@ -57,7 +57,7 @@ def guarded(optimizer: optax.GradientTransformation) -> optax.GradientTransforma
     return optax.apply_if_finite(optimizer, max_consecutive_errors=2**31 - 1)
 
 
-def stepped(
+def optimizer_step(
     optimizer: optax.GradientTransformation,
     weights: PyTree,
     state: PyTree,

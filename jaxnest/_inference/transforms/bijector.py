@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnest._inference.laplace.newton import times
+from jaxnest._inference.laplace.newton import matvec
 
 # Thresholds that were set by trial, on the models of `tests/design/test_learned.py`.
 _MAX_ATOMS = 256  # distinct values that are not whole numbers
@@ -113,7 +113,7 @@ class Bijector:
             chosen = x[:, None] == np.arange(self.atoms.shape[1])[None]
             x = jnp.where(self.has(Kind.LISTED), jnp.where(chosen, self.atoms, 0).sum(1), x)
         if (tied := self.has(Kind.TIED)).any():
-            implied = times(self.ties[:, :-1], jnp.where(tied, 0, x)) + self.ties[:, -1]
+            implied = matvec(self.ties[:, :-1], jnp.where(tied, 0, x)) + self.ties[:, -1]
             x = jnp.where(tied, implied, x)
         return x
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from scipy import linalg, special
 
-from jaxnest._inference.laplace.newton import times
+from jaxnest._inference.laplace.newton import matvec
 from jaxnest._trees import namespace
 
 _KNOTS = np.linspace(-3, 3, 13)  # normal scores of the quantiles; wider ones are noisy
@@ -80,11 +80,11 @@ class Whitening(NamedTuple):
 
     def whitened(self, z: Array, shift: Array) -> Array:
         """Returns the whitened residual of the regression, which is what the network models."""
-        return times(self.whitener, z - shift)
+        return matvec(self.whitener, z - shift)
 
     def coloured(self, x: Array, shift: Array) -> Array:
         """Inverts `whitened`."""
-        return shift + times(self.colourer, x)
+        return shift + matvec(self.colourer, x)
 
 
 def _regression(features: np.ndarray, z: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -197,7 +197,7 @@ class UtilityPool(Pool):
 
         model = dataclasses.replace(self._experiment, prior=draw, log_prior=None, nuisance=None)
         row = jax.device_put(self._candidates.row(members))
-        problem = utility_of(self._objective, model).problems(row, None, None, "value")(row)
+        problem = utility_of(self._objective, model).problem_builder(row, None, None, "value")(row)
         return with_diagnostics(estimate(key, problem, n), prior.diagnostics(0.0, n))
 
     def _first_pooled(self, sets: Sequence[Set]) -> Pooled:

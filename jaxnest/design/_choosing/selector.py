@@ -17,7 +17,7 @@ from jaxnest.design._choosing.rules import SetRules
 from jaxnest.design._estimators.selection import estimator_for
 from jaxnest.design._estimators.shared import Shared
 from jaxnest.design._gain.plans import ProposalChoice
-from jaxnest.design._gain.problems import checked
+from jaxnest.design._gain.problems import unless_outcomes_are_impossible
 from jaxnest.design._objectives.objective import Objective
 from jaxnest.design._objectives.utility import PosteriorUtility, Utility
 
@@ -86,8 +86,10 @@ class Selector:
         pool, row = self._serving_pool([members]), self._row(members)
         if pool and (found := pool.estimate(key, members, n)) is not None:
             return found
-        problem = self._utility.problems(row, self._proposal, None, "value", quiet=True)(row)
-        return checked(estimate(key, problem, n), key, self._utility.experiment, row)
+        problem = self._utility.problem_builder(row, self._proposal, None, "value", quiet=True)(row)
+        return unless_outcomes_are_impossible(
+            estimate(key, problem, n), key, self._utility.experiment, row
+        )
 
     def _serving_pool(self, sets: Sequence[Set]) -> Pool | None:
         """Returns the pool, unless it does not serve these sets or did not serve earlier ones."""

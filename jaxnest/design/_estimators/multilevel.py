@@ -30,7 +30,7 @@ from jaxnest._trees import PyTree, array_parts
 from jaxnest.design._estimators.estimator import Comparison
 from jaxnest.design._gain.advice import REMEDIES_OF_A_RANKING
 from jaxnest.design._gain.plans import ProposalChoice
-from jaxnest.design._gain.problems import checked
+from jaxnest.design._gain.problems import unless_outcomes_are_impossible
 from jaxnest.design._model.stacks import candidate, count_of
 from jaxnest.design._objectives.utility import Utility
 
@@ -48,14 +48,16 @@ class Multilevel:
 
     def value(self, key: Array, design: PyTree, goal: Goal) -> Estimate:
         """Returns the value of a design."""
-        problem = self.utility.problems(design, self.proposal, self.method, "value")(design)
-        return checked(estimate_to(key, problem, goal), key, self.utility.experiment, design)
+        problem = self.utility.problem_builder(design, self.proposal, self.method, "value")(design)
+        return unless_outcomes_are_impossible(
+            estimate_to(key, problem, goal), key, self.utility.experiment, design
+        )
 
     def gradient(self, key: Array, design: PyTree, goal: Goal) -> Estimate:
         """Returns the gradient of the value in the design."""
-        problems = self.utility.problems(design, self.proposal, self.method, "gradient")
-        found = estimate_to(key, gradient(problems, design), goal)
-        return checked(found, key, self.utility.experiment, design)
+        problem_at = self.utility.problem_builder(design, self.proposal, self.method, "gradient")
+        found = estimate_to(key, gradient(problem_at, design), goal)
+        return unless_outcomes_are_impossible(found, key, self.utility.experiment, design)
 
     def has_fitted_proposal(self, candidates: PyTree) -> bool:
         """Returns whether it can compare these designs with a better proposal than the prior."""

@@ -23,7 +23,7 @@ from jaxnest.design._gain.contrastive import are_apart, middle_estimate, middle_
 from jaxnest.design._gain.plans import ONLY_THE_GAIN, check_proposal, plan_for
 from jaxnest.design._gain.problems import with_error_of_draws
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._model.freezing import identity
+from jaxnest.design._model.freezing import model_key
 from jaxnest.design._model.kinds import kind_of
 from jaxnest.design._model.stacks import candidate, stack_of_one
 from jaxnest.design._objectives.gain import InformationGain
@@ -90,7 +90,9 @@ class Shared:
         experiment = self.experiment
         check_proposal("prior", experiment)
         n = None if goal.max_n is None else as_count("n", goal.max_n, least=2)
-        model = is_concrete((key, numbers)) and identity(experiment, candidate(numbers, restore, 0))
+        model = is_concrete((key, numbers)) and model_key(
+            experiment, candidate(numbers, restore, 0)
+        )
         if not model:
             raise TypeError(
                 "Shared solves are counted on the host, so they cannot be traced or "

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import jax
 from jax import Array
 
-from jaxnest._inference.laplace.newton import times
+from jaxnest._inference.laplace.newton import matvec
 from jaxnest._inference.laplace.proposal import Fitted, laplace, standardised
 from jaxnest._inference.model import as_design, theta_shapes
 from jaxnest._toolkit import Method, Nested
@@ -49,7 +49,7 @@ def former_problem(
         utility = set_up(prepared(stated, design, "shared"))
     elif released := as_released(stated):  # draws had another density
         utility = set_up(released())
-    problems = [utility.problems(design, proposal, method, "value", quiet=True)(design)]
+    problems = [utility.problem_builder(design, proposal, method, "value", quiet=True)(design)]
     if isinstance(utility, InformationGain):
         plans = _former_plans(utility, utility.plan(design, proposal, quiet=True), proposal)
         problems += [utility.problem(as_design(design), x, method, "value") for x in plans]
@@ -78,7 +78,7 @@ def _normal_laplace(experiment: Experiment, blind: bool) -> Plan:
     def sample(key: Array, found: Fitted, _: PyTree) -> tuple[PyTree, bool]:
         normal = found[0]
         noise = jax.random.normal(key, normal.mean.shape, normal.mean.dtype)
-        drawn = normal.mean + _WIDENING * times(normal.inverse_root.T, noise)
+        drawn = normal.mean + _WIDENING * matvec(normal.inverse_root.T, noise)
         return unflattened(drawn, like), True
 
     def log_prob(theta: PyTree, found: Fitted, _: PyTree) -> Array:

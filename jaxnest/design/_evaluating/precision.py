@@ -16,7 +16,7 @@ from jaxnest._toolkit import Estimate, Goal, Method, as_draws, estimate_to
 from jaxnest._trees import PyTree, flattened, is_concrete, number_names
 from jaxnest.design._gain.plans import ProposalChoice
 from jaxnest.design._gain.preparation import prepared
-from jaxnest.design._gain.problems import checked
+from jaxnest.design._gain.problems import unless_outcomes_are_impossible
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.field import MAX_FIELD
 from jaxnest.design._objectives.functions import frozen_function, pilot_values
@@ -185,7 +185,7 @@ def precision(
     )
     goal = dataclasses.replace(goal, units=unit)
     result = estimate_to(key, stages.problem(variances, method), goal)
-    result = checked(result, key, experiment, design)
+    result = unless_outcomes_are_impossible(result, key, experiment, design)
     mean, stderr = (np.asarray(x, np.float64) for x in (result.mean, result.stderr))
     roots = np.sqrt(np.maximum(mean, 0))
     errors = np.sqrt(roots**2 + stderr) - roots  # which stays finite at a variance of 0

@@ -181,5 +181,5 @@ def problem(
 
     found = set_up(prepared(experiment, design, proposal))
     former = functools.partial(former_problem, found, experiment, set_up, design, proposal, method)
-    nested = found.problems(design, proposal, method, "value")(design)
+    nested = found.problem_builder(design, proposal, method, "value")(design)
     return dataclasses.replace(nested, _former=former)

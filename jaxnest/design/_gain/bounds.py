@@ -14,7 +14,7 @@ from jax import Array
 from jaxnest._checks import as_key
 from jaxnest._inference.importance.weights import WeightHistogram, draws_for, weight_histogram
 from jaxnest._inference.model import as_design
-from jaxnest._reasons import INTERRUPTED, Code, Reason, filled, log_warnings
+from jaxnest._reasons import INTERRUPTED, Code, Reason, log_warnings, with_figures
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import (
     Bracket,
@@ -197,7 +197,7 @@ class BracketSearch:
         problem = bound.problem(self.design, draws)
         result = bound.with_errors(self._run(1, problem, is_trial=False), problem)
         if result.converged and loss > self.goal.tolerance(result.mean):
-            result = with_shortfall(result, filled(_CAPPED, draws, loss))
+            result = with_shortfall(result, with_figures(_CAPPED, draws, loss))
         found = constant_diagnostics([bound.density] if bound.density else [], result.stderr)
         return logged(GainBracket(with_diagnostics(result, found), None, draws))
 
@@ -318,7 +318,7 @@ def variational_estimate(
     )
     problem = bound.problem(design, draws)
     result = bound.with_errors(estimate(key, problem, n), problem)
-    return with_shortfall(result, filled(_CAPPED, draws, loss) if loss > 0.1 else "")
+    return with_shortfall(result, with_figures(_CAPPED, draws, loss) if loss > 0.1 else "")
 
 
 def _uncapped(

@@ -21,12 +21,12 @@ from jaxnest._inference.importance.defensive import DefensiveMixture, Density
 from jaxnest._inference.importance.weights import WeightHistogram, sizes_for, weight_histogram
 from jaxnest._inference.model import (
     FittedPrior,
-    held,
     joint,
     parameters,
     resamples_of,
+    without_gradient,
 )
-from jaxnest._reasons import Code, Reason, filled
+from jaxnest._reasons import Code, Reason, with_figures
 from jaxnest._settings import fixed_key, ordinary_settings
 from jaxnest._toolkit import Effort, ModelChecks, Resamples
 from jaxnest._tracing.compiled import compiled
@@ -36,7 +36,7 @@ from jaxnest.design._gain.plans import Bound, Plan
 from jaxnest.design._gradients.checks import rule_diagnostics
 from jaxnest.design._gradients.simulator import Simulator
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._model.freezing import identity
+from jaxnest.design._model.freezing import model_key
 from jaxnest.design._model.kinds import kind_of
 from jaxnest.design._model.likelihood import PAIRS, likelihood_diagnostics
 
@@ -152,7 +152,7 @@ class GainChecks(ModelChecks):
 
     @functools.cached_property
     def _name(self) -> Hashable | None:
-        model = self.plan.name and identity(self.experiment, held(self.design))
+        model = self.plan.name and model_key(self.experiment, without_gradient(self.design))
         return model and (model, self.plan.name)
 
     def _once(self, name: Hashable, find: Callable[[], PyTree]) -> PyTree:
@@ -184,7 +184,7 @@ def model_diagnostics(
 def constant_diagnostics(densities: list[Density], stderr: PyTree) -> dict[Reason, Any]:
     """Flags an estimate that is more precise than the normalising constants that went into it."""
     error = math.hypot(*(x.error for x in densities))
-    return {filled(_CONSTANT, error): stderr < 2 * error} if error else {}
+    return {with_figures(_CONSTANT, error): stderr < 2 * error} if error else {}
 
 
 def gradient_diagnostics(experiment: Experiment, design: PyTree) -> dict[Reason, Array]:

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 from jax import lax
 
-from jaxnest._reasons import Code, Reason, filled
+from jaxnest._reasons import Code, Reason, with_figures
 from jaxnest._toolkit import Estimate, assembled
 from jaxnest._trees import namespace
 from jaxnest.design._model.experiment import Experiment
@@ -73,7 +73,7 @@ def middle_of_bounds(
     diagnostics = {
         _NOT_FINITE: not np.isfinite(lower).all(),
         _FEW: n < 30,
-        filled(_APART, gap.max()): are_apart(lower, upper, middle),
+        with_figures(_APART, gap.max()): are_apart(lower, upper, middle),
     }
     return (middle, gap, diagnostics)
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxnest._inference.batching import each
 from jaxnest._inference.importance.integrals import FittedProposal, Integral
-from jaxnest._inference.model import held, joint, log_likelihood, parameters
+from jaxnest._inference.model import joint, log_likelihood, parameters, without_gradient
 from jaxnest._inference.population.cohort import with_new_points
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.randomness import check_draws_from_key
@@ -92,7 +92,7 @@ class Simulation:
 
         They are independent of the replicates, so a rough value from them can be a baseline.
         """
-        design = held(self.design)
+        design = without_gradient(self.design)
         keys = jax.random.split(fixed_key(0x6A09E667), draws)
         thetas, ys = each(lambda key: joint(self.experiment, key, design), keys)
         row = jax.vmap(

@@ -8,7 +8,7 @@ from jaxnest.design._model.field import as_field
 from jaxnest.design._model.kinds import with_kind
 from jaxnest.design._model.population import Quadrature, as_population, cohort_of, uses_quadrature
 from jaxnest.design._model.stacks import candidate, stack_of_one
-from jaxnest.design._proposals.learned import LearnedProposal, served
+from jaxnest.design._proposals.learned import LearnedProposal, model_as_trained
 from jaxnest.design._proposals.users import Proposal
 
 
@@ -25,7 +25,7 @@ def prepared(
     """
     check_experiment(experiment)
     if isinstance(proposal, LearnedProposal):
-        experiment = served(proposal.trained, experiment)
+        experiment = model_as_trained(proposal.trained, experiment)
     elif not isinstance(proposal, Proposal):  # which draws the whole theta
         experiment = of_free_part(experiment)
     # A pool and a network each need a likelihood that is one function, so they get the quadrature.

@@ -35,7 +35,9 @@ from jaxnest.design._proposals.fitting import learned_for
 _ADVICE = "For a gain, NaN comes from log_likelihood, and other faults from a poor proposal."
 
 
-def checked(result: Estimate, key: Array, experiment: Experiment, design: PyTree) -> Estimate:
+def unless_outcomes_are_impossible(
+    result: Estimate, key: Array, experiment: Experiment, design: PyTree
+) -> Estimate:
     """Returns the result, unless its NaN comes from outcomes that the likelihood rules out."""
     if is_concrete(result) and result.nonfinite > 0:
         refuse_impossible_outcomes(key, experiment, design, int(result.n))
@@ -63,7 +65,7 @@ def refuse_impossible_outcomes(key: Array, experiment: Experiment, design: PyTre
         )
 
 
-def planned(
+def plan_with_remedy(
     experiment: Experiment,
     design: PyTree,
     proposal: ProposalChoice,
@@ -90,14 +92,14 @@ def with_error_of_draws(
         return list(results)
     experiment = of_free_part(experiment)
     plan = plan_for(experiment, None, blind=(False, False), quiet=True)
-    problem = problem_of(experiment, as_design(design), plan, None, None)
+    problem = gain_problem(experiment, as_design(design), plan, None, None)
     seconds = goal.seconds_for_inputs if goal else None
     error = input_error(problem, resamples, int(results[0].n), seconds)
     results = [with_diagnostics(x, support_diagnostics(experiment, x.mean)) for x in results]
     return [with_input_error(x, error, resamples.remark) for x in results]
 
 
-def problem_of(
+def gain_problem(
     experiment: Experiment, design: PyTree, plan: Plan, bound: Bound, method: Method | None
 ) -> Nested:
     """Returns the problem of the gain or of a bound, with its checks."""

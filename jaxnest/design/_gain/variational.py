@@ -23,7 +23,7 @@ from jaxnest._inference.amortised.posterior import Posterior, PosteriorFit
 from jaxnest._inference.batching import drawn
 from jaxnest._inference.draws.density import FittedDensity, Sample
 from jaxnest._inference.importance.defensive import Density
-from jaxnest._inference.model import held, joint, parameters, resamples_of
+from jaxnest._inference.model import joint, parameters, resamples_of, without_gradient
 from jaxnest._settings import fixed_key
 from jaxnest._toolkit import (
     DefaultNestedMC,
@@ -135,7 +135,7 @@ class VariationalBound:
             side = jax.random.rademacher(side_key, centre.shape, centre.dtype)
 
             def at(sign: Array) -> Array:
-                moved = unflattened(held(centre) + sign * scale * side, numbers)
+                moved = unflattened(without_gradient(centre) + sign * scale * side, numbers)
                 return self._outer(key, restore(feasible(moved)))[1]
 
             low, high = jax.vmap(at)(jnp.array([-1, 1], centre.dtype))

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._inference.batching import THRESHOLD, each
-from jaxnest._reasons import Code, Reason, filled
+from jaxnest._reasons import Code, Reason, with_figures
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, is_float
@@ -67,7 +67,7 @@ def rule_diagnostics(simulator: Simulator, inputs: list[Array]) -> dict[Reason, 
     try:
         return jax.block_until_ready(compiled(run, inputs))
     except Exception as error:  # as when the model raises just beyond this design
-        return {filled(UNCHECKED, type(error).__name__): jnp.bool_(True)}
+        return {with_figures(UNCHECKED, type(error).__name__): jnp.bool_(True)}
 
 
 def _directions(key: Array, inputs: list[Array]) -> list[Array]:
@@ -97,7 +97,9 @@ class _ModelAlongLine:
     def prior(self, key: Array) -> PyTree:
         return self.simulator.prior(key, self._inputs)
 
-    def held(self, key: Array, theta: PyTree) -> Callable[[Array | float], PyTree]:
+    def outcome_with_fixed_draws(
+        self, key: Array, theta: PyTree
+    ) -> Callable[[Array | float], PyTree]:
         """Returns the outcome along the line with its draws held fixed, to first order."""
         y, grad = jax.jvp(lambda s: self.simulator.draw(key, theta, self.at(s))[0], (0.0,), (1.0,))
         return lambda s: _moved(y, grad, s)
@@ -116,7 +118,7 @@ def _jumps(key: Array, line: _ModelAlongLine) -> Array:
     def bisect(
         reach: Array, key: Array, theta: PyTree, other: PyTree
     ) -> tuple[Array, Array, Array]:
-        held = line.held(key, theta) if simulator.rule == "score" else None
+        held = line.outcome_with_fixed_draws(key, theta) if simulator.rule == "score" else None
 
         def look(s: Array) -> tuple[Array, Array]:
             y, sides = (
@@ -167,7 +169,7 @@ def _score_is_wrong(key: Array, line: _ModelAlongLine) -> Array:
     def trial(key: Array) -> PyTree:
         prior_key, key = jax.random.split(key)
         theta = line.prior(prior_key)
-        held = line.held(key, theta)
+        held = line.outcome_with_fixed_draws(key, theta)
         near = narrow * ends
         low, high = jax.vmap(lambda s: simulator.log_likelihood(held(s), theta, line.at(s)))(near)
         simulated = jax.vmap(lambda s: simulator.simulate(key, theta, line.at(s))[0])(wide * ends)

@@ -20,7 +20,7 @@ from jax import lax
 from jax.extend import core
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from jaxnest._tracing.flow import propagate, settle, through, union
+from jaxnest._tracing.flow import default_marks, fixed_point_marks, propagate, union
 from jaxnest._tracing.jaxprs import (
     CALLBACKS,
     CALLS,
@@ -104,7 +104,7 @@ def marks_after(eqn: JaxprEqn, inputs: list[int]) -> list[int]:
     if is_uniform(eqn) and mark & NOISE:  # which clips to its range, to no effect
         return [mark | CONTINUOUS | _HIDDEN]
     if next(inner_jaxprs(list(eqn.params.values())), None):
-        return through(eqn, inputs, marks_after)
+        return default_marks(eqn, inputs, marks_after)
 
     if name in CALLBACKS and mark & DESIGN:
         mark |= _OPAQUE
@@ -220,7 +220,9 @@ def _body(eqn: JaxprEqn) -> Jaxpr:
 def _hold_inside(eqn: JaxprEqn, inputs: list[int], shown: list[bool]) -> tuple[JaxprEqn, list[int]]:
     body, shown = _body(eqn), _shown_inside(eqn, shown)
     if eqn.primitive.name == "scan":
-        inputs = settle(inputs, *scan_carries(eqn), lambda marks: _hold(body, marks, shown)[1])
+        inputs = fixed_point_marks(
+            inputs, *scan_carries(eqn), lambda marks: _hold(body, marks, shown)[1]
+        )
     held, marks = _hold(body, inputs, shown)
     name, old = next((k, x) for k, x in eqn.params.items() if isinstance(x, Jaxpr | ClosedJaxpr))
     new = old.replace(eqns=held.eqns) if isinstance(old, Jaxpr) else ClosedJaxpr(held, old.consts)
@@ -237,7 +239,7 @@ def _shown_inside(eqn: JaxprEqn, shown: list[bool]) -> list[bool]:
         outcomes = _outcomes(body, list(map(bool, marks)))
         return [int(var in outcomes) for var in body.invars[start : start + size]]
 
-    return list(map(bool, settle(list(map(int, shown)), 0, size, turn)))
+    return list(map(bool, fixed_point_marks(list(map(int, shown)), 0, size, turn)))
 
 
 def _outcomes(jaxpr: Jaxpr, shown: Sequence[bool]) -> set[Any]:

@@ -26,7 +26,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from jaxnest._tracing.flow import propagate, settle, union
+from jaxnest._tracing.flow import fixed_point_marks, propagate, union
 from jaxnest._tracing.jaxprs import (
     CALLBACKS,
     CALLS,
@@ -140,7 +140,9 @@ class _Evaluator:
 
     def _scan(self, eqn: JaxprEqn, args: list[Any], marks: list[int]) -> list[Array]:
         body, (start, size) = eqn.params["jaxpr"], scan_carries(eqn)
-        marks = settle(marks, start, size, lambda x: propagate(body.jaxpr, x, marks_after))
+        marks = fixed_point_marks(
+            marks, start, size, lambda x: propagate(body.jaxpr, x, marks_after)
+        )
 
         def step(carry: Any, rows: list[Array]) -> Any:
             evaluator = _Evaluator(self.shift, carry[0])

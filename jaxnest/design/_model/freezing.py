@@ -96,7 +96,7 @@ def frozen_if_possible(experiment: Experiment, design: PyTree) -> Experiment:
     return functions.within(with_frozen_prior(experiment))
 
 
-def identity(experiment: Experiment, design: PyTree) -> Hashable | None:
+def model_key(experiment: Experiment, design: PyTree) -> Hashable | None:
     """Returns a key that only models which compute the same share, or None for a traced model."""
 
     def everything() -> PyTree:

@@ -13,7 +13,7 @@ from jaxnest._reasons import Code, Reason, out_of_precision
 from jaxnest._settings import fixed_key
 from jaxnest._trees import PyTree, stacked
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._model.outcomes import is_rounded, nudged
+from jaxnest.design._model.outcomes import is_rounded, next_floats
 from jaxnest.design._model.pairs import features, neighbours
 
 # Thresholds that were set by trial, on the models of `tests/design/test_audit.py`.
@@ -41,7 +41,7 @@ def likelihood_diagnostics(experiment: Experiment, design: PyTree) -> dict[Reaso
 
         def row(key: Array, theta: PyTree) -> tuple[Array, Array]:
             y = outcome(experiment, key, theta, design)
-            ys, thetas = stacked([y, y, *nudged(y)]), stacked([*pair, theta, theta])
+            ys, thetas = stacked([y, y, *next_floats(y)]), stacked([*pair, theta, theta])
             return features(y), jax.vmap(likelihood)(ys, thetas)
 
         ys, table = each(row, jax.random.split(key), stacked(pair))

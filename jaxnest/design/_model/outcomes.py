@@ -139,7 +139,7 @@ def _replicates(
     def one(key: Array, theta: PyTree) -> list[Array]:
         y = simulate(constants[0], key, theta, design)
         changed = unflattened(jnp.where(mask, values, flattened(y)), y)
-        trials = stacked([y, changed, *nudged(y)])
+        trials = stacked([y, changed, *next_floats(y)])
         found = jax.vmap(lambda y: log_likelihood(constants[1], y, theta, design))(trials)
         return [flattened(y), found[0], found[1], found[3] - found[2]]
 
@@ -153,7 +153,7 @@ def out_of_range(name: str, value: Any, allowed: Range) -> ValueError:
     )
 
 
-def nudged(y: PyTree) -> tuple[PyTree, PyTree]:
+def next_floats(y: PyTree) -> tuple[PyTree, PyTree]:
     """Returns the outcome with each float moved to the next one, and to the one after that.
 
     The first step leaves an atom, such as a censored value. The second measures the rounding.

@@ -6,7 +6,7 @@ from jaxnest._checks import check_choice
 from jaxnest._toolkit import Method, Nested, NestedMC, or_default
 from jaxnest._trees import PyTree
 from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice
-from jaxnest.design._gain.problems import planned, problem_of
+from jaxnest.design._gain.problems import gain_problem, plan_with_remedy
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._objectives.utility import Use, Utility
 
@@ -22,10 +22,10 @@ class InformationGain(Utility):
     has_one_problem = True
 
     def plan(self, design: PyTree, proposal: ProposalChoice, *, quiet: bool = False) -> Plan:
-        return planned(self.experiment, design, proposal, self.bound, quiet=quiet)
+        return plan_with_remedy(self.experiment, design, proposal, self.bound, quiet=quiet)
 
     def problem(self, design: PyTree, plan: Plan, method: Method | None, use: Use) -> Nested:
-        return problem_of(self.experiment, design, plan, self.bound, method)
+        return gain_problem(self.experiment, design, plan, self.bound, method)
 
     def bounded(self, bound: Bound, method: Method | None) -> "InformationGain":
         check_choice("bound", bound, (None, "lower", "upper"))

@@ -21,14 +21,14 @@ from scipy import special
 
 from jaxnest._cache import Cache
 from jaxnest._checks import as_positive, check_signature
-from jaxnest._inference.model import as_design, held, log_likelihood, outcome
+from jaxnest._inference.model import as_design, log_likelihood, outcome, without_gradient
 from jaxnest._settings import fixed_key, is_staging
 from jaxnest._toolkit import estimate
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, array_parts, flattened, is_concrete, is_float, namespace
 from jaxnest.design._gain.plans import ProposalChoice
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._model.freezing import identity
+from jaxnest.design._model.freezing import model_key
 from jaxnest.design._model.kinds import kind_of
 from jaxnest.design._model.stacks import count_of
 from jaxnest.design._objectives.functions import frozen_function, pilot_values
@@ -211,11 +211,11 @@ class _TargetUtility(InformationUtility):
     is_settled: bool
 
     def settled_at(self, design: PyTree, proposal: ProposalChoice) -> InformationUtility:
-        design = held(as_design(design))
+        design = without_gradient(as_design(design))
         if self.is_settled or is_staging() or not is_concrete(design):
             return super().settled_at(design, proposal)
         plan = self.plan(design, proposal, quiet=True)
-        names = identity(self.experiment, design), self._identity, plan.name
+        names = model_key(self.experiment, design), self._identity, plan.name
         if not all(names[:2]):  # the model or the target is traced
             return super().settled_at(design, proposal)
 

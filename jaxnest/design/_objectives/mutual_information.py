@@ -30,9 +30,9 @@ from jaxnest.design._gain.checks import GainChecks
 from jaxnest.design._gain.contrastive import log_mean_with_own
 from jaxnest.design._gain.draws import Outer, Simulation
 from jaxnest.design._gain.plans import Plan, ProposalChoice
-from jaxnest.design._gain.problems import planned
+from jaxnest.design._gain.problems import plan_with_remedy
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._model.freezing import Round, identity
+from jaxnest.design._model.freezing import Round, model_key
 from jaxnest.design._model.kinds import bias_of
 from jaxnest.design._objectives.checks import ADVICE
 from jaxnest.design._objectives.utility import Pooled, PosteriorUtility, Use
@@ -90,7 +90,9 @@ class InformationUtility(PosteriorUtility):
         # A proposal that the user made is one for y alone.
         choice = proposal if isinstance(proposal, str) else None
         models = self.second, _both(self.experiment, self.second)
-        others = tuple(planned(model, design, choice, None, quiet=True) for model in models)
+        others = tuple(
+            plan_with_remedy(model, design, choice, None, quiet=True) for model in models
+        )
         return dataclasses.replace(self, others=others)
 
     def problem(self, design: PyTree, plan: Plan, method: Method | None, use: Use) -> Nested:
@@ -145,7 +147,7 @@ class InformationUtility(PosteriorUtility):
 
     @functools.cached_property
     def _identity(self) -> object:
-        return identity(self.second, None)
+        return model_key(self.second, None)
 
 
 class _State(NamedTuple):

@@ -13,13 +13,13 @@ from jax import Array
 
 from jaxnest._inference.batching import each
 from jaxnest._inference.importance.weights import weight_histogram
-from jaxnest._inference.model import as_design, held, joint, parameters
+from jaxnest._inference.model import as_design, joint, parameters, without_gradient
 from jaxnest._settings import fixed_key
 from jaxnest._toolkit import Goal, Method, Nested
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, is_concrete, is_float, taken
 from jaxnest.design._gain.plans import BRACKET, Bound, Plan, ProposalChoice
-from jaxnest.design._gain.problems import planned
+from jaxnest.design._gain.problems import plan_with_remedy
 from jaxnest.design._model.experiment import Experiment
 
 Use = Literal["value", "gradient"]  # of a problem; the two differ only for a value with a kink
@@ -67,7 +67,7 @@ class Utility(abc.ABC):
             )
         return self
 
-    def problems(
+    def problem_builder(
         self,
         design: PyTree,
         proposal: ProposalChoice,
@@ -144,7 +144,7 @@ def posterior_plan(
 ) -> Plan:
     """Returns the plan that draws all of theta, whatever the nuisance is."""
     check_likelihood(experiment)
-    plan = planned(experiment, design, proposal, None, quiet=quiet).of_evidence()
+    plan = plan_with_remedy(experiment, design, proposal, None, quiet=quiet).of_evidence()
     return plan._replace(remedy=plan.remedy.removesuffix(BRACKET).strip())  # which is for the gain
 
 
@@ -154,7 +154,7 @@ def prior_if_it_serves(experiment: Experiment, design: PyTree) -> ProposalChoice
     No fit would pay there. A continuous outcome has tails, in which the prior's weights are uneven.
     """
     with jax.core.eval_context() if is_concrete(design) else contextlib.nullcontext():
-        design = held(as_design(design))
+        design = without_gradient(as_design(design))
     if not (experiment.log_prior and experiment.log_likelihood and is_concrete(design)):
         return None
     y = jax.eval_shape(lambda: joint(experiment, fixed_key(), design))[1]

@@ -29,9 +29,9 @@ from jaxnest.design._objectives.utility import Utility
 from jaxnest.design._optimization.criteria import Criterion, criterion_for, is_learned
 from jaxnest.design._optimization.loop import Ascent, AscentState
 from jaxnest.design._optimization.ranking import Ranking, best_of
-from jaxnest.design._optimization.result import Optimum, failure
+from jaxnest.design._optimization.result import Optimum, failure_message
 from jaxnest.design._optimization.rules import Rule
-from jaxnest.design._optimization.search import LEAST_STEPS, searched
+from jaxnest.design._optimization.search import LEAST_STEPS, global_search
 from jaxnest.design._optimization.space import DesignSpace, with_floats
 from jaxnest.design._optimization.steps import Stepper
 from jaxnest.design._proposals.learned import LearnedProposal
@@ -153,7 +153,7 @@ def optimize(
     optima = None
     if searches and ascent.gradients and is_concrete((ends, values)) and failed_step < 0:
         order = np.argsort(-np.where(np.isfinite(values), values, -np.inf), stable=True)
-        better, optima = searched(
+        better, optima = global_search(
             search_key, ascent, [taken(jax.device_get(ends), i) for i in order]
         )
         if better is not None:
@@ -188,7 +188,7 @@ def _report_failures(key: Array, criterion: Criterion, states: AscentState, n: i
             (first_key,) = subkeys(key, [0])
             refuse_impossible_outcomes(first_key, experiment, space.restore(space.starts[index]), n)
         if step >= 0:
-            log_warnings(f"Start {index}: " * (len(space.starts) > 1) + failure(step))
+            log_warnings(f"Start {index}: " * (len(space.starts) > 1) + failure_message(step))
 
 
 def _default_sizes(

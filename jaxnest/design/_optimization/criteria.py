@@ -53,13 +53,15 @@ class Criterion:
         """Returns the problem of a step, without the checks, which are made once at the end."""
         return dataclasses.replace(self.steps(design, fitted), _checks=None)
 
-    def ranking_problems(self, near: PyTree) -> Callable[[PyTree, PyTree], Nested]:
+    def ranking_builder(self, near: PyTree) -> Callable[[PyTree, PyTree], Nested]:
         """Returns the like of `step_problem` for the value. Any pilot is at the design `near`."""
         if self.utility.has_one_problem or self.online:
             return self.step_problem
         restore = self.space.restore
-        problems = self.utility.problems(restore(near), self.proposal, self.method, "value")
-        return lambda design, _: dataclasses.replace(problems(restore(design)), _checks=None)
+        problem_at = self.utility.problem_builder(
+            restore(near), self.proposal, self.method, "value"
+        )
+        return lambda design, _: dataclasses.replace(problem_at(restore(design)), _checks=None)
 
     def estimate(self, key: Array, problem: Nested, design: PyTree, n: int) -> Estimate:
         """Estimates one of its problems, which is at `design`."""
@@ -75,8 +77,8 @@ class Criterion:
             result = self.estimate(key, self.steps(design, None), design, n)
         else:
             utility = self.utility if experiment is self.experiment else self.set_up(experiment)
-            problems = utility.problems(stated, self.proposal, self.method, "value")
-            result = estimate(key, problems(stated), n)
+            problem_at = utility.problem_builder(stated, self.proposal, self.method, "value")
+            result = estimate(key, problem_at(stated), n)
         for end in self.space.starts[0], design:
             found = gradient_diagnostics(experiment, self.space.restore(end))
             result = with_diagnostics(
@@ -106,8 +108,8 @@ def criterion_for(
     utility, start = set_up(experiment), space.restore(space.starts[0])
     arguments = utility, set_up, space, proposal, method
     if not is_learned(experiment, proposal):
-        problems = utility.problems(start, proposal, method, "gradient")
-        return Criterion(*arguments, lambda design, _: problems(space.restore(design)))
+        problem_at = utility.problem_builder(start, proposal, method, "gradient")
+        return Criterion(*arguments, lambda design, _: problem_at(space.restore(design)))
     if isinstance(utility, PosteriorUtility):
         check_likelihood(experiment)
     problem = functools.partial(

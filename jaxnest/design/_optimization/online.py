@@ -43,14 +43,14 @@ class OnlineTraining:
         key: Array,
         experiment: Experiment,
         space: DesignSpace,
-        problem_of: Callable[[PyTree, Plan], Nested],
+        problem_with_plan: Callable[[PyTree, Plan], Nested],
         start: LearnedProposal | None,
     ) -> None:
         designs, restore, constraints = space.starts, space.restore, space.limits
         if not is_concrete((key, designs, constraints.low, constraints.high)):
             raise TypeError(TRACED)
         self._experiment, self._restore, self._constraints = experiment, restore, constraints
-        self._problem_of, self._scale = problem_of, jax.device_get(space.scale)
+        self._problem_with_plan, self._scale = problem_with_plan, jax.device_get(space.scale)
         self._trained = initial_networks(experiment, restore(designs[0]), start)
         self._laws = learned.densities(experiment, self._trained)
         self._trainers = [
@@ -59,7 +59,7 @@ class OnlineTraining:
                 experiment,
                 self._trained.spec,
                 (design, self._spread(0)),
-                self._near,
+                self._training_design,
                 pilot=4,
                 networks=self._trained.networks,
             )
@@ -90,13 +90,13 @@ class OnlineTraining:
             variational = VariationalBound(experiment, proposal.posteriors, density)
             return variational.ascent(design, fitted[1], self._constraints.apply)
         plan = Plan.of(experiment, *learned.mixtures(experiment, trained, self._laws), base=_BASE)
-        return self._problem_of(design, plan)
+        return self._problem_with_plan(design, plan)
 
     def _spread(self, done: float) -> PyTree:
         share = np.interp(math.sin(math.pi / 2 * done) ** 2, (0, 1), _SPREADS)
         return jax.tree.map(lambda x: (share * x).astype(x.dtype), self._scale)
 
-    def _near(self, key: Array, place: tuple[PyTree, PyTree]) -> PyTree:
+    def _training_design(self, key: Array, place: tuple[PyTree, PyTree]) -> PyTree:
         design, spread = place
         if self._experiment.log_likelihood is not None:
             return self._restore(design)

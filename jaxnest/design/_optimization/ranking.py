@@ -23,7 +23,7 @@ class Ranking:
     def __init__(self, key: Array, criterion: Criterion, n: int) -> None:
         self._key, self._criterion, self._n = key, criterion, n
         self._space = criterion.space
-        self._problems: Callable[[PyTree, PyTree], Nested] | None = None
+        self._builder: Callable[[PyTree, PyTree], Nested] | None = None
 
     def values(self, designs: PyTree, fitted: PyTree) -> Any:
         """Returns the value of each stacked design with its networks, if there is more than one."""
@@ -58,11 +58,11 @@ class Ranking:
         """`axis` is that of the designs in `fitted`, or None if they all have the same networks."""
         if (count := count_of(designs)) == 1:
             return np.zeros(1, np.float32)
-        problems = self._problems or self._criterion.ranking_problems(taken(designs, 0))
-        self._problems, cost = problems, self._space.cost
+        problem_at = self._builder or self._criterion.ranking_builder(taken(designs, 0))
+        self._builder, cost = problem_at, self._space.cost
 
         def value(design: PyTree, fitted: PyTree) -> Array:
-            found = self._criterion.estimate(self._key, problems(design, fitted), design, self._n)
+            found = self._criterion.estimate(self._key, problem_at(design, fitted), design, self._n)
             return found.mean if cost is None else found.mean - cost(design)  # type: ignore[no-any-return]
 
         if not is_concrete((designs, fitted)):

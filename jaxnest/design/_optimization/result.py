@@ -47,11 +47,11 @@ class Optimum:
         if self.cost is not None:
             text = f"{text[:-1]},\n  cost={self.cost})"
         if is_concrete(self) and np.any(self.failed_step >= 0):
-            text += f"\n  - {failure(self.failed_step)}"
+            text += f"\n  - {failure_message(self.failed_step)}"
         return text
 
 
-def failure(step: Any) -> str:
+def failure_message(step: Any) -> str:
     """Returns the message for a step that was not finite."""
     return (
         f"The gain or its gradient was not finite at step {step}, so the last good design was "

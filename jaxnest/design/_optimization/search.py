@@ -84,7 +84,7 @@ class Improvement(NamedTuple):
         return jax.tree.map(lambda x, y: jnp.concatenate([x[:kept], y]), history, self.history)  # type: ignore[no-any-return]
 
 
-def searched(
+def global_search(
     key: Array, ascent: Ascent, ends: list[PyTree]
 ) -> tuple[Improvement | None, Optima | None]:
     """Searches on from the ends of the user's starts, of which the first is the best."""

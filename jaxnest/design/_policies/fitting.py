@@ -22,7 +22,7 @@ from jaxnest.design._policies.arguments import Network, PolicyArguments, trained
 from jaxnest.design._policies.design_bijector import DesignBijector
 from jaxnest.design._policies.policy import Policy
 from jaxnest.design._policies.study import Parameters
-from jaxnest.design._policies.training import TrainingState, trained
+from jaxnest.design._policies.training import TrainingState, train_policy
 
 _MAX_ROUNDS = 500
 _STEPS, _SECONDS = 10_000, 1200.0  # the defaults
@@ -118,7 +118,7 @@ def fit_policy(
 
         save(state)  # so that an unwritable path fails now
         study = arguments.study(spec)
-        state = trained(key, study, utility, state, schedule, save)
+        state = train_policy(key, study, utility, state, schedule, save)
     policy = Policy(study, spec, state.parameters, state.curve, schedule.is_cut_short)
     log_warnings(policy.shortfall)
     return policy

@@ -24,7 +24,7 @@ from jaxnest.design._policies.study import AdaptiveStudy, Parameters, Trajectory
 from jaxnest.design._proposals import learned
 
 
-def whole(study: AdaptiveStudy, parameters: Parameters) -> Experiment:
+def study_as_experiment(study: AdaptiveStudy, parameters: Parameters) -> Experiment:
     """Returns the experiment whose outcome is the `Trajectory` of all rounds. It takes no design.
 
     The designs and the belief follow from the outcomes before them, so they add no factor to the
@@ -80,7 +80,7 @@ class RecurrentPosterior(Posterior):
         return PosteriorFit(parts, parts.inverse_factor(), jnp.zeros(len(parts.mean), dtype), flat)
 
 
-def bounds(study: AdaptiveStudy, search: BracketSearch) -> GainBracket:
+def gain_bounds(study: AdaptiveStudy, search: BracketSearch) -> GainBracket:
     """Brackets the policy's gain. Its posterior is the proposal, if that covers all of theta."""
     experiment, posterior = search.experiment, RecurrentPosterior.of(study)
     if experiment.log_prior is None or experiment.nuisance is not None:

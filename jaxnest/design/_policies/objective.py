@@ -89,7 +89,7 @@ def loss(
     theta, z, inside, reference = batched(draw, prior_key, jnp.uint32(0), rollouts)
 
     count = rao_blackwell.count_for(study, rollouts) if rule == "score" and not utility else 0
-    thetas, even = rao_blackwell.of(theta, count, rollouts) if count else (None, None)
+    thetas, even = rao_blackwell.contrast_thetas(theta, count, rollouts) if count else (None, None)
 
     def turn(both: tuple[Carry, Any], given: PyTree) -> tuple[tuple[Carry, Any], PyTree]:
         (carry, log_weight), ((key, noise_key), row) = both, given
@@ -110,7 +110,7 @@ def loss(
         strayed = (jnp.maximum(jnp.abs(carry.state.centre) - _FAR, 0) ** 2).sum(0)
         shared: PyTree = 0, 0, 1
         if count:
-            log_weight, round_score = rao_blackwell.weighed(study, thetas, log_weight, x, y)
+            log_weight, round_score = rao_blackwell.updated_weights(study, thetas, log_weight, x, y)
             shared = (round_score.grad * x).sum(0), round_score.reward, round_score.alone
         log_q = jax.vmap(recurrent.log_probs, -1, -1)(*belief, z)
         loss = _losses(study, utility, noise_key, theta, belief) if utility else 0

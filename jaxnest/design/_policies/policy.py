@@ -168,12 +168,14 @@ class Policy:
         """
         seconds = _SECONDS if max_seconds is None else max_seconds
         goal = Goal(atol, rtol, seconds, progress).with_tolerance(atol=_ATOL)
-        return gain.bounds(self._study, BracketSearch(as_key(key), self.experiment, None, goal))
+        return gain.gain_bounds(
+            self._study, BracketSearch(as_key(key), self.experiment, None, goal)
+        )
 
     @functools.cached_property
     def experiment(self) -> Experiment:
         """All the rounds under this policy, for `utility` and the like. Its design is None."""
-        return gain.whole(self._study, self._weights)
+        return gain.study_as_experiment(self._study, self._weights)
 
     @ordinary_settings
     def rollout(self, key: Array, theta: PyTree = None, *, draws: int = 512) -> Rollout:

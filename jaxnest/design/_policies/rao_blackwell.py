@@ -46,7 +46,7 @@ def count_for(study: AdaptiveStudy, rollouts: int) -> int:
     return min(rollouts, int(affordable)) if found[0] and affordable >= _FEWEST else 0
 
 
-def of(theta: PyTree, count: int, rollouts: int) -> tuple[PyTree, Array]:
+def contrast_thetas(theta: PyTree, count: int, rollouts: int) -> tuple[PyTree, Array]:
     """Returns thetas with last axes `(count, rollouts)`, and log weights.
 
     Each rollout's own theta comes first.
@@ -55,7 +55,7 @@ def of(theta: PyTree, count: int, rollouts: int) -> tuple[PyTree, Array]:
     return jax.tree.map(lambda x: x[..., index], theta), jnp.full(index.shape, -math.log(count))
 
 
-def weighed(
+def updated_weights(
     study: AdaptiveStudy, thetas: PyTree, log_weight: Array, x: Array, y: Array
 ) -> tuple[Array, RoundScore]:
     """Gives the log weights after the flat designs `x` gave `y`, and what that round was worth."""

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxnest._inference.batching import mapped
 from jaxnest._inference.training import soap
-from jaxnest._inference.training.loop import Schedule, guarded, stepped, train
+from jaxnest._inference.training.loop import Schedule, optimizer_step, skipping_nonfinite, train
 from jaxnest._settings import on_cpu
 from jaxnest._toolkit import on_all_cores
 from jaxnest._tracing.compiled import Compiled
@@ -33,7 +33,7 @@ _WARM_UP = 100  # steps; with fewer, SOAP takes full steps before its moments ar
 # the last weights; more leaves few steps at the peak rate.
 _COOLING = 0.7
 _SAVE_SECONDS = 10.0  # the most work that a kill can lose; less spends more time on saving
-_OPTIMIZER = guarded(
+_OPTIMIZER = skipping_nonfinite(
     optax.chain(optax.normalize_by_update_norm(eps=1e-20), soap.scale_by_soap(), optax.scale(-1))
 )
 _FAILING = (
@@ -75,7 +75,7 @@ class TrainingState(NamedTuple):
         return int(self.curve.steps[-1:].sum()), float(self.curve.seconds[-1:].sum())
 
 
-def trained(
+def train_policy(
     key: Array,
     study: AdaptiveStudy,
     utility: PosteriorUtility | None,
@@ -173,6 +173,6 @@ def _moved(state: PyTree, found: list[PyTree], index: Array, done: Array) -> tup
         optax.linear_schedule(0, 1, _COOLING)(1 - done),
     )
     own = optax.tree_utils.tree_set(_OPTIMIZER.init(weights), step=index - 1, moments=moments)
-    weights, own = stepped(_OPTIMIZER, weights, own, grad, _RATE * jnp.stack(shares).min())
+    weights, own = optimizer_step(_OPTIMIZER, weights, own, grad, _RATE * jnp.stack(shares).min())
     usable = own.last_finite & jnp.isfinite(gain)
     return (weights, optax.tree_utils.tree_get(own, "moments")), (gain, usable)

@@ -13,13 +13,13 @@ from jaxnest._inference.amortised.conditionals import TRACED, Specification
 from jaxnest._inference.amortised.trainer import RATE, Trainer
 from jaxnest._inference.importance.integrals import integrals
 from jaxnest._inference.importance.weights import WeightHistogram, draws_for, gap, weight_histogram
-from jaxnest._inference.model import as_design, held, theta_shapes
+from jaxnest._inference.model import as_design, theta_shapes, without_gradient
 from jaxnest._settings import fixed_key, ordinary_settings
 from jaxnest._toolkit import MAX_BASE, Goal
 from jaxnest._trees import PyTree, array_parts, is_concrete
 from jaxnest.design._model.derived import of_free_part
 from jaxnest.design._model.experiment import Experiment, check_experiment
-from jaxnest.design._model.freezing import identity
+from jaxnest.design._model.freezing import model_key
 from jaxnest.design._proposals import learned
 from jaxnest.design._proposals.learned import LearnedProposal
 from jaxnest.design._proposals.storage import TrainedNetworks, form_of
@@ -103,8 +103,8 @@ def learned_for(experiment: Experiment, design: PyTree) -> LearnedProposal:
 
     It is the same for every key, and is kept.
     """
-    design = design if is_concrete(design) else held(design)
-    if not is_concrete(design) or (name := identity(experiment, design)) is None:
+    design = design if is_concrete(design) else without_gradient(design)
+    if not is_concrete(design) or (name := model_key(experiment, design)) is None:
         raise TypeError(TRACED)
     with jax.core.eval_context():
         return _FITTED.get(name, lambda: fit_proposal(fixed_key(0x152FECD8), experiment, design))

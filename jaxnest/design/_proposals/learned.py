@@ -75,7 +75,7 @@ class LearnedProposal(Proposal):
         """
         check_experiment(experiment)
         trained = storage.FORMAT.load(path, storage.from_groups)
-        proposal = LearnedProposal(trained, theta_shapes(served(trained, experiment)))
+        proposal = LearnedProposal(trained, theta_shapes(model_as_trained(trained, experiment)))
         proposal.check(experiment)
         return proposal
 
@@ -88,7 +88,9 @@ class LearnedProposal(Proposal):
         Raises:
             ValueError: If the experiment has another form than the one that it was fitted to.
         """
-        if (form := storage.form_of(served(self.trained, experiment))) != self.trained.form:
+        if (
+            form := storage.form_of(model_as_trained(self.trained, experiment))
+        ) != self.trained.form:
             raise ValueError(
                 f"The proposal was fitted to a model with {self.trained.form}, but this one has "
                 f"{form}. Fit another with fit_proposal."
@@ -179,7 +181,7 @@ def mixture(
     )
 
 
-def served(trained: TrainedNetworks, experiment: Experiment) -> Experiment:
+def model_as_trained(trained: TrainedNetworks, experiment: Experiment) -> Experiment:
     """Returns the statement of an experiment from draws that the networks were fitted to."""
     if (free := of_free_part(experiment)) is not experiment and _fits(trained, free):
         return free

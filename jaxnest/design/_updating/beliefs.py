@@ -26,11 +26,11 @@ from jaxnest._inference.smc.tempering import (
     Population,
     Sampler,
     effective_size,
-    impossible,
-    resampled,
+    impossible_data_message,
+    systematic_resampling,
 )
 from jaxnest._inference.smc.unconstrained import UnconstrainedPrior
-from jaxnest._reasons import Code, Reason, by_importance, filled, out_of_precision
+from jaxnest._reasons import Code, Reason, by_importance, out_of_precision, with_figures
 from jaxnest._settings import key_of
 from jaxnest._toolkit import Resamples, batched
 from jaxnest._tracing.compiled import Compiled
@@ -150,7 +150,7 @@ class SMCBelief(Belief):
             population = sampler.pooled(sampler.from_prior(), sampler.from_prior())
             population = sampler.with_tails(population)
         else:
-            index = resampled(rng, np.zeros(len(old.log_weights)), count)
+            index = systematic_resampling(rng, np.zeros(len(old.log_weights)), count)
             start = old.population._replace(particles=old.population.particles.taken(index))
             population = sampler.advanced(start, old.data.rounds)
             if old.reasons or population.possible_gain > math.log(_UNSEEN * count):
@@ -311,10 +311,10 @@ class ImportanceBelief(Belief):
             thetas, log_weights = jax.tree.map(lambda *x: np.concatenate(x, -1), *kept)
             effective = effective_size(log_weights.astype(float)) if log_weights.size else 0.0
         if not effective:
-            raise Impossible(impossible(used))
-        index = rng.permutation(resampled(rng, log_weights.astype(float), 16 * count))
+            raise Impossible(impossible_data_message(used))
+        index = rng.permutation(systematic_resampling(rng, log_weights.astype(float), 16 * count))
         atoms = jax.tree.map(lambda x: np.moveaxis(x[..., index], -1, 0), thetas)
-        reasons = (filled(_FEW, effective),) * (effective < _LEAST_EFFECTIVE)
+        reasons = (with_figures(_FEW, effective),) * (effective < _LEAST_EFFECTIVE)
         draws = jax.tree.map(lambda x: x[:count], atoms)
         held = min(effective, 16 * count)
         if isinstance(first.prior, DrawsPrior):  # whose draws are met again and again

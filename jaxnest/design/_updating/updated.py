@@ -15,7 +15,7 @@ from jaxnest._inference.amortised.conditionals import MAX_PARAMETERS
 from jaxnest._inference.batching import drawn, each
 from jaxnest._inference.draws.relations import CompletedPrior
 from jaxnest._inference.model import theta_shapes
-from jaxnest._inference.smc.data import Data, conformed
+from jaxnest._inference.smc.data import Data, as_simulated_types
 from jaxnest._reasons import Code, Reason, codes_of, log_warnings, remarks
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import generator
@@ -284,11 +284,11 @@ def update(
 def _as_record(y: PyTree, like: PyTree, designs: PyTree, stacked: bool) -> PyTree:
     """Returns the outcomes along axis 0, with the types of a simulated one."""
     if not stacked:
-        return jax.tree.map(lambda x: x[None], conformed(y, like))
+        return jax.tree.map(lambda x: x[None], as_simulated_types(y, like))
     if not jax.tree.leaves(designs):  # then only the outcomes say how many rounds there are
         designs = jax.tree.map(lambda _, x: np.asarray(x), like, y)
     rounds = count_of(designs, "rounds")
-    return conformed(
+    return as_simulated_types(
         y, jax.tree.map(lambda x: jax.ShapeDtypeStruct((rounds, *x.shape), x.dtype), like)
     )
 
