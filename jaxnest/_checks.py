@@ -157,7 +157,7 @@ def optional_import(module: str, *, extra: str) -> Any:
         ) from error
 
 
-def check_optimizer(optimizer: Any) -> None:
+def check_optimizer(optimizer: object) -> None:
     """Refuses what is neither None nor an optax optimiser."""
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(

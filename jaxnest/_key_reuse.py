@@ -44,7 +44,7 @@ def as_one_operation(call: Callable[[], _R]) -> _R:
     return split(results[0], _is_tracer)[1](_cloned(outputs))  # type: ignore[no-any-return]
 
 
-def _is_tracer(leaf: Any) -> bool:
+def _is_tracer(leaf: object) -> bool:
     return isinstance(leaf, jax.core.Tracer)
 
 

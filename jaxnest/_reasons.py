@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 
 class Code(enum.Enum):
@@ -112,7 +113,7 @@ def with_figures(reason: Reason, *figures: Any) -> Reason:
     return Reason(reason.code, reason.cause.format(*figures), reason.remedy)
 
 
-def out_of_precision(what: str, dtype: Any) -> Reason:
+def out_of_precision(what: str, dtype: DTypeLike) -> Reason:
     """Returns the reason for a quantity that varies by little more than a float's spacing."""
     wider = ', or call jax.config.update("jax_enable_x64", True)' * (np.dtype(dtype).itemsize < 8)
     return Reason(
@@ -123,7 +124,7 @@ def out_of_precision(what: str, dtype: Any) -> Reason:
     )
 
 
-def coarse_grid(cause: str, dtype: Any) -> Reason:
+def coarse_grid(cause: str, dtype: DTypeLike) -> Reason:
     """Returns the reason for an error that comes from the grid on which uniform draws lie."""
     info = np.finfo(dtype)
     wider = 'Call jax.config.update("jax_enable_x64", True) for float64, or use' * (info.bits < 64)

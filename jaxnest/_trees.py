@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 PyTree = Any
+Numbers = Array | np.ndarray  # on a device or on the host
 
 
-def zeros(shapes: PyTree, dtype: Any = None) -> PyTree:
+def zeros(shapes: PyTree, dtype: DTypeLike | None = None) -> PyTree:
     """Returns zeros with the shapes of a tree, and by default its dtypes."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, dtype or leaf.dtype), shapes)
 
@@ -43,7 +45,7 @@ def is_float(leaf: Any) -> bool:
     return bool(jax.dtypes.issubdtype(leaf.dtype, jnp.inexact))
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: object) -> bool:
     """Returns whether a value is an array of typed random keys."""
     return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
@@ -94,7 +96,7 @@ def array_parts(tree: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
     A network may hold functions, flags and keys beside its weights.
     """
 
-    def is_number(leaf: Any) -> bool:
+    def is_number(leaf: object) -> bool:
         numeric = isinstance(leaf, numbers.Number) or hasattr(leaf, "__array__")
         return (numeric or isinstance(leaf, Array)) and not (isinstance(leaf, bool) or is_key(leaf))
 

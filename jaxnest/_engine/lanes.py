@@ -26,7 +26,7 @@ class PerLane:
     data: Any
 
 
-def is_per_lane(node: Any) -> bool:
+def is_per_lane(node: object) -> bool:
     """Returns whether a node of a tree is a `PerLane`."""
     return isinstance(node, PerLane)
 

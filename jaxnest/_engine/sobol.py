@@ -175,5 +175,5 @@ def for_children(parents: PyTree, index: Any, blocks: Any, rows: int) -> tuple[P
     return parents, index
 
 
-def _is_point(node: Any) -> bool:
+def _is_point(node: object) -> bool:
     return isinstance(node, Point)

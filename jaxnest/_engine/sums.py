@@ -28,7 +28,7 @@ class Scaled(NamedTuple):
     mantissa: PyTree
 
 
-def is_scaled(node: Any) -> bool:
+def is_scaled(node: object) -> bool:
     """Returns whether a node of a tree is `Scaled`."""
     return isinstance(node, Scaled)
 

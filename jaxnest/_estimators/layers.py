@@ -51,7 +51,7 @@ class Dual(NamedTuple):
 def primal(tree: PyTree) -> PyTree:
     """Returns `tree` without the Jacobians of its duals."""
 
-    def is_dual(node: Any) -> bool:
+    def is_dual(node: object) -> bool:
         return isinstance(node, Dual)
 
     return jax.tree.map(lambda node: node.value if is_dual(node) else node, tree, is_leaf=is_dual)

@@ -2,12 +2,13 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._checks import check_like, check_scalar
 from jaxnest._reasons import Reason
@@ -22,7 +23,7 @@ class Prior(Protocol):
     @property
     def prior(self) -> Callable[[Array], PyTree]: ...
     @property
-    def log_prior(self) -> Any: ...
+    def log_prior(self) -> Callable[[PyTree], Array] | None: ...
 
 
 class Model(Prior, Protocol):
@@ -31,9 +32,9 @@ class Model(Prior, Protocol):
     @property
     def simulate(self) -> Callable[[Array, PyTree, PyTree], PyTree]: ...
     @property
-    def log_likelihood(self) -> Any: ...
+    def log_likelihood(self) -> Callable[[PyTree, PyTree, PyTree], Array] | None: ...
     @property
-    def nuisance(self) -> Any: ...
+    def nuisance(self) -> Callable[[Array, PyTree], PyTree] | None: ...
 
 
 class PlainPrior(NamedTuple):
@@ -58,7 +59,7 @@ class FittedPrior(abc.ABC):
         """Returns as many new draws as `draws` holds, on the host, with no new compilation."""
 
     @abc.abstractmethod
-    def diagnostics(self, gain: Any, n: int) -> dict[Reason, Any]:
+    def diagnostics(self, gain: ArrayLike, n: int) -> dict[Reason, ArrayLike]:
         """Returns reasons not to believe a gain from `n` of its draws, each with a flag."""
 
     @property

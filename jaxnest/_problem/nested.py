@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 import jax
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._checks import check_choice, check_signature
 from jaxnest._reasons import Reason
@@ -90,7 +91,9 @@ class ModelChecks(abc.ABC):
         """Does now what `diagnostics` can do before it has an estimate."""
 
     @abc.abstractmethod
-    def diagnostics(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[Reason, Any]:
+    def diagnostics(
+        self, mean: PyTree, stderr: PyTree, effort: Effort
+    ) -> Mapping[Reason, ArrayLike]:
         """Returns reasons not to believe an estimate, each with a flag that may be traced."""
 
     def guard(self, mean: Array) -> Array:

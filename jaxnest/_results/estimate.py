@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._checks import check_choice, check_level
 from jaxnest._estimators.scheme import Scheme
@@ -259,7 +260,7 @@ def from_summary(summary: Summary, origin: Origin) -> Estimate:
     return Estimate(mean, stderr, summary.n, summary.reports[-1].nodes, None, summary, (), origin)
 
 
-def with_diagnostics(estimate: Estimate, diagnostics: Mapping[Reason, Any]) -> Estimate:
+def with_diagnostics(estimate: Estimate, diagnostics: Mapping[Reason, ArrayLike]) -> Estimate:
     """Adds reasons not to believe an estimate. Each has a flag, which may be traced."""
     flags = dict(zip(estimate._origin.diagnostics, estimate._flags, strict=True))
     for message, flag in diagnostics.items():
@@ -307,7 +308,7 @@ def assembled(
     cost: Any,
     *,
     bias: str,
-    diagnostics: Mapping[Reason, Any] | Iterable[Reason],
+    diagnostics: Mapping[Reason, ArrayLike] | Iterable[Reason],
     shortfall: str | None = None,
 ) -> Estimate:
     """Returns an estimate that is no mean of replicates.

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxnest._reasons import Code, Reason, coarse_grid, out_of_precision
 from jaxnest._results import errors
@@ -80,7 +81,9 @@ def draws_for_events(events: Sequence[RareEvent], summary: Summary, pace: float)
     return max((x.draws_needed for x in quick if x.spoils(n, error)), default=0)
 
 
-def shortfall_of(goal: Goal, summary: Summary, needed: float, speed: float, dtype: Any) -> str:
+def shortfall_of(
+    goal: Goal, summary: Summary, needed: float, speed: float, dtype: DTypeLike
+) -> str:
     """Returns why a finished run has not met its goal, or "". `speed` is in replicates a second."""
     if not np.isfinite(summary.spread).all():
         return _NONFINITE

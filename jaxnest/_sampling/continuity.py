@@ -13,12 +13,12 @@ then changes by next to nothing, and a jump keeps its size.
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxnest._problem.nested import Effort, ModelChecks
 from jaxnest._reasons import Reason
@@ -46,7 +46,9 @@ class JumpCheck(ModelChecks):
     parameters: PyTree
     message: Reason
 
-    def diagnostics(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[Reason, Any]:
+    def diagnostics(
+        self, mean: PyTree, stderr: PyTree, effort: Effort
+    ) -> Mapping[Reason, ArrayLike]:
         numbers, restore = array_parts(self.parameters)
         centre = flattened(numbers)
 

@@ -12,7 +12,6 @@ The choice rests on operation counts, so the same call always gives the same bit
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
@@ -85,7 +84,7 @@ def means(job: Job, key: Array, each: Sequence[Sequence[Array]], n: int) -> np.n
 
 
 def _on_host(
-    job: Job, key: Array, arguments: Sequence[Array], n: float, meanwhile: Any
+    job: Job, key: Array, arguments: Sequence[Array], n: float, meanwhile: Callable[[], None] | None
 ) -> Range | None:
     """Gives the host backend's function of a range of replicates, if `n` of them are few enough."""
     inputs = sum(np.size(arguments[i]) for i in job.active)

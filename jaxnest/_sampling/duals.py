@@ -149,7 +149,7 @@ def _marked(tree: PyTree, marks: list[bool]) -> PyTree:
     return jax.tree.map(lambda x: Differentiated(x) if next(supply) else x, tree)
 
 
-def _is_differentiated(node: Any) -> bool:
+def _is_differentiated(node: object) -> bool:
     return isinstance(node, Differentiated)
 
 
@@ -209,7 +209,7 @@ def _linearised(inner: PyTree, floats: list[Array]) -> PyTree:
             start += x.size
         return dual.value + tangent_only(change)
 
-    def is_dual(node: Any) -> bool:
+    def is_dual(node: object) -> bool:
         return isinstance(node, Dual)
 
     return jax.tree.map(

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._cache import Cache
 from jaxnest._problem.program import Program
@@ -119,7 +120,7 @@ def with_extreme_draws(result: Estimate, job: Job, arguments: Sequence[Array], n
         return result
     summary, dtype = on_host(result._summary), job.program.layout.dtype
     error = errors.standard_error(summary, float(np.finfo(dtype).eps))
-    found: dict[Reason, Any] = {}
+    found: dict[Reason, ArrayLike] = {}
     for event in rare_events(job, arguments):
         if n < event.draws_needed:
             why = _unmet(event, n)

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxnest._problem.nested import Effort, ModelChecks, Nested, Resamples
 from jaxnest._reasons import Reason
@@ -112,5 +113,7 @@ class _OnlyDiagnostics(ModelChecks):
 
     checks: ModelChecks
 
-    def diagnostics(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[Reason, Any]:
+    def diagnostics(
+        self, mean: PyTree, stderr: PyTree, effort: Effort
+    ) -> Mapping[Reason, ArrayLike]:
         return self.checks.diagnostics(mean, stderr, effort)

@@ -143,7 +143,7 @@ def _broadcast(x: np.ndarray, shape: tuple[int, ...], axes: Sequence[int]) -> np
     return np.broadcast_to(x.reshape([sizes.get(i, 1) for i in range(len(shape))]), shape)
 
 
-def _slice(x: list[np.ndarray], _: Any, params: dict[str, Any]) -> list[np.ndarray]:
+def _slice(x: list[np.ndarray], _: object, params: dict[str, Any]) -> list[np.ndarray]:
     ends = params["start_indices"], params["limit_indices"], params["strides"] or [1] * x[0].ndim
     index: Any = *map(slice, *ends), ...
     return [x[0][index]]

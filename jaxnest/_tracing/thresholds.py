@@ -136,7 +136,7 @@ class ThresholdFinder:
             return None
         self.draws.append(draw)
 
-        def filled(_: Any, bits: Array) -> Array:
+        def filled(_: object, bits: Array) -> Array:
             return jnp.full(like.shape, bits.astype(like.dtype) << (draw.width - 32))
 
         return (
@@ -178,7 +178,7 @@ def _picks(eqn: JaxprEqn, terms: list[Term]) -> Term | None:
         )
     if eqn.primitive.name == "argmax" and is_float(eqn.invars[0].aval):
         # An element wins about when it beats the medians of all the others.
-        def best(arguments: dict[int, Array], _: Any) -> Array:
+        def best(arguments: dict[int, Array], _: object) -> Array:
             medians = terms[0].evaluated(arguments, jnp.uint32(2**31), {})
             return jnp.max(medians, eqn.params["axes"], keepdims=True)
 

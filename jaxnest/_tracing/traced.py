@@ -78,7 +78,7 @@ class Traced:
         """
         found: dict[Var, np.ndarray] = {}
 
-        def lift(atom: Any) -> Any:
+        def lift(atom: Var | Literal) -> Any:
             if not (isinstance(atom, Literal) and is_float(atom.aval)):
                 return atom
             found[var := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
@@ -195,7 +195,7 @@ def outline(value: Any) -> Hashable:
 def _outline_jaxpr(jaxpr: Jaxpr) -> Hashable:
     numbers: dict[Any, int] = {}
 
-    def name(atom: Any) -> Hashable:
+    def name(atom: Var | Literal) -> Hashable:
         if isinstance(atom, Literal):
             return atom.aval, _outline_array(atom.val)
         return numbers.setdefault(atom, len(numbers))

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -49,7 +50,7 @@ def long_put() -> Portfolio:
     """A put's loss over one week (Broadie, Du and Moallemi 2011). The scenario is the stock."""
     strike, volatility, rate, week, years = 95, 0.2, 0.03, 1 / 52, 0.25
 
-    def grown(xp: Any, stock: Any, drift: float, time: float, noise: Any) -> Any:
+    def grown(xp: ModuleType, stock: Any, drift: float, time: float, noise: Any) -> Any:
         trend = (drift - volatility**2 / 2) * time
         return stock * xp.exp(trend + volatility * math.sqrt(time) * noise)
 

@@ -15,6 +15,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -183,7 +184,7 @@ class FittedDensity:
         z = jnp.concatenate([x, jnp.asarray(self.labels)[pick]])
         return self.conditional.decode(z, jnp.zeros(len(self.conditional.drawn), z.dtype), like)[0]
 
-    def _unpacked(self, xp: Any = jnp) -> tuple[Any, ...]:
+    def _unpacked(self, xp: ModuleType = jnp) -> tuple[Any, ...]:
         k, c = len(self.parameters), len(self.conditional.continuous)
         parts = xp.split(xp.asarray(self.parameters), np.cumsum([1, 1, c, c * c]).tolist(), 1)
         return parts[0][:, 0], parts[1][:, 0], parts[2], *(x.reshape(k, c, c) for x in parts[3:])

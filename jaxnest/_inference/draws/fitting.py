@@ -32,7 +32,7 @@ class FlatFunction:
     def __call__(self, flat: Array) -> Array:
         return self._frozen(flat)  # type: ignore[no-any-return]
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         return FlatFunction, self._arguments
 
 

@@ -9,13 +9,16 @@ import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from jaxnest._trees import Numbers
+
 # Of a namespace and a column. The first is the column itself.
-FUNCTIONS: tuple[Callable[[Any, Any], Any], ...] = (
+FUNCTIONS: tuple[Callable[[ModuleType, Numbers], Numbers], ...] = (
     lambda xp, x: x,
     lambda xp, x: xp.log(x),
     lambda xp, x: xp.exp(x),

@@ -28,7 +28,7 @@ from jaxnest._settings import fixed_key, key_of
 from jaxnest._toolkit import Effort, time_of
 from jaxnest._tracing.compiled import Duration, compiled
 from jaxnest._tracing.frozen import Frozen
-from jaxnest._trees import PyTree, namespace, tree_where
+from jaxnest._trees import Numbers, PyTree, namespace, tree_where
 
 RATIOS = 2.0 ** (np.arange(40) + 0.5)  # the middles of the bins of `r`; the last takes any larger
 _MAX_LOSS = 3.0  # nats for one outcome; beyond it, `r` is a guess
@@ -51,10 +51,10 @@ _UNFOUND = 0.25
 class WeightHistogram(NamedTuple):
     """The law of the relative weight `r`, estimated from some outcomes."""
 
-    shares: Any  # for each of `RATIOS`
+    shares: Numbers  # for each of `RATIOS`
     outcomes: Any
 
-    def bias(self, effort: Effort) -> Any:
+    def bias(self, effort: Effort) -> Numbers:
         """Returns roughly what a run leaves out, in nats.
 
         No single outcome can make it positive.
@@ -67,7 +67,7 @@ class WeightHistogram(NamedTuple):
         return (self.shares * loss).sum() - _MAX_LOSS / self.outcomes
 
     @property
-    def gain(self) -> Any:
+    def gain(self) -> Numbers:
         """The mean of `log r`. With the prior as the proposal, it is roughly the gain."""
         return (self.shares * np.log(RATIOS / RATIOS[0])).sum()
 

@@ -4,11 +4,11 @@ The normal part fits a typical posterior closely. The rest tames the weights whe
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 
 def log_parts(square: Array, size: int) -> tuple[Array, Array]:
@@ -18,7 +18,7 @@ def log_parts(square: Array, size: int) -> tuple[Array, Array]:
     return constant - square / 2, constant + heavy
 
 
-def log_mixture(log_weights: Array, squares: Array, size: int, heavy: Any) -> Array:
+def log_mixture(log_weights: Array, squares: Array, size: int, heavy: ArrayLike) -> Array:
     """Returns the log density of a mixture of such laws. The arrays run over its components.
 
     Args:
@@ -40,7 +40,7 @@ def step(key: Array, scale: Array) -> tuple[Array, Array]:
     return scale * z, log_parts((z**2).sum(), z.size)[0] - jnp.log(scale).sum()
 
 
-def noise(key: Array, size: int, heavy: Any, dtype: Any) -> Array:
+def noise(key: Array, size: int, heavy: ArrayLike, dtype: DTypeLike) -> Array:
     """Returns a draw, which is from the heavy law with the chance `heavy`."""
     key, radius_key = jax.random.split(key)
     coin, uniform = jax.random.uniform(radius_key, (2,), dtype, 1e-7, 1 - 1e-7)

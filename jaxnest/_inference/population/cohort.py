@@ -43,7 +43,7 @@ def as_subjects(subjects: Any) -> int | tuple[int, ...]:
     return sizes
 
 
-def is_fitted(node: Any) -> bool:
+def is_fitted(node: object) -> bool:
     """Returns whether a node of a tree is the `FittedOutcomes` of a cohort."""
     return isinstance(node, FittedOutcomes)
 

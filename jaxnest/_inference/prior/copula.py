@@ -1,13 +1,13 @@
 """A Gaussian copula with piecewise-linear margins, fitted to draws, in NumPy or in JAX."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from scipy import special
 
-from jaxnest._trees import namespace
+from jaxnest._trees import Numbers, namespace
 
 _KNOTS = np.linspace(-3.5, 3.5, 21)  # normal scores; about 1 of 4,096 draws lies past each end
 _SPACING = _KNOTS[1] - _KNOTS[0]
@@ -17,13 +17,13 @@ _RESOLUTION = 256  # floats that a piece must span
 class Copula(NamedTuple):
     """Coordinate `j` is linear in a normal score between the quantiles `knots[:, j]`."""
 
-    knots: Any
-    resolved: Any  # (pieces, size)
-    root: Any  # of the scores' covariance
-    inverse_root: Any
+    knots: Numbers
+    resolved: Numbers  # (pieces, size)
+    root: Numbers  # of the scores' covariance
+    inverse_root: Numbers
 
     @staticmethod
-    def fit(x: Any, precision: float) -> "Copula":
+    def fit(x: Numbers, precision: float) -> "Copula":
         """Fits a copula to draws `(n, size)`, which are floats of this relative precision."""
         xp = namespace(x)
         knots = xp.sort(x, 0)[(special.ndtr(_KNOTS) * len(x)).astype(int)]
@@ -34,7 +34,7 @@ class Copula(NamedTuple):
         root = xp.linalg.cholesky(_product(z.T, z) / len(z) + 1e-5 * identity)
         return margins._replace(root=root, inverse_root=xp.linalg.inv(root))
 
-    def sample(self, rng: np.random.Generator, n: int) -> Any:
+    def sample(self, rng: np.random.Generator, n: int) -> Numbers:
         """Draws `n` points."""
         xp = namespace(self)
         z = _product(rng.standard_normal((n, len(self.root))), self.root.T)
@@ -43,7 +43,7 @@ class Copula(NamedTuple):
         low, high = (xp.take_along_axis(self.knots, piece + i, 0) for i in (0, 1))
         return low + (place - piece) * (high - low)
 
-    def evaluate(self, x: Any) -> tuple[Any, Any, Any]:
+    def evaluate(self, x: Numbers) -> tuple[Numbers, Numbers, Numbers]:
         """Returns the points' scores and log density, and whether floats resolve their pieces."""
         xp, inner = namespace((self, x)), self.knots[1:-1]
         if xp is np:
@@ -59,5 +59,5 @@ class Copula(NamedTuple):
         return z, log_density, xp.take_along_axis(self.resolved, piece, 0).all(1)
 
 
-def _product(a: Any, b: Any) -> Any:
+def _product(a: Numbers, b: Numbers) -> Numbers:
     return a @ b if namespace((a, b)) is np else jax.numpy.dot(a, b, precision="highest")

@@ -29,7 +29,7 @@ from jaxnest._inference.prior.copula import Copula
 from jaxnest._reasons import out_of_precision
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import Compiled, compiled
-from jaxnest._trees import PyTree, flattened, namespace
+from jaxnest._trees import Numbers, PyTree, flattened, namespace
 
 # Thresholds that were set by trial, on the models of `tests/design/test_audit.py`.
 _BATCH = 4096  # draws in one call
@@ -53,7 +53,7 @@ class PriorCheck(NamedTuple):
     mean: Array
     spread: Array
     has_density: Any  # it is proportional to `exp(log_prior)`, and the constant is known
-    least: Any  # `log_prior` of the least likely draw
+    least: Numbers  # `log_prior` of the least likely draw
     log_constant: Any = None  # to subtract from `log_prior`; None if that is normalised
     error: float = 0.0  # of `log_constant`
 
@@ -115,7 +115,7 @@ def _check(closure: Compiled, like: jax.ShapeDtypeStruct, finely: bool) -> Prior
     xp = np if on_host else jnp
     index = iter(range(2**32))
 
-    def batch(points: Any) -> tuple[Any, Any, Any, Any]:
+    def batch(points: Numbers) -> tuple[Any, Any, Any, Any]:
         drawn, mean, spread, log_p = closure(np.uint32(next(index)), points.astype(like.dtype))
         wide = np.float64 if on_host else like.dtype
         return xp.asarray(drawn, wide), mean, spread, xp.asarray(log_p, wide)
@@ -155,7 +155,7 @@ def _check(closure: Compiled, like: jax.ShapeDtypeStruct, finely: bool) -> Prior
 _remembered = Cache(16)(_check)
 
 
-def _stepped(x: Any, rng: np.random.Generator) -> Any:
+def _stepped(x: Numbers, rng: np.random.Generator) -> Numbers:
     """Returns each draw with one coordinate moved, by a symmetric step of the prior's own scale."""
     n, size = x.shape
     step = (x[np.roll(np.arange(n), 1)] - x[np.roll(np.arange(n), 2)]) * rng.choice([-1, 1], (n, 1))
@@ -163,7 +163,7 @@ def _stepped(x: Any, rng: np.random.Generator) -> Any:
     return x + step * (moves * np.exp(rng.uniform(math.log(0.03), math.log(2), (n, 1))))
 
 
-def _shape_and_constant(copula: Copula, points: Any, log_p: Any) -> tuple[Any, Any, Any]:
+def _shape_and_constant(copula: Copula, points: Numbers, log_p: Numbers) -> tuple[Any, Any, Any]:
     """Tests the shape and estimates the constant from prior draws, their steps and copula draws."""
     xp = namespace((points, log_p))
     z, log_g, resolved = zip(*map(copula.evaluate, points), strict=True)
@@ -172,7 +172,7 @@ def _shape_and_constant(copula: Copula, points: Any, log_p: Any) -> tuple[Any, A
     repeats = (first[:, None] == first[None]).sum((0, 1)) - xp.isfinite(first).sum(0)
     is_continuous = (repeats < 64).all() & ((log_p[0] == -np.inf).mean() < 1e-3)
 
-    def beyond(z: Any) -> Any:
+    def beyond(z: Numbers) -> Numbers:
         return xp.abs(z) > 4
 
     change = xp.nan_to_num(log_p[1] - log_p[0], nan=-np.inf)
@@ -193,7 +193,7 @@ def _shape_and_constant(copula: Copula, points: Any, log_p: Any) -> tuple[Any, A
     return is_continuous & is_invariant, *_bridged(own, theirs)
 
 
-def _bridged(own: Any, theirs: Any) -> tuple[Any, Any]:
+def _bridged(own: Numbers, theirs: Numbers) -> tuple[Any, Any]:
     """Returns the log constant and its error, from `log(p / g)` at draws from `p` and from `g`."""
     xp = namespace((own, theirs))
     is_finite = xp.isfinite(own)
@@ -207,5 +207,5 @@ def _bridged(own: Any, theirs: Any) -> tuple[Any, Any]:
     return constant, xp.where(slope > 100, error, np.inf)
 
 
-def _sigmoid(x: Any) -> Any:
+def _sigmoid(x: Numbers) -> Numbers:
     return (1 + namespace(x).tanh(x / 2)) / 2

@@ -19,6 +19,7 @@ from jaxnest._toolkit import (
     Method,
     ModelChecks,
     Nested,
+    Resamples,
     estimate,
     estimate_to,
     gradient,
@@ -154,7 +155,7 @@ class _ChecksOfSeveral(ModelChecks):
         return found
 
     @property
-    def resamples(self) -> Any:
+    def resamples(self) -> Resamples | None:
         return self._of(0).resamples
 
     def _of(self, index: int) -> ModelChecks:

@@ -4,11 +4,11 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._cache import Cache
 from jaxnest._checks import as_count, as_key
@@ -135,7 +135,7 @@ class _Groups:
         (key,) = subkeys(self._key, [len(self._groups)])
         return self._pool.bounds(key, count, self._planned)
 
-    def draws(self, n: int) -> tuple[np.ndarray, np.ndarray, dict[Reason, Any]]:
+    def draws(self, n: int) -> tuple[np.ndarray, np.ndarray, dict[Reason, ArrayLike]]:
         """Returns `middle_of_bounds` of the first `n` outcomes."""
         lower, upper = (np.concatenate([x[i] for x in self._groups], 1)[:, :n] for i in (0, 1))
         return middle_of_bounds(lower, upper)

@@ -97,7 +97,7 @@ class _GoalOfDeviations(Goal):
 
     units: Any = 1.0  # each variance is over the square of its unit
 
-    def tolerance(self, mean: Any) -> Any:
+    def tolerance(self, mean: np.ndarray) -> Any:
         if not self.has_tolerance:
             return super().tolerance(mean)
         deviation = np.sqrt(np.abs(mean))
@@ -105,7 +105,7 @@ class _GoalOfDeviations(Goal):
         width = np.maximum(atol, (self.rtol or 0) * deviation)
         return np.maximum(width * np.maximum(2 * deviation, width), _NEGLIGIBLE)
 
-    def may_never_end(self, mean: Any, stderr: Any) -> bool:
+    def may_never_end(self, mean: np.ndarray, stderr: np.ndarray) -> bool:
         return False
 
 
@@ -173,7 +173,9 @@ def precision(
     centre, spread = values.mean(0, np.float64), values.std(0, np.float64)
     centre, unit = (x.astype(values.dtype) for x in (centre, np.where(spread > 0, spread, 1)))
 
-    def variances(_: Any, posterior: MeanAndVariance, prior: MeanAndVariance, __: Array) -> Array:
+    def variances(
+        _: object, posterior: MeanAndVariance, prior: MeanAndVariance, __: Array
+    ) -> Array:
         return jnp.stack([prior.variance, posterior.variance])  # type: ignore[list-item]
 
     def standard(theta: PyTree) -> Array:

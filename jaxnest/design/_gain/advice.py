@@ -1,8 +1,7 @@
 """What to tell a user whose gain is faulty. It names only remedies that the model allows."""
 
-from typing import Any
-
 import jax
+from jax.typing import ArrayLike
 
 from jaxnest._inference.amortised.conditionals import MAX_OUTCOMES, MAX_PARAMETERS
 from jaxnest._inference.draws.priors import OUTSIDE, SmoothedPrior
@@ -77,7 +76,7 @@ def support_advice(experiment: Experiment) -> str:
     return f" {OUTSIDE}" * isinstance(draws_prior_of(experiment), SmoothedPrior)
 
 
-def support_diagnostics(experiment: Experiment, mean: PyTree) -> dict[Reason, Any]:
+def support_diagnostics(experiment: Experiment, mean: PyTree) -> dict[Reason, ArrayLike]:
     """Names the likeliest cause of a NaN under a density that was fitted to draws."""
     if not isinstance(draws_prior_of(experiment), SmoothedPrior):
         return {}

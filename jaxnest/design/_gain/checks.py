@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._cache import Cache
 from jaxnest._inference.batching import THRESHOLD, each
@@ -117,7 +118,7 @@ class GainChecks(ModelChecks):
 
         return mean + zero(simulator.inputs) if simulator.inputs else mean
 
-    def _of_model(self) -> dict[Reason, Array]:
+    def _of_model(self) -> dict[Reason, ArrayLike]:
         experiment, design, kind = self.experiment, self.design, kind_of(self.experiment)
         found = self._once(("model", kind.pilot), lambda: kind.diagnostics(experiment, design))
         for mixture in self.plan.mixtures:
@@ -187,12 +188,12 @@ def constant_diagnostics(densities: list[Density], stderr: PyTree) -> dict[Reaso
     return {with_figures(_CONSTANT, error): stderr < 2 * error} if error else {}
 
 
-def gradient_diagnostics(experiment: Experiment, design: PyTree) -> dict[Reason, Array]:
+def gradient_diagnostics(experiment: Experiment, design: PyTree) -> dict[Reason, ArrayLike]:
     """Returns reasons not to believe the gradient with respect to a design, with flags."""
     leaves, structure = jax.tree.flatten(design)
     moving = [hasattr(x, "dtype") and is_float(x) for x in leaves]
 
-    def tests(arrays: list[Array]) -> dict[Reason, Array]:
+    def tests(arrays: list[Array]) -> dict[Reason, ArrayLike]:
         supply = iter(arrays)
         traced = [next(supply) if moves else x for x, moves in zip(leaves, moving, strict=True)]
         complete = kind_of(experiment).complete_data(experiment)

@@ -15,10 +15,11 @@ from typing import Any
 
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxnest._reasons import Code, Reason, with_figures
 from jaxnest._toolkit import Estimate, assembled
-from jaxnest._trees import namespace
+from jaxnest._trees import Numbers, namespace
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.kinds import bias_of
 
@@ -52,7 +53,7 @@ def pool_bounds(log_sum: Any, count: int, log_own: Any = 0.0) -> tuple[Any, Any]
         return -log_mean_with_own(log_mean, log_own, count), -log_mean
 
 
-def are_apart(lower: np.ndarray, upper: np.ndarray, draws: np.ndarray) -> Any:
+def are_apart(lower: np.ndarray, upper: np.ndarray, draws: np.ndarray) -> Numbers:
     """Returns whether some design's bounds are far apart, beside the error of a mean of `draws`."""
     with np.errstate(invalid="ignore"):
         stderr = draws.std(1, ddof=1) / math.sqrt(draws.shape[1])
@@ -61,7 +62,7 @@ def are_apart(lower: np.ndarray, upper: np.ndarray, draws: np.ndarray) -> Any:
 
 def middle_of_bounds(
     lower: np.ndarray, upper: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, dict[Reason, Any]]:
+) -> tuple[np.ndarray, np.ndarray, dict[Reason, ArrayLike]]:
     """Returns the middles, the mean gaps and the diagnostics, from a row of draws for each design.
 
     To first order the two bounds are off by the same amount, so their middle is far better than

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxnest._inference.batching import THRESHOLD, each
 from jaxnest._reasons import Code, Reason, with_figures
@@ -46,7 +47,7 @@ UNCHECKED = Reason(
 )
 
 
-def rule_diagnostics(simulator: Simulator, inputs: list[Array]) -> dict[Reason, Array]:
+def rule_diagnostics(simulator: Simulator, inputs: list[Array]) -> dict[Reason, ArrayLike]:
     """Flags each reason not to believe the gradient at these values of `simulator.inputs`."""
     tests: dict[Reason, Callable[..., Array]] = {}
     if simulator.rule == "score":
@@ -56,8 +57,8 @@ def rule_diagnostics(simulator: Simulator, inputs: list[Array]) -> dict[Reason, 
     if not inputs or (simulator.rule == "pathwise" and simulator.is_smooth):
         return {}
 
-    def run(inputs: list[Array]) -> dict[Reason, Array]:
-        def along(trial: tuple[Array, list[Array]]) -> dict[Reason, Array]:
+    def run(inputs: list[Array]) -> dict[Reason, ArrayLike]:
+        def along(trial: tuple[Array, list[Array]]) -> dict[Reason, ArrayLike]:
             line = _ModelAlongLine(simulator, inputs, trial[1])
             return {message: test(trial[0], line) for message, test in tests.items()}
 

@@ -57,7 +57,7 @@ class _NoiseAndSurfaces(NamedTuple):
 
 
 def displaced(
-    jaxpr: Jaxpr, marks: Sequence[int], args: Sequence[Any], shift: Array | None = None
+    jaxpr: Jaxpr, marks: Sequence[int], args: Sequence[Array], shift: Array | None = None
 ) -> tuple[list[Array], _NoiseAndSurfaces]:
     """Returns the simulator's results with its noise shifted, and what was met on the way."""
     evaluator = _Evaluator(shift, jnp.int32(0))
@@ -65,7 +65,7 @@ def displaced(
 
 
 def transported(
-    key: Array, jaxpr: Jaxpr, marks: Sequence[int], args: Sequence[Any]
+    key: Array, jaxpr: Jaxpr, marks: Sequence[int], args: Sequence[Array]
 ) -> tuple[list[Array], Array]:
     """Returns results that move with the noise, and a zero whose derivative is the divergence."""
     fixed = lax.stop_gradient(list(args))
@@ -74,7 +74,7 @@ def transported(
         raise Unsupported
     still = jnp.zeros_like(scale)
 
-    def sides_at(args: Sequence[Any], shift: Array) -> Array:
+    def sides_at(args: Sequence[Array], shift: Array) -> Array:
         return displaced(jaxpr, marks, args, shift)[1].sides
 
     def velocity(shift: Array) -> Array:
@@ -111,9 +111,13 @@ class _Evaluator:
         return _NoiseAndSurfaces(*joined)
 
     def run(
-        self, closed: ClosedJaxpr, args: Sequence[Any], inputs: Sequence[int], uniform: bool = False
+        self,
+        closed: ClosedJaxpr,
+        args: Sequence[Array],
+        inputs: Sequence[int],
+        uniform: bool = False,
     ) -> list[Array]:
-        def step(eqn: JaxprEqn, pairs: list[tuple[Any, int]]) -> Iterable[tuple[Any, int]]:
+        def step(eqn: JaxprEqn, pairs: list[tuple[Array, int]]) -> Iterable[tuple[Array, int]]:
             operands, marks = [x for x, _ in pairs], [mark for _, mark in pairs]
             if (results := self._inside(eqn, operands, marks)) is None:
                 own = zip(eqn.invars, operands, strict=True)
@@ -125,7 +129,7 @@ class _Evaluator:
         marked, consts = list(zip(args, inputs, strict=True)), [(x, 0) for x in closed.consts]
         return [x for x, _ in walk(closed.jaxpr, marked, step, lambda x: (x.val, 0), consts=consts)]
 
-    def _inside(self, eqn: JaxprEqn, args: list[Any], marks: list[int]) -> list[Array] | None:
+    def _inside(self, eqn: JaxprEqn, args: list[Array], marks: list[int]) -> list[Array] | None:
         name = eqn.primitive.name
         bodies = [x for x in eqn.params.values() if isinstance(x, Jaxpr | ClosedJaxpr)]
         if not union(marks) & NOISE or is_steering(eqn):
@@ -158,7 +162,12 @@ class _Evaluator:
         return [*carry, *stacked]
 
     def _moved(
-        self, eqn: JaxprEqn, args: list[Any], marks: list[int], results: list[Array], uniform: bool
+        self,
+        eqn: JaxprEqn,
+        args: list[Array],
+        marks: list[int],
+        results: list[Array],
+        uniform: bool,
     ) -> list[Array]:
         """Returns the results of a plain operation, shifted if it makes noise.
 

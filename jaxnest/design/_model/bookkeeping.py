@@ -5,10 +5,11 @@ a column that samplers write beside it, or values that count the rows.
 """
 
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 CHAINS = "chain", "chains", "walker", "walkers"
 _ALSO_INPUTS = "iterations", "sample", "samples", "step", "steps"  # of a simulator, on a grid
@@ -42,7 +43,7 @@ _LOG_DENSITIES = re.compile(r"lp|lprior|deviance|log_?(density|joint|prior|likel
 _LOG_CHANCES = re.compile(r"log_?(p|prob)")  # PyMC's density, but beside `lp__` a parameter
 
 
-def own_columns(columns: Mapping[Any, Any]) -> list[Any]:
+def own_columns(columns: Mapping[Hashable, ArrayLike]) -> list[Hashable]:
     """Returns the names of the columns that are the sampler's own."""
     texts = {name: _text(name) for name, x in columns.items() if np.ndim(x) == 1}
     has_statistics = any(map(_STATISTICS.fullmatch, texts.values()))
@@ -62,7 +63,7 @@ def own_columns(columns: Mapping[Any, Any]) -> list[Any]:
     return [name for name in columns if name in found]
 
 
-def labels_of(columns: Mapping[Any, Any]) -> tuple[Any, Any]:
+def labels_of(columns: Mapping[Hashable, ArrayLike]) -> tuple[Any, Any]:
     """Returns the chain of each row and its place in that chain, or None for what is not there."""
     roles = {_role(name): x for name, x in columns.items() if np.ndim(x) == 1}
     chain, place = (
@@ -71,15 +72,15 @@ def labels_of(columns: Mapping[Any, Any]) -> tuple[Any, Any]:
     return chain, place
 
 
-def _text(name: Any) -> str:
+def _text(name: Hashable) -> str:
     return name.lower() if isinstance(name, str) else "?"
 
 
-def _role(name: Any) -> str:
+def _role(name: Hashable) -> str:
     return _text(name).strip("._")
 
 
-def _is_certain(name: Any) -> bool:
+def _is_certain(name: Hashable) -> bool:
     if isinstance(name, tuple):
         return len(name) > 1 and bool(_GROUPS.fullmatch(_text(name[0])))
     text = _text(name)
@@ -87,7 +88,7 @@ def _is_certain(name: Any) -> bool:
     return bool(is_stans) or text in (".chain", ".iteration", ".draw", LOG_WEIGHT)
 
 
-def _is_counter(name: Any, column: Any) -> bool:
+def _is_counter(name: Hashable, column: Any) -> bool:
     """Returns whether a column has the name and the values of chain, draw or row numbers."""
     role, x = _role(name), np.asarray(column)
     if not (role in CHAINS + DRAWS or _ROW_NUMBERS.fullmatch(role)) or len(x) < 2:

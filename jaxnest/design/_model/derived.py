@@ -7,6 +7,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from jax import Array
+
 from jaxnest._inference.draws.priors import DrawsPrior
 from jaxnest._inference.draws.relations import CompletedPrior
 from jaxnest._inference.model import FittedPrior
@@ -42,7 +44,9 @@ def of_free_part(experiment: Experiment) -> Experiment:
     )
 
 
-def mapped_nuisance(nuisance: Any, there: Map, back: Map) -> Any:
+def mapped_nuisance(
+    nuisance: Callable[[Array, PyTree], PyTree] | None, there: Map, back: Map
+) -> Callable[[Array, PyTree], PyTree] | None:
     """Returns a `nuisance` function, or None, for another statement of theta."""
     return nuisance and (lambda key, theta: back(nuisance(key, there(theta))))
 

@@ -6,7 +6,8 @@ A population and a field are restated, as another `Experiment` with the same gai
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any
+
+from jax.typing import ArrayLike
 
 from jaxnest._reasons import Reason
 from jaxnest._tracing.compiled import compiled
@@ -37,7 +38,7 @@ class ModelKind:
         """Returns the model whose likelihood is the user's own, on which gradients are checked."""
         return experiment
 
-    def diagnostics(self, experiment: Experiment, design: PyTree) -> dict[Reason, Any]:
+    def diagnostics(self, experiment: Experiment, design: PyTree) -> dict[Reason, ArrayLike]:
         """Tests the likelihood against the simulator. Returns reasons, each with a flag."""
         return compiled(lambda: likelihood_diagnostics(experiment, design), runs_for="a moment")  # type: ignore[no-any-return]
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxnest._inference.batching import THRESHOLD, each
 from jaxnest._inference.model import log_likelihood, outcome, parameters
@@ -26,7 +27,7 @@ MISMATCH = Reason(
 )
 
 
-def likelihood_diagnostics(experiment: Experiment, design: PyTree) -> dict[Reason, Array]:
+def likelihood_diagnostics(experiment: Experiment, design: PyTree) -> dict[Reason, ArrayLike]:
     """Tests that floats resolve an outcome's noise, and that the likelihood's odds are right.
 
     Each of a pair of thetas simulates an outcome. The likelihood says how likely it is that an

@@ -10,6 +10,7 @@ one for being rare:
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,16 @@ from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import Compiled
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._tracing.ranges import Range, ranges_of
-from jaxnest._trees import PyTree, flattened, is_float, namespace, size_of, stacked, unflattened
+from jaxnest._trees import (
+    Numbers,
+    PyTree,
+    flattened,
+    is_float,
+    namespace,
+    size_of,
+    stacked,
+    unflattened,
+)
 
 _DRAWS, _MAX_NUMBERS = 4096, 2**22  # simulated outcomes, and the most numbers in them
 _EXPECTED = 24.0  # occurrences; a possible value then fails to occur once in 10^10 tests
@@ -162,7 +172,7 @@ def next_floats(y: PyTree) -> tuple[PyTree, PyTree]:
     return once, jax.tree.map(_next_float, once)
 
 
-def is_rounded(changes: Any) -> Any:
+def is_rounded(changes: Numbers) -> Numbers:
     """Returns whether the noise spans under about 4 floats, from the effect of one float."""
     xp = namespace(changes)
     return (xp.isfinite(changes) & (xp.abs(changes) > 0.25)).mean() > 0.3
@@ -173,7 +183,9 @@ def _next_float(x: Array) -> Array:
     return jnp.nextafter(x, jnp.full_like(x, np.inf)) if is_real else x
 
 
-def _is_missing(drawn: np.ndarray, value: float, log_ratio: np.ndarray, ratio_at: Any) -> bool:
+def _is_missing(
+    drawn: np.ndarray, value: float, log_ratio: np.ndarray, ratio_at: Callable[..., np.ndarray]
+) -> bool:
     """Returns whether a value that was never drawn should have been, by the likelihood.
 
     Among the draws of the commonest value, the likelihood ratios of another add up to its expected

@@ -4,12 +4,12 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Hashable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._cache import Cache
 from jaxnest._inference.model import as_design, joint, log_likelihood, parameters
@@ -101,7 +101,7 @@ class Population(ModelKind):
 
         return Experiment(prior, simulate, log_likelihood, gradient=self.stated.gradient)
 
-    def diagnostics(self, experiment: Experiment, design: PyTree) -> dict[Reason, Any]:
+    def diagnostics(self, experiment: Experiment, design: PyTree) -> dict[Reason, ArrayLike]:
         law = self.cohort.subject.effects
         of_effects = Experiment(
             self.stated.prior,
@@ -109,7 +109,7 @@ class Population(ModelKind):
             lambda effects, theta, _: law.log_density(effects, theta),
         )
 
-        def tests() -> dict[Reason, Array]:
+        def tests() -> dict[Reason, ArrayLike]:
             complete, first = self.complete_data(experiment), self.design_at(jnp.int32(0))
             found = likelihood_diagnostics(complete, first)
             return found | {_WRONG_EFFECTS: likelihood_diagnostics(of_effects, None)[MISMATCH]}

@@ -5,7 +5,7 @@ class has, and a variable may have any name.
 """
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -61,7 +61,7 @@ def read(draws: Any) -> Reading:
     return Reading(kept, tree, _order(*labels_of(index | own)), own.get(LOG_WEIGHT), notes)
 
 
-def is_labelled(x: Any) -> bool:
+def is_labelled(x: object) -> bool:
     """Returns whether it is an array with named dimensions, as those of xarray are."""
     return _has(x, "dims") and not _has(x, "data_vars")
 
@@ -73,15 +73,15 @@ def read_weights(weights: Any) -> np.ndarray:
     return np.asarray(weights, np.float64).ravel()
 
 
-def _has(x: Any, name: str) -> bool:
+def _has(x: object, name: str) -> bool:
     return hasattr(type(x), name)
 
 
-def _is_frame(x: Any) -> bool:
+def _is_frame(x: object) -> bool:
     return _has(x, "columns") and jax.tree_util.all_leaves([x])
 
 
-def _refuse_paths(draws: Any) -> None:
+def _refuse_paths(draws: object) -> None:
     first = draws[0] if isinstance(draws, list | tuple) and draws else draws
     if not isinstance(first, str | os.PathLike):
         return
@@ -126,14 +126,14 @@ def _as_tree(draws: Any) -> tuple[PyTree, dict[Any, Any]]:
     return dict(draws) if isinstance(draws, Mapping) else draws, {}
 
 
-def _columns(frame: Any) -> dict[Any, np.ndarray]:
+def _columns(frame: Any) -> dict[Hashable, np.ndarray]:
     if len(set(names := list(frame.columns))) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"draws has two columns called {twice!r}. Rename one.")
     return {name: np.asarray(frame[name]) for name in names}
 
 
-def _index(frame: Any) -> dict[Any, np.ndarray]:
+def _index(frame: Any) -> dict[Hashable, np.ndarray]:
     names = getattr(frame.index, "names", []) if _has(frame, "index") else []
     levels = {x: np.asarray(frame.index.get_level_values(x)) for x in names if x is not None}
     others = [x for x in levels if x not in (*CHAINS, "draw") and len(set(levels[x])) > 1]
@@ -145,7 +145,7 @@ def _index(frame: Any) -> dict[Any, np.ndarray]:
     return levels
 
 
-def _draw_axes(arrays: Sequence[Any]) -> list[Any]:
+def _draw_axes(arrays: Sequence[Any]) -> list[Hashable]:
     """Returns the dimensions that the draws lie along, with the chain first.
 
     Only one dimension counts the draws. Any other that has such a name is the model's.
@@ -169,13 +169,13 @@ def _draw_axes(arrays: Sequence[Any]) -> list[Any]:
     return chain + (shared or places * bool(chain))[:1]
 
 
-def _levels(array: Any, name: Any) -> list[Any]:
+def _levels(array: Any, name: Hashable) -> list[Hashable]:
     """Returns the names of the dimensions that were stacked into one."""
     indexes = getattr(array, "indexes", {})
     return list(indexes[name].names) if name in indexes else []
 
 
-def _stacked_labels(arrays: Sequence[Any], axes: list[Any]) -> dict[Any, np.ndarray]:
+def _stacked_labels(arrays: Sequence[Any], axes: list[Hashable]) -> dict[Hashable, np.ndarray]:
     array = next(x for x in arrays if axes[-1] in x.dims)
     levels = _levels(array, axes[-1]) if len(axes) == 1 else []
     return {name: np.asarray(array[name]) for name in levels if len(levels) > 1}
@@ -191,10 +191,10 @@ def _check_draw_axes(variables: Mapping[str, Any]) -> None:
             )
 
 
-def _with_arrays(tree: PyTree, axes: list[Any]) -> PyTree:
+def _with_arrays(tree: PyTree, axes: list[Hashable]) -> PyTree:
     """Turns each labelled array, and each list of plain numbers or of such lists, into an array."""
 
-    def is_table(x: Any) -> bool:
+    def is_table(x: object) -> bool:
         return (
             isinstance(x, list)
             and all(map(np.isscalar, jax.tree.leaves(x)))
@@ -227,6 +227,6 @@ def _order(chain: Any, place: Any) -> np.ndarray | None:
     return np.lexsort(keys)
 
 
-def _listed(names: list[Any]) -> str:
+def _listed(names: list[Hashable]) -> str:
     more = f" and {len(names) - _NAMED:,} more" * (len(names) > _NAMED)
     return ", ".join(map(str, names[:_NAMED])) + more

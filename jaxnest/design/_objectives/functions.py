@@ -14,7 +14,7 @@ from jaxnest._inference.model import FittedPrior, parameters, theta_shapes
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import compiled
 from jaxnest._tracing.frozen import Frozen
-from jaxnest._trees import PyTree, as_arrays, flattened, is_concrete, size_of, unflattened
+from jaxnest._trees import Numbers, PyTree, as_arrays, flattened, is_concrete, size_of, unflattened
 from jaxnest.design._gain.advice import support_advice
 from jaxnest.design._model.experiment import Experiment, single_of
 from jaxnest.design._model.numpyro_bridge import SiteValues
@@ -83,7 +83,7 @@ def pilot_values(name: str, function: Frozen, experiment: Experiment) -> Any:
     return values
 
 
-def centre_of(values: Any) -> Any:
+def centre_of(values: Numbers) -> Array:
     """Returns the mean of a pilot's values as an array, since a number would be compiled in."""
     return values.mean(0, np.float64 if is_concrete(values) else None).astype(values.dtype)
 

@@ -8,7 +8,7 @@ the defensive mixture makes anyway, so the two share their noise where an outcom
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxnest._toolkit import Default, DefaultNestedMC, Method, Nested, Stage, or_default
 from jaxnest._tracing.frozen import Frozen
-from jaxnest._trees import PyTree, flattened, is_concrete, taken
+from jaxnest._trees import Numbers, PyTree, flattened, is_concrete, taken
 from jaxnest.design._gain.draws import Outer, Simulation, as_baseline
 from jaxnest.design._gain.plans import Plan
 from jaxnest.design._model.experiment import Experiment
@@ -202,7 +202,7 @@ class MomentUtility(PosteriorUtility):
         return regrets / lax.stop_gradient(jnp.abs(regrets).mean() + 1e-4 * self.scale + 1e-37)
 
 
-def typical_size(values: Any) -> float:
+def typical_size(values: Numbers) -> float:
     """Returns the size of the mean of a pilot's values, or 0 if they are traced or not finite."""
     mean = abs(float(np.mean(np.asarray(values), dtype=np.float64))) if is_concrete(values) else 0
     return mean if np.isfinite(mean) else 0.0

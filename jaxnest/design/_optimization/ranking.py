@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxnest._toolkit import Nested
 from jaxnest._tracing.compiled import compiled
-from jaxnest._trees import PyTree, is_concrete, stacked, taken
+from jaxnest._trees import Numbers, PyTree, is_concrete, stacked, taken
 from jaxnest.design._model.stacks import count_of
 from jaxnest.design._optimization.criteria import Criterion
 
@@ -25,7 +25,7 @@ class Ranking:
         self._space = criterion.space
         self._builder: Callable[[PyTree, PyTree], Nested] | None = None
 
-    def values(self, designs: PyTree, fitted: PyTree) -> Any:
+    def values(self, designs: PyTree, fitted: PyTree) -> Numbers:
         """Returns the value of each stacked design with its networks, if there is more than one."""
         return self._each(designs, fitted, 0)
 
@@ -72,7 +72,7 @@ class Ranking:
         return stacked([value(taken(designs, i), x) for i, x in enumerate(own)])
 
 
-def best_of(values: Array, tree: PyTree) -> PyTree:
+def best_of(values: Numbers, tree: PyTree) -> PyTree:
     """Returns the row of each leaf that has the largest finite value."""
 
     def best(values: Array, tree: PyTree) -> PyTree:

@@ -1,11 +1,11 @@
 """What `optimize` returns."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._toolkit import Estimate
 from jaxnest._trees import PyTree, is_concrete
@@ -51,7 +51,7 @@ class Optimum:
         return text
 
 
-def failure_message(step: Any) -> str:
+def failure_message(step: ArrayLike) -> str:
     """Returns the message for a step that was not finite."""
     return (
         f"The gain or its gradient was not finite at step {step}, so the last good design was "

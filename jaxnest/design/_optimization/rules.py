@@ -1,6 +1,7 @@
 """Constraints that studies often have, for the `constraints` of `optimize`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxnest._checks import as_number, as_numbers
+from jaxnest._trees import Numbers, PyTree
 
 _MAX_ORDERED = 1024  # numbers in a row; its projection takes their square in memory
 _SLACK = 1e-6  # relative, for float32's rounding
@@ -85,7 +87,7 @@ class Ordered(Rule):
         lengths = np.arange(size)[None] - np.arange(size)[:, None] + 1
         inside = (lengths > 0).reshape((1,) * (x.ndim - 1) + lengths.shape)
 
-        def runs(reduce: Any, part: Array, neutral: float) -> Array:
+        def runs(reduce: Callable[..., Array], part: Array, neutral: float) -> Array:
             return reduce(jnp.where(inside, part[..., None, :], neutral), x.ndim)
 
         counts = np.maximum(lengths, 1).reshape(inside.shape).astype(x.dtype)
@@ -98,7 +100,7 @@ class Ordered(Rule):
         steps = self._steps(x, True)
         return lax.cummax(jnp.minimum(jnp.floor(x + offset), high) - steps, x.ndim - 1) + steps
 
-    def _steps(self, like: Any, is_whole: bool) -> np.ndarray:
+    def _steps(self, like: Numbers, is_whole: bool) -> np.ndarray:
         spacing = np.ceil(self.spacing) if is_whole else self.spacing
         return np.broadcast_to(spacing * np.arange(like.shape[-1]), like.shape).astype(like.dtype)
 
@@ -166,7 +168,7 @@ class Budget(Rule):
         """Returns the amounts that a few times an even share of the total buys."""
         return self.total * min(3 / like.size, 1) / self._prices(like)
 
-    def _prices(self, like: Any) -> np.ndarray:
+    def _prices(self, like: Numbers) -> np.ndarray:
         try:
             return np.broadcast_to(np.asarray(self.prices, like.dtype), like.shape)
         except ValueError:
@@ -175,7 +177,7 @@ class Budget(Rule):
             ) from None
 
 
-def leaf_of(rule: Rule, design: Any) -> int:
+def leaf_of(rule: Rule, design: PyTree) -> int:
     """Returns which of the design's arrays a rule is for."""
     paths = [
         tuple(

@@ -1,7 +1,6 @@
 """Checks the outcomes that a policy is told of, quickly enough for a study in real time."""
 
 import functools
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,7 +9,7 @@ from jaxnest._inference.batching import drawn
 from jaxnest._inference.model import parameters
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import compiled
-from jaxnest._trees import PyTree, namespace, unflattened
+from jaxnest._trees import Numbers, PyTree, namespace, unflattened
 from jaxnest.design._model.outcomes import out_of_range
 from jaxnest.design._policies.study import AdaptiveStudy
 
@@ -27,7 +26,7 @@ class HistoryCheck:
         self._is_flag = np.concatenate([np.full(x.size, x.dtype == bool) for x in leaves])
         self._known: set[tuple[int, float]] = set()  # places and values that have passed
 
-    def is_out_of_range(self, outcomes: Any) -> Any:
+    def is_out_of_range(self, outcomes: Numbers) -> Numbers:
         """Returns which numbers lie outside what the simulator's trace allows."""
         xp = namespace(outcomes)
         parts = zip(self._ranges, xp.split(outcomes, self._ends, 1), strict=True)

@@ -15,7 +15,7 @@ it never learns a parameter that matters only together with another, and so neve
 import dataclasses
 import functools
 import math
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +91,7 @@ def loss(
     count = rao_blackwell.count_for(study, rollouts) if rule == "score" and not utility else 0
     thetas, even = rao_blackwell.contrast_thetas(theta, count, rollouts) if count else (None, None)
 
-    def turn(both: tuple[Carry, Any], given: PyTree) -> tuple[tuple[Carry, Any], PyTree]:
+    def turn(both: tuple[Carry, PyTree], given: PyTree) -> tuple[tuple[Carry, PyTree], PyTree]:
         (carry, log_weight), ((key, noise_key), row) = both, given
         carry = carry._replace(state=_with_clipped_gradient(carry.state))
         placement = study.placement(parameters, carry, row)

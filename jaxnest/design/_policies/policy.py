@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jaxnest._checks import as_count, as_key, check_like
 from jaxnest._inference.batching import each
@@ -286,7 +287,7 @@ def _table(name: str, rounds: PyTree, like: PyTree) -> Any:
     return table
 
 
-def _leaves(tree: PyTree, structure: Any) -> list[Any]:
+def _leaves(tree: PyTree, structure: PyTreeDef) -> list[Any]:
     try:
         return list(structure.flatten_up_to(tree))
     except ValueError:  # it may hold leaves that are no numbers

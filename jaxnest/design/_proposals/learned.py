@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import PyTreeDef
 
 from jaxnest import _archives
 from jaxnest._inference.amortised.posterior import Posterior, PosteriorFit
@@ -43,7 +44,7 @@ class LearnedProposal(Proposal):
 
     __eq__, __hash__ = object.__eq__, object.__hash__  # type: ignore[assignment]
 
-    def __reduce__(self) -> Any:
+    def __reduce__(self) -> tuple[object, ...]:
         return _unpickled, (storage.to_bytes(self.trained), *_plain(self._like))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -120,7 +121,7 @@ def _plain(like: PyTree) -> tuple[Any, list[Any]]:
     return structure, [(x.shape, str(x.dtype)) for x in leaves]
 
 
-def _unpickled(data: bytes, structure: Any, leaves: list[Any]) -> LearnedProposal:
+def _unpickled(data: bytes, structure: PyTreeDef, leaves: list[Any]) -> LearnedProposal:
     like = structure.unflatten(jax.ShapeDtypeStruct(*x) for x in leaves)
     return LearnedProposal(storage.FORMAT.from_bytes(data, "The pickle", storage.from_groups), like)
 

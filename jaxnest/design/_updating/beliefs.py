@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import special
 
 from jaxnest._cache import Cache
@@ -238,7 +239,7 @@ class SMCBelief(Belief):
     def is_continuous(self) -> bool:
         return len(self.unconstrained.conditional.continuous) == len(self.unconstrained.example)
 
-    def diagnostics(self, gain: Any, n: int) -> dict[Reason, Any]:
+    def diagnostics(self, gain: ArrayLike, n: int) -> dict[Reason, ArrayLike]:
         effective = len(self.log_weights) / max(self.stayed, 1e-3) ** 2
         return dict.fromkeys(self.reasons, True) | {
             Reason(Code.degenerate_particles, _COARSE.format(effective), _MORE_PARTICLES): n

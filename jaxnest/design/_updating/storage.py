@@ -25,7 +25,7 @@ from jaxnest._reasons import Code, Reason
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import compiled
 from jaxnest._tracing.frozen import Frozen
-from jaxnest._trees import PyTree, array_parts, flattened, taken
+from jaxnest._trees import Numbers, PyTree, array_parts, flattened, taken
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.freezing import Round, with_frozen_prior
 from jaxnest.design._model.outcomes import PredictiveCheck
@@ -179,12 +179,12 @@ def _table(
 def _log_likelihoods(likelihood: Frozen, table: RoundTable, probes: PyTree) -> np.ndarray:
     """Returns a row for each round, with a column for each probe."""
 
-    def row(row: RoundTable, probes: PyTree) -> Any:
+    def row(row: RoundTable, probes: PyTree) -> Numbers:
         return jax.vmap(lambda theta: likelihood(row.constants, row.outcome, theta, row.design))(
             probes
         )
 
-    def rows(table: RoundTable, probes: PyTree) -> Any:
+    def rows(table: RoundTable, probes: PyTree) -> Numbers:
         return jax.lax.map(lambda x: row(x, probes), table)
 
     # Padded, so that saving after every round compiles nothing new.
@@ -209,13 +209,13 @@ def _is_same_prior(first: Experiment, probes: PyTree, marks: Any) -> bool:
 
 
 def _prior_draws(first: Experiment) -> np.ndarray:
-    def draw() -> Any:
+    def draw() -> Numbers:
         return drawn(lambda key: flattened(parameters(first, key))[:64], fixed_key(), _PRIOR_DRAWS)
 
     return np.asarray(compiled(draw, runs_for="a moment"))
 
 
-def _is_close(found: np.ndarray, stored: np.ndarray) -> Any:
+def _is_close(found: np.ndarray, stored: np.ndarray) -> Numbers:
     """Compares log densities along the last axis, up to what other hardware may round otherwise."""
     return np.isclose(found, stored, 1e-4, 2e-3, equal_nan=True).all(-1)
 

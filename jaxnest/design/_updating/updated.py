@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -74,7 +74,7 @@ class Summaries:
         low, high = (self._summary(np.quantile, (1 + side * level) / 2) for side in (-1, 1))
         return low, high
 
-    def _summary(self, fn: Any, *arguments: float) -> PyTree:
+    def _summary(self, fn: Callable[..., PyTree], *arguments: float) -> PyTree:
         return jax.tree.map(lambda x: fn(x * np.float64(1), *arguments, axis=0), self._draws)
 
     def __repr__(self) -> str:
@@ -293,7 +293,9 @@ def _as_record(y: PyTree, like: PyTree, designs: PyTree, stacked: bool) -> PyTre
     )
 
 
-def _with_prior(belief: Belief, experiment: Experiment, constrain: Any) -> Updated:
+def _with_prior(
+    belief: Belief, experiment: Experiment, constrain: Callable[[PyTree], PyTree] | None
+) -> Updated:
     kept = {name: getattr(experiment, name) for name in ("simulate", "log_likelihood", "gradient")}
     functions, prior = belief.functions, experiment.prior
     if not isinstance(prior, CompletedPrior) or of_free_part(experiment) is experiment:
