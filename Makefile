@@ -7,7 +7,7 @@ MANUAL ?= tests/manual/test_manual.py tests/manual/test_doctests.py
 # The installs compile no bytecode, so without this every process would parse JAX and SciPy again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-long test-default-xla lint test-docs test-gpu test-on-gpu test-versions test-package docs outputs gallery benchmark benchmark-gpu
+.PHONY: demo test test-long test-default-xla lint test-docs test-gpu test-on-gpu test-versions test-package docs outputs support gallery benchmark benchmark-gpu
 
 demo: .venv/.core
 	$(BIN)/python examples/quick_start.py
@@ -50,6 +50,9 @@ docs: .venv/.docs
 
 outputs: .venv/.dev
 	MPLBACKEND=Agg $(BIN)/python tests/manual/pages.py $(PAGES)
+
+support: .venv/.dev
+	$(BIN)/python tests/kinds.py
 
 gallery: .venv/.dev
 	$(BIN)/python docs/notebooks.py $(NAMES)

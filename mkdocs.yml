@@ -31,6 +31,7 @@ nav:
       - Fields: fields.md
       - Proposals: proposals.md
       - Adaptive experiments: adaptive.md
+      - What works with what: support.md
       - Optimal stopping: stopping.md
       - Nested risk: risk.md
       - Value of information: voi.md

@@ -9,6 +9,7 @@ import posteriors
 import pytest
 from helpers import KEY, assert_close, assert_estimates, normal
 from jax.scipy.stats import norm
+from kinds import SquaredError, gain
 from populations import growth
 from scipy import special
 
@@ -36,24 +37,12 @@ def field(size):
     return sensed(lambda key: normal(key, (size,)), lambda z: z[:2].sum() / 2**0.5, None)
 
 
-def gain(x):
-    return np.log1p(np.square(x)) / 2
-
-
 MODEL = sensed()
 EXACT = design.Proposal(
     lambda key, law, _: law["mean"] + law["std"] * normal(key),
     lambda theta, law, _: norm.logpdf(theta, law["mean"], law["std"]),
     fit=lambda y, x: {"mean": x * y / (1 + x**2), "std": (1 + x**2) ** -0.5},
 )
-
-
-class SquaredError(design.Objective):
-    def statistic(self, theta):
-        return {"it": theta}
-
-    def score(self, theta, mean):
-        return -((theta - mean["it"]) ** 2)
 
 
 def assert_compared(found, truths, max_stderr):

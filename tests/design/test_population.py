@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import populations
 import pytest
-from helpers import KEY, assert_close, assert_estimates, normal
+from helpers import KEY, assert_close, assert_estimates, no_compilation, normal
 from jax.scipy.stats import multivariate_normal, norm
 from populations import BETWEEN, NOISE, growth, growth_gain, growth_precision
 
@@ -37,6 +37,21 @@ def test_a_rare_binary_outcome_and_its_gradient():
     assert_right(design.eig(KEY, study, 0.0, 1024), gain(60, 0.0), 0.025)
     slope = (gain(60, 0.01) - gain(60, -0.01)) / 0.02
     assert_estimates(design.eig_gradient(KEY, study, 0.0, 1024), slope, 0.06)
+
+
+@long
+def test_new_numbers_in_an_array_compile_nothing():
+    def study(deviation):
+        numbers = np.float32([deviation, deviation])
+        return growth(
+            2,
+            prior=lambda key: numbers * normal(key, (2,)),
+            log_prior=lambda theta: norm.logpdf(theta, 0, numbers).sum(),
+        )
+
+    wide = design.eig(KEY, study(1.1), TIMES, 512)
+    with no_compilation():
+        assert design.eig(KEY, study(1.05), TIMES, 512).mean < wide.mean
 
 
 @long
