@@ -117,7 +117,7 @@ CALLS = {
         KEY, model, 1.0, 1024, **given
     ),
     "`optimize`": lambda model, **given: design.optimize(
-        KEY, model, 0.9, steps=16, bounds=(0, 1), n=256, final_n=1024, **given
+        KEY, model, 0.9, steps=32, bounds=(0, 1), n=256, final_n=1024, **given
     ),
     "`compare`": lambda model, **given: design.compare(KEY, model, CANDIDATES, 1024, **given),
     "`choose`": lambda model, **given: design.choose(KEY, model, CANDIDATES, n=1024, **given),

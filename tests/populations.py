@@ -132,3 +132,17 @@ def wafers_gain(subjects):
     joint = np.einsum("a,b,abi,bj->ij", mass, mass, means, residuals, optimize=True)
     given = special.entr(means).sum(-1) + special.entr(residuals).sum(-1)
     return special.entr(joint).sum() - mass @ given @ mass
+
+
+def offset_levels(offsets):
+    """Two subjects, whose likelihood reads an array. `tests/data` has a checkpoint of its gain."""
+    offsets = np.float32(offsets)
+    return Experiment.population(
+        prior=normal,
+        log_prior=norm.logpdf,
+        individual=lambda key, theta: theta + normal(key),
+        log_individual=norm.logpdf,
+        simulate=lambda key, theta, b, x: offsets + x * b + normal(key, (2,)),
+        log_likelihood=lambda y, theta, b, x: norm.logpdf(y, offsets + x * b).sum(),
+        subjects=2,
+    )

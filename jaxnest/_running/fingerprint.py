@@ -57,6 +57,7 @@ def same_problem(
         all(map(_matches, stored["arrays"][:first], arguments))
         and _among(stored["arrays"][first:], arguments[first:])
         and _among(stored.get("constants", []), constants)
+        and not _has_changed_in_a_move(stored, arguments, constants)
     )
 
 
@@ -84,6 +85,21 @@ def _among(sketches: list[list[float]], arrays: Sequence[Array]) -> bool:
     table = np.array([[_matches(s, x) for x in arrays] for s in sketches], bool)
     table = table.reshape(len(sketches), len(arrays))
     return bool(table.any(int(len(sketches) < len(arrays))).all())
+
+
+def _has_changed_in_a_move(
+    stored: dict[str, Any], arguments: Sequence[Array], constants: Sequence[Array]
+) -> bool:
+    """Returns whether an array that was written into the code is now an argument, and differs.
+
+    Then a stored constant is missing, and an argument is new. The library adds only single numbers.
+    """
+    before, now = stored.get("constants", []), [*arguments, *constants]
+    known = [*stored["arrays"], *before]
+    is_missing = any(not any(_matches(s, x) for x in now) for s in before)
+    return is_missing and any(
+        np.size(x) > 1 and not any(_matches(s, x) for s in known) for x in arguments
+    )
 
 
 def _matches(sketch: list[float], array: Array) -> bool:

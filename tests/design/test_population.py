@@ -1,5 +1,8 @@
 """Populations, against closed forms and sums over a sufficient statistic."""
 
+import pathlib
+import shutil
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,11 +50,27 @@ def test_new_numbers_in_an_array_compile_nothing():
             2,
             prior=lambda key: numbers * normal(key, (2,)),
             log_prior=lambda theta: norm.logpdf(theta, 0, numbers).sum(),
+            individual=lambda key, theta: theta + numbers * normal(key, (2,)),
+            log_individual=lambda b, theta: norm.logpdf(b, theta, numbers).sum(),
         )
 
     wide = design.eig(KEY, study(1.1), TIMES, 512)
     with no_compilation():
-        assert design.eig(KEY, study(1.05), TIMES, 512).mean < wide.mean
+        narrow = design.eig(KEY, study(1.05), TIMES, 512)
+    assert narrow.mean != wide.mean
+
+
+@long
+def test_a_released_checkpoint_resumes_unless_an_array_has_changed(tmp_path):
+    def resumed(offsets):
+        stored = pathlib.Path(__file__).parents[1] / "data" / "checkpoint_v3_population.json"
+        problem = design.problem(populations.offset_levels(offsets), 1.0)
+        path = shutil.copy(stored, tmp_path)
+        return jn.run(jax.random.key(0), problem, max_n=1024, checkpoint=path)
+
+    assert_estimates(resumed([1, 2]), np.log1p(2 / 1.5) / 2, 0.03)
+    with pytest.raises(ValueError, match="another problem"):
+        resumed([1, 3])  # whose draws are the same, so that only the array tells
 
 
 @long

@@ -161,6 +161,7 @@ def test_options_and_rarer_forms(read):
         ("a,b\n", "No row has numbers"),
         ("", "It is empty"),
         (b"a,b\n\x81,2", "Row 2 is not Windows-1252 text"),
+        (b"\xef\xbb\xbfa,b\n1,2\n\ncaf\xe9 note", "Row 4 is not utf-8 text"),
         (b"\x89PNG\x00\x00\x01\x02", "neither text nor"),
         (b"PK\x03\x04 and no more", "damaged"),
         (b"\xd0\xcf\x11\xe0 and no more", "damaged"),

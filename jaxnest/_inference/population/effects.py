@@ -98,9 +98,9 @@ class Effects:
                 "describe the same law."
             )
         has_edge = bool((inside & ~(nearby > -np.inf)).sum() > 4)
-        return dataclasses.replace(
-            law, has_edge=has_edge, floor=float(here[inside].min()) - _MARGIN
-        )
+        # A whole number, so that a checkpoint finds the same one on a device that rounds otherwise.
+        floor = float(np.floor(here[inside].min())) - _MARGIN
+        return dataclasses.replace(law, has_edge=has_edge, floor=floor)
 
     @property
     def size(self) -> int:

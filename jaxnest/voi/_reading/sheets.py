@@ -1,5 +1,6 @@
 """The rows of a text file or a workbook, as cells of text."""
 
+import codecs
 import collections
 import contextlib
 import csv
@@ -85,7 +86,8 @@ def _decoded(data: bytes, encoding: str | None) -> str:
     # Padding would pass for binary data. In UTF-16 and UTF-32, zeros are a part of each character.
     content = data if 0 in (unpadded := data.rstrip(_PADDING.encode())) else unpadded
     detect = functools.partial(chardet.detect, max_bytes=MAX_BYTES, include_encodings=_ENCODINGS)
-    name = encoding or detect(content)["encoding"]
+    is_utf8 = data.startswith(codecs.BOM_UTF8)  # even if damaged, when chardet would guess another
+    name = encoding or ("utf-8" if is_utf8 else detect(content)["encoding"])
     try:
         text = name and data.decode(name).lstrip("\ufeff").rstrip(_PADDING)
     except LookupError:
