@@ -59,14 +59,18 @@ def test_a_call_is_right_compiles_once_and_seldom_waits(estimator, monkeypatch):
 @pytest.mark.parametrize(
     "call",
     [
-        *(jn.diagnose, jn.tune, jn.merge, jn.replicate, jn.design.utility_gradient),
+        pytest.param(jn.diagnose, marks=pytest.mark.optimised),
+        *(jn.tune, jn.merge, jn.replicate, jn.design.utility_gradient),
         *(jn.stopping.decide, jn.stopping.stopping_times, jn.means.steady_state),
         *(jn.truncation.dimension, jn.truncation.chain_dimension),
         *(jn.voi.evsi, jn.voi.evsi_curve, jn.voi.single_level, jn.voi.sparse_grid),
     ],
     ids=lambda call: call.__name__,
 )
-def test_a_call_that_the_catalogue_lacks_prints_what_its_example_shows(call):
+def test_a_call_that_the_catalogue_lacks_prints_what_its_example_shows(call, monkeypatch):
+    if not stand_in.is_real():  # a CPU takes minutes over a pilot in a GPU's kernels
+        monkeypatch.setattr("jaxnest._running.tuning._PILOT_SECONDS", 0.005)
+        monkeypatch.setattr("jaxnest._running.tuning._TRIAL_SECONDS", 0.002)
     (example,), runner = doctest.DocTestFinder().find(call, globs={}), doctest.DocTestRunner()
     with stand_in.accelerator(with_cpu=False), stand_in.observed() as seen:
         failed, attempted = runner.run(example)
