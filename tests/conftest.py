@@ -19,9 +19,8 @@ jax.config.update("jax_platforms", os.environ["JAX_PLATFORMS"])
 flags = ["--xla_cpu_use_fusion_emitters=false"] if jax.__version_info__ < (0, 11) else []
 jax.config.update("jax_disable_most_optimizations", not DEFAULT_XLA)
 
-# Each worker has one core, so splitting kernels, or their compilation, over threads only costs.
+# Each worker has one core, so splitting kernels over threads only costs.
 flags.append("--xla_disable_hlo_passes=cpu-parallel-task-assigner")
-flags.append("--xla_cpu_parallel_codegen_split_count=1")
 # For the tests that are `optimised`. LLVM's higher levels make their code no faster.
 flags += ["--xla_backend_optimization_level=1", "--xla_llvm_disable_expensive_passes=true"]
 if not DEFAULT_XLA:
