@@ -17,7 +17,7 @@ import jaxnest as jn
 from jaxnest import design
 from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._model.kinds import kind_of
-from jaxnest.design._model.population import Population, Quadrature
+from jaxnest.design._model.population import PopulationKind, Quadrature
 
 long = pytest.mark.long
 TIMES = jnp.array([0.0, 1, 2])
@@ -94,7 +94,7 @@ def test_a_population_under_jit_is_still_a_population():
     jitted = dataclasses.replace(
         study, simulate=jax.jit(study.simulate), log_likelihood=jax.jit(study.log_likelihood)
     )
-    assert isinstance(kind_of(prepared(jitted, TIMES, None)), Population)
+    assert isinstance(kind_of(prepared(jitted, TIMES, None)), PopulationKind)
     assert isinstance(kind_of(prepared(jitted, TIMES, "learned")), Quadrature)
 
 

@@ -62,7 +62,7 @@ def test_each_fixed_remedy_suits_the_calls_that_give_it(module):
 
 
 def test_a_remedy_that_cannot_be_followed_is_seen():
-    for remedy in 'Use proposal="learned".', "Raise base.", "Use method=READ(base=2).":
+    for remedy in 'Use bound="lower".', "Raise base.", "Use method=READ(base=2).":
         with pytest.raises(AssertionError):
             assert_can_follow(remedy, design.choose)
 

@@ -58,7 +58,7 @@ class Quadrature(ModelKind):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Population(ModelKind):
+class PopulationKind(ModelKind):
     """A model whose outcome is a `FittedOutcomes`. Its checks are made on single subjects."""
 
     is_restated = True
@@ -146,7 +146,9 @@ def as_population(experiment: Experiment, cohort: Cohort, designs: PyTree) -> Ex
 
     name = run if run.is_concrete else object()  # a trace that holds tracers cannot be compared
     return dataclasses.replace(
-        with_kind(experiment, Population(experiment, cohort, points, findings, design_at, name)),
+        with_kind(
+            experiment, PopulationKind(experiment, cohort, points, findings, design_at, name)
+        ),
         simulate=lambda key, theta, design: simulate(key, theta, array_parts(design)[0]),
         log_likelihood=lambda y, theta, design: estimated(y, theta, array_parts(design)[0]),
     )
