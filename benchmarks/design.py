@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxnest as jn
-from benchmarks.common import installed, race, size, timed, working_megabytes
-from benchmarks.first_answer import ROOT, fresh
+from benchmarks import first_call
+from benchmarks.common import fresh, installed, race, size, timed, working_megabytes
 
 MODEL, TARGET = jn.models.pharmacokinetics(), 0.02
 TIMES = jnp.asarray(MODEL.start)
@@ -31,14 +31,19 @@ def pyro_nmc(outer, inner):
         return float(nmc_eig(model, torch.arange(1.0, 16), "y", "theta", N=outer, M=inner))
 
 
+def least_compiled():
+    """The least power of two of outcomes that meets the target over 60 keys, and its seconds."""
+    for n in 2 ** np.arange(8, 14):
+        ours = jax.jit(lambda key, n=int(n): jn.design.eig(key, MODEL, TIMES, n).mean)
+        seconds, results = race({"ours": ours}, 60)
+        if np.mean((np.array(results["ours"]) - MODEL.truth) ** 2) <= TARGET**2:
+            return n, seconds["ours"]
+    raise RuntimeError("`eig` did not reach the target.")
+
+
 def against_pyro():
-    n = 2048  # which gives about that error
-    ours = jax.jit(lambda key: jn.design.eig(key, MODEL, TIMES, n).mean)
-    first = fresh(ROOT, "`eig`")[0]  # the same call without jit, in a new process
-    seconds, results = race({"ours": ours}, 60)
-    error = np.sqrt(np.mean((np.array(results["ours"]) - MODEL.truth) ** 2))
-    # The same draws, scaled to exactly the target.
-    compiled = seconds["ours"] * (error / TARGET) ** 2
+    least, compiled = least_compiled()
+    first = fresh(first_call.__name__, "`eig`")[0]  # without jit, and with more draws
     rows = [["time to a root-mean-square error of 0.02", "seconds", "sooner than `nmc_eig`"]]
     if not installed("pyro"):
         return [*rows, ["`eig`, compiled", f"{compiled:.3f}", "Pyro is not installed"]]
@@ -61,7 +66,7 @@ def against_pyro():
             f"{theirs:.0f}, extrapolated",
             "",
         ],
-        ["`eig`, compiled", f"{compiled:.3f}", f"{theirs / compiled:,.0f}x"],
+        [f"`eig`, compiled, {least:,} outcomes", f"{compiled:.3f}", f"{theirs / compiled:,.0f}x"],
         ["`eig`, with compilation", f"{first:.1f}", f"{theirs / first:.1f}x"],
     ]
 

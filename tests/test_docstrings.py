@@ -2,6 +2,7 @@
 
 import ast
 import collections
+import importlib
 import inspect
 import pathlib
 import re
@@ -9,6 +10,7 @@ import re
 import pytest
 
 import jaxnest as jn
+from benchmarks.__main__ import NAMES
 
 MODULES = jn, jn.design, jn.means, jn.risk, jn.stopping, jn.truncation, jn.voi
 PUBLIC = {f"{m.__name__}.{name}": getattr(m, name) for m in MODULES for name in m.__all__}
@@ -62,3 +64,8 @@ def test_each_benchmark_has_one_place_in_the_docs():
     pages = (pathlib.Path(__file__).parents[1] / "docs" / "benchmarks").glob("*.md")
     places = [x for page in pages for x in re.findall(r"<!-- (\w+) -->", page.read_text())]
     assert len(places) == len(set(places)) > 0
+
+
+def test_each_benchmark_can_be_imported():
+    for name in NAMES:
+        assert callable(importlib.import_module(f"benchmarks.{name}").tables)
