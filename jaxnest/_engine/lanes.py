@@ -26,6 +26,9 @@ class PerLane:
     data: Any
 
 
+Operand = Array | PerLane  # shared by all lanes, or not
+
+
 def is_per_lane(node: object) -> bool:
     """Returns whether a node of a tree is a `PerLane`."""
     return isinstance(node, PerLane)

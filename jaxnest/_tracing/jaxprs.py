@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 _T = TypeVar("_T")
+Atom = Var | Literal  # an operand of an equation
 
 UNREPEATABLE = frozenset(("io_callback", "rng_uniform"))
 CUSTOM_RULES = frozenset(("custom_jvp_call", "custom_vjp_call"))

@@ -20,7 +20,7 @@ from jaxnest.risk._histogram import Histogram
 
 # The factor by which an exceedance's bias falls with each doubling; in the limit it is 4. With
 # more, the bound may understate the bias; with less, it is loose and costs inner draws.
-_DECAY = 3.5
+DECAY = 3.5
 # Atoms that are under 2.5 standard deviations of a scenario's mean apart blur into a smooth law.
 # Its quantile is then off by about this many of those deviations, in root mean square. With less,
 # the error of a quantile on such atoms is understated; more costs inner draws.
@@ -64,7 +64,7 @@ def exceedance(histogram: Histogram, atoms: float) -> RiskEstimate:
     # What each doubling changed of the extrapolated chance. The bias is a known share of each.
     changes = 2 * np.array(differences[:-1]) - differences[1:]
     sizes, errors = np.abs(list(map(mean_and_error, changes))).T
-    sizes, errors = (x / (3 * _DECAY ** np.arange(len(changes))) for x in (sizes, errors))
+    sizes, errors = (x / (3 * DECAY ** np.arange(len(changes))) for x in (sizes, errors))
     shown = max(float((sizes - _SHOWN * errors).max()), atoms / 2)
     bias = max(shown, float((sizes + 2 * errors).min()))
     events = histogram.n * min(abs(chance), abs(1 - chance))

@@ -242,7 +242,7 @@ class _Measure:
         """Returns the inner draws that bring the bias well below this standard error."""
         current, most = self.current, self._allocation.most
         if self._is_chance:
-            allowed, decay = min(wanted, current.noise) / 4, 3.5
+            allowed, decay = min(wanted, current.noise) / 4, estimators.DECAY
         else:  # while the noise is large, a larger bias does no harm
             allowed, decay = max(wanted, current.noise / 4) / 2, math.sqrt(2)
         if current.shown_bias > max(allowed, current.rounding):

@@ -35,7 +35,7 @@ from jaxnest._reasons import Code, Reason, by_importance, out_of_precision, with
 from jaxnest._settings import key_of
 from jaxnest._toolkit import Resamples, batched
 from jaxnest._tracing.compiled import Compiled
-from jaxnest._trees import PyTree, flattened, inserted, taken, tree_where, unflattened
+from jaxnest._trees import PyTree, as_constant, flattened, inserted, taken, tree_where, unflattened
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.outcomes import PredictiveCheck
 from jaxnest.design._model.stacks import count_of
@@ -206,7 +206,7 @@ class SMCBelief(Belief):
         inside = log_p > -np.inf
         example = unflattened(jnp.asarray(self.unconstrained.example), self.unconstrained.like)
         safe = tree_where(inside, theta, example)
-        total = log_p + self.data.log_likelihoods(safe).sum() - jnp.asarray(self._shift)[0]
+        total = log_p + self.data.log_likelihoods(safe).sum() - as_constant(self._shift)
         return jnp.where(inside & ~jnp.isnan(total), total, -np.inf)
 
     def redrawn(self, key: Array, theta: PyTree) -> PyTree:
@@ -229,7 +229,7 @@ class SMCBelief(Belief):
         sampler = self._sampler(np.random.default_rng(0))
         with jax.core.eval_context():
             found, error = sampler.log_constant(self.population, 4e-4, 2**21)
-        return found - float(self._shift[0]), error
+        return found - float(self._shift), error
 
     @property
     def resamples(self) -> Resamples | None:
@@ -253,8 +253,8 @@ class SMCBelief(Belief):
 
     @functools.cached_property
     def _shift(self) -> np.ndarray:
-        """The rough log constant of the density, as an array as a number would be compiled in."""
-        return np.array([np.median(self.log_weights)], self._dtype)
+        """The rough log constant of the density."""
+        return np.array(np.median(self.log_weights), self._dtype)
 
     def _sampler(self, rng: np.random.Generator) -> Sampler:
         kernels = _kernels(self.kernels, self.unconstrained, self.data, len(self.log_weights))
