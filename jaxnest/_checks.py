@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.random import threefry_2x32
 
 from jaxnest._settings import key_of, uncommitted
-from jaxnest._trees import is_key
+from jaxnest._trees import PyTree, is_key
 
 
 def as_key(key: Any) -> Array:
@@ -63,7 +63,7 @@ def as_count(name: str, value: Any, least: int = 1, most: int | None = None) -> 
     return count
 
 
-def as_numbers(name: str, value: Any, what: str = "numbers") -> np.ndarray:
+def as_numbers(name: str, value: object, what: str = "numbers") -> np.ndarray:
     """Returns an array of real numbers. `what` says what the argument should be."""
     try:
         array = np.asarray(value)
@@ -79,7 +79,7 @@ def as_numbers(name: str, value: Any, what: str = "numbers") -> np.ndarray:
     return array
 
 
-def as_number(name: str, value: Any, remedy: str = "") -> float:
+def as_number(name: str, value: object, remedy: str = "") -> float:
     """Returns one real number. The remedy is for an array of several."""
     array = as_numbers(name, value, "a number")
     if array.size != 1:
@@ -106,13 +106,13 @@ def check_level(level: float) -> None:
         raise ValueError(f"level must lie strictly between 0 and 1, such as 0.95, got {level!r}.")
 
 
-def check_choice(name: str, value: Any, choices: Collection[Any]) -> None:
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Refuses a value that is not among `choices`."""
     if getattr(value, "ndim", 0) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}.")
 
 
-def check_signature(name: str, fn: Callable[..., Any], *parameters: str) -> None:
+def check_signature(name: str, fn: Callable[..., object], *parameters: str) -> None:
     """Refuses a function that cannot be called with these positional arguments."""
     form = f"({', '.join(parameters)})"
     if not callable(fn):
@@ -127,7 +127,7 @@ def check_signature(name: str, fn: Callable[..., Any], *parameters: str) -> None
         raise TypeError(f"{name} must take {form}, but its signature is {signature}.") from None
 
 
-def check_scalar(name: str, value: Any, remedy: str) -> None:
+def check_scalar(name: str, value: object, remedy: str) -> None:
     """Refuses a result that is not one number."""
     leaves = jax.tree.leaves(value)
     if len(leaves) != 1 or leaves[0] is not value:
@@ -136,7 +136,7 @@ def check_scalar(name: str, value: Any, remedy: str) -> None:
         raise ValueError(f"{name} must return a scalar, got shape {np.shape(value)}. {remedy}")
 
 
-def check_like(name: str, result: Any, like: Any, what: str) -> None:
+def check_like(name: str, result: PyTree, like: PyTree, what: str) -> None:
     """Refuses a result whose structure or shapes are not those of `like`."""
     try:
         chex.assert_trees_all_equal_shapes(*jax.tree.map(jnp.asarray, (result, like)))

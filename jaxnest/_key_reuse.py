@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, primitives
 
 from jaxnest._trees import is_key, split
@@ -31,7 +32,7 @@ def as_one_operation(call: Callable[[], _R]) -> _R:
     if not all(isinstance(x, jax.Array | np.ndarray | np.generic | numbers.Number) for x in leaves):
         return call()  # an object may hold tracers of the trace that has just ended
 
-    def of_constants(*constants: Any) -> list[Any]:
+    def of_constants(*constants: Array) -> list[Array]:
         return jaxpr_as_fun(ClosedJaxpr(inner.jaxpr, constants))()
 
     constants = _cloned(inner.consts)
@@ -48,6 +49,6 @@ def _is_tracer(leaf: object) -> bool:
     return isinstance(leaf, jax.core.Tracer)
 
 
-def _cloned(arrays: list[Any]) -> list[Any]:
+def _cloned(arrays: list[Array]) -> list[Array]:
     """The check takes every key that enters or leaves such an operation to be used up."""
     return [jax.random.clone(x) if is_key(x) else x for x in arrays]

@@ -108,7 +108,7 @@ def as_reason(text: str) -> Reason:
     return text if isinstance(text, Reason) else Reason(Code.other, text)
 
 
-def with_figures(reason: Reason, *figures: Any) -> Reason:
+def with_figures(reason: Reason, *figures: object) -> Reason:
     """Puts figures into the `{}` fields of a reason's cause."""
     return Reason(reason.code, reason.cause.format(*figures), reason.remedy)
 

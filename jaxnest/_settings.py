@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._key_reuse import as_one_operation
-from jaxnest._trees import is_key
+from jaxnest._trees import PyTree, is_key
 from jaxnest._untraceable import explain
 
 _P = ParamSpec("_P")
@@ -43,7 +43,7 @@ _THREAD_SETTINGS = (
 
 
 @contextlib.contextmanager
-def _ordinary(key: Any, arguments: Any) -> Iterator[None]:
+def _ordinary(key: object, arguments: PyTree) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         # A function that passes the strict rules computes the same under the standard ones.
         stack.enter_context(jax.numpy_dtype_promotion("standard"))
@@ -59,16 +59,16 @@ def _ordinary(key: Any, arguments: Any) -> Iterator[None]:
         yield
 
 
-def _leaves(arguments: Any) -> list[Any]:
+def _leaves(arguments: PyTree) -> list[object]:
     # A mapping is not looked into: a table's columns may have names that cannot be sorted.
     return jax.tree.leaves(arguments, is_leaf=lambda x: isinstance(x, Mapping))
 
 
-def _is_traced(arguments: Any) -> bool:
+def _is_traced(arguments: PyTree) -> bool:
     return is_staging() or any(isinstance(x, jax.core.Tracer) for x in _leaves(arguments))
 
 
-def _device_for(key: Any, arguments: Any) -> Any:
+def _device_for(key: object, arguments: PyTree) -> jax.Device | None:
     """Returns the device of a call, or None for JAX's default.
 
     In order, it is one that an argument names, the key's, one that the caller made the default, and
@@ -82,20 +82,20 @@ def _device_for(key: Any, arguments: Any) -> Any:
     return found[0] if found else None
 
 
-def _committed_to(x: Any) -> Any:
+def _committed_to(x: Any) -> jax.Device | None:
     """Returns the one device that an array was put on, or None."""
     is_placed = isinstance(x, Array) and not isinstance(x, jax.core.Tracer) and x.committed
     return next(iter(x.devices())) if is_placed and len(x.devices()) == 1 else None
 
 
-def uncommitted(tree: Any) -> Any:
+def uncommitted(tree: PyTree) -> PyTree:
     """Copies the arrays that were put on a device, so that they follow the call's own device.
 
     JAX would otherwise compute where they are, or refuse arrays on two devices, and it compiles
     again when an argument becomes committed. A machine without an accelerator is left to JAX.
     """
 
-    def copy(x: Any) -> Any:
+    def copy(x: Any) -> object:
         if _committed_to(x) is None:
             return x
         with jax.core.eval_context():
@@ -173,7 +173,7 @@ def on_cpu() -> bool:
     return default_device().platform == "cpu"
 
 
-def default_device() -> Any:
+def default_device() -> jax.Device:
     """Returns where computations go by default."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 
 PyTree = Any
 Numbers = Array | np.ndarray  # on a device or on the host
@@ -51,7 +51,7 @@ def is_key(leaf: object) -> bool:
 
 
 def split(
-    tree: PyTree, wanted: Callable[[Any], bool], is_leaf: Callable[[Any], bool] | None = None
+    tree: PyTree, wanted: Callable[[object], bool], is_leaf: Callable[[object], bool] | None = None
 ) -> tuple[list[Any], Callable[..., PyTree]]:
     """Returns the wanted leaves of `tree`, and a function that puts others in their place."""
     leaves, structure = jax.tree.flatten(tree, is_leaf=is_leaf)
@@ -69,7 +69,7 @@ def split_floats(tree: PyTree) -> tuple[list[Array], Callable[..., PyTree]]:
     return split(tree, is_float)
 
 
-def _as_array(leaf: Any) -> Array:
+def _as_array(leaf: object) -> Array:
     """Does as `jnp.asarray`, which would compile and keep a program for each shape from NumPy."""
     placed = jax.device_put(leaf.copy()) if type(leaf) is np.ndarray else leaf
     return jnp.asarray(placed if is_concrete(placed) else leaf)
@@ -78,7 +78,7 @@ def _as_array(leaf: Any) -> Array:
 def as_arrays(name: str, tree: PyTree) -> PyTree:
     """Returns `tree` with JAX arrays for leaves."""
 
-    def convert(leaf: Any) -> Array:
+    def convert(leaf: object) -> Array:
         try:
             return leaf if isinstance(leaf, Array) else _as_array(leaf)
         except TypeError:
@@ -105,7 +105,7 @@ def array_parts(tree: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
     return arrays, lambda x: rebuild(jax.tree.leaves(x))
 
 
-def as_float(number: Any) -> Array:
+def as_float(number: ArrayLike) -> Array:
     """Returns an array of at least single precision."""
     array = jnp.asarray(number)
     if not jnp.issubdtype(array.dtype, jnp.floating):
@@ -113,7 +113,7 @@ def as_float(number: Any) -> Array:
     return lax.convert_element_type(array, jnp.promote_types(array.dtype, jnp.float32))
 
 
-def as_constant(number: Any) -> Array:
+def as_constant(number: ArrayLike) -> Array:
     """Returns a number as one of the trace's constants, so that a new value needs no new code.
 
     JAX writes a scalar into the operations that use it, and holds any larger array apart.

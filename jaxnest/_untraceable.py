@@ -70,7 +70,7 @@ def _name_of_culprit(frames: list[FrameType]) -> str | None:
     return None
 
 
-def _named_values(frame: FrameType) -> Iterator[tuple[str, Any]]:
+def _named_values(frame: FrameType) -> Iterator[tuple[str, object]]:
     """Yields a frame's variables, and the fields of those that are records."""
     for name, value in list(frame.f_locals.items()):
         yield name, value
@@ -78,7 +78,7 @@ def _named_values(frame: FrameType) -> Iterator[tuple[str, Any]]:
             yield from ((x.name, getattr(value, x.name, None)) for x in dataclasses.fields(value))
 
 
-def _code_of(fn: Any) -> Any:
+def _code_of(fn: Any) -> object:
     """Returns the Python code that calling `fn` runs, under any `jit` or `partial`."""
     fn = inspect.unwrap(fn)
     if isinstance(fn, functools.partial):

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxnest._engine import sobol, sums, threefry
 from jaxnest._engine.expand import BRANCH_COUNTER, Layer, Leaves
@@ -55,7 +56,7 @@ class HostExpansion:
         return value, [report, *(reports or [])]
 
     def _tile(
-        self, state: PyTree, seeds: Words, owner: np.ndarray, index: np.ndarray, blocks: Any
+        self, state: PyTree, seeds: Words, owner: np.ndarray, index: np.ndarray, blocks: ArrayLike
     ) -> tuple[PyTree, list[PyTree]]:
         """Returns what block `index` of each owner's `blocks` adds to it.
 

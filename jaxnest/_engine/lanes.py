@@ -63,7 +63,7 @@ def wrap(array: Array) -> PerLane:
     return PerLane(Words.of(array) if threefry.is_threefry(array.dtype) else array)
 
 
-def unwrap(node: Any) -> Any:
+def unwrap(node: Any) -> Array:
     """Returns the array of a node, per lane or shared."""
     if not is_per_lane(node):
         return node
@@ -78,7 +78,7 @@ def spread(node: Any, width: int) -> PerLane:
     return wrap(lax.broadcast_in_dim(node, (*shape, width), range(len(shape))))
 
 
-def spread_marked(nodes: Sequence[Any], marks: Sequence[bool], width: int) -> list[Any]:
+def spread_marked(nodes: Sequence[Any], marks: Sequence[bool], width: int) -> list[Operand]:
     """Applies `spread` to the marked nodes."""
     return [spread(node, width) if mark else node for node, mark in zip(nodes, marks, strict=True)]
 

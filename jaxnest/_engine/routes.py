@@ -18,7 +18,7 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 
 from jaxnest._engine import threefry
 from jaxnest._engine.cpu.interpreter import interpret
-from jaxnest._engine.lanes import PerLane, dense, is_per_lane, map_lanes, unwrap, wrap
+from jaxnest._engine.lanes import Operand, PerLane, dense, is_per_lane, map_lanes, unwrap, wrap
 from jaxnest._engine.threefry import Words
 from jaxnest._tracing.jaxprs import CALLS, UNREPEATABLE
 from jaxnest._tracing.traced import Traced, trace
@@ -49,7 +49,7 @@ def route_of(primitives: Collection[str]) -> Route:
     return "interpreted" if _understood().issuperset(primitives) else "vmap"
 
 
-def by_vmap(closed: ClosedJaxpr, args: Sequence[Any], own: Sequence[bool]) -> Results:
+def by_vmap(closed: ClosedJaxpr, args: Sequence[Array], own: Sequence[bool]) -> Results:
     """Applies `vmap` over the last axis of the `own` arguments.
 
     What it leaves shared stays shared.
@@ -66,7 +66,7 @@ def by_vmap(closed: ClosedJaxpr, args: Sequence[Any], own: Sequence[bool]) -> Re
     return [next(varied if mark else shared) for mark in batched], batched
 
 
-def in_turn(closed: ClosedJaxpr, args: Sequence[Any], own: Sequence[bool]) -> Results:
+def in_turn(closed: ClosedJaxpr, args: Sequence[Array], own: Sequence[bool]) -> Results:
     """Loops over the lanes. Only the shared arguments that are passed through stay shared."""
     triples = zip(closed.jaxpr.invars, args, own, strict=True)
     shared = {id(v): x for v, x, mine in triples if not mine}
@@ -110,7 +110,7 @@ def _batched(arrays: list[Array]) -> list[bool]:
     return found
 
 
-def on_lanes(traced: Traced, constants: Sequence[Any], *args: PyTree) -> PyTree:
+def on_lanes(traced: Traced, constants: Sequence[Array], *args: PyTree) -> PyTree:
     """Evaluates `traced` in each lane. Arguments and results mix `PerLane` and shared arrays."""
     closed, route = ClosedJaxpr(traced.jaxpr, ()), route_of(traced.primitives)
     nodes = [*constants, *jax.tree.leaves(args, is_leaf=is_per_lane)]
@@ -124,7 +124,7 @@ def on_lanes(traced: Traced, constants: Sequence[Any], *args: PyTree) -> PyTree:
 def lanewise(fn: Callable[..., PyTree], *args: PyTree) -> PyTree:
     """Traces a function, and applies `on_lanes` to it."""
 
-    def first_lane(node: Any) -> Any:
+    def first_lane(node: Operand) -> Array:
         return unwrap(map_lanes(lambda x: lax.index_in_dim(x, 0, x.ndim - 1, False), node))
 
     return on_lanes(*trace(fn, *jax.tree.map(first_lane, args, is_leaf=is_per_lane)), *args)

@@ -29,7 +29,7 @@ from jaxnest._engine.cpu.fences import fenced, opaque_true, stored
 from jaxnest._engine.lanes import PerLane
 from jaxnest._engine.threefry import Words
 from jaxnest._tracing.bounded import helper_jit
-from jaxnest._trees import PyTree, namespace
+from jaxnest._trees import Numbers, PyTree, namespace
 
 MAX_COORDINATES = 512  # the rows of sobol.txt
 # No sampler counts this high. `expand` has the counter above them.
@@ -65,7 +65,7 @@ def _directions(coordinate: int) -> np.ndarray:
     return reversed_bits(np.array([x << (31 - k) for k, x in enumerate(m)], np.uint32))
 
 
-def points(size: int, index: Any) -> Any:
+def points(size: int, index: Numbers) -> Numbers:
     """Returns the digits `(size, lanes)` of the unscrambled points with these numbers."""
     directions = np.stack([_directions(coordinate) for coordinate in range(size)], 1)[..., None]
     if not isinstance(index, np.ndarray):
@@ -76,7 +76,7 @@ def points(size: int, index: Any) -> Any:
     return functools.reduce(operator.xor, (x.take(index >> k & 255, 1) for k, x in tables.items()))
 
 
-def _sum_of_digits(directions: Any, index: Any) -> Any:
+def _sum_of_digits(directions: Numbers, index: Numbers) -> Numbers:
     """Returns the XOR of the directions that the bits of each number choose."""
     terms = (x * (index[None] >> np.uint32(k) & np.uint32(1)) for k, x in enumerate(directions))
     return functools.reduce(operator.xor, terms)
@@ -85,7 +85,7 @@ def _sum_of_digits(directions: Any, index: Any) -> Any:
 _compiled_sum = helper_jit()(_sum_of_digits)
 
 
-def reversed_bits(x: Any) -> Any:
+def reversed_bits(x: Numbers) -> Any:
     """Turns digits into the bits of a uniform number, and back."""
     for width in (1, 2, 4, 8, 16):
         mask, step = np.uint32(0xFFFFFFFF // (2**width + 1)), np.uint32(width)
@@ -94,7 +94,7 @@ def reversed_bits(x: Any) -> Any:
 
 
 @helper_jit(static_argnums=(2, 3))
-def scrambled(digits: Any, seed: Any, depth: int, first: int) -> Any:
+def scrambled(digits: Numbers, seed: Numbers, depth: int, first: int) -> Any:
     """Applies a nested scramble to each coordinate of a depth, from number `first` on.
 
     A random odd factor and a random term would give every pair of points the law that they have
@@ -112,7 +112,7 @@ def scrambled(digits: Any, seed: Any, depth: int, first: int) -> Any:
     return digits
 
 
-def widened(keys: Words, bits: Any, coordinates: np.ndarray) -> Any:
+def widened(keys: Words, bits: Numbers, coordinates: np.ndarray) -> Numbers:
     """Extends coordinates to 64 bits, with pseudo-random ones from the nodes' keys."""
     rows = Words(keys.high[None], keys.low[None])
     low = threefry.derive(rows, _LOW_WORD_COUNTER, coordinates.astype(np.uint32)[:, None]).low
@@ -146,7 +146,7 @@ def for_roots(scramblings: Point, first: Words, lanes: int) -> Point:
     return Point(window(xp.tile(seed, rounds)), window(grid.reshape(size, -1)))
 
 
-def for_children(parents: PyTree, index: Any, blocks: Any, rows: int) -> tuple[PyTree, Any]:
+def for_children(parents: PyTree, index: Numbers, blocks: Any, rows: int) -> tuple[PyTree, Any]:
     """Applies XOR with each child's Sobol point to its copy of its parent's `Point`, if any.
 
     The engine's two halves of a node are its even and its odd blocks. They take the first and the

@@ -69,7 +69,7 @@ def rescale(tree: PyTree, new_scale: Callable[..., Any], *rest: PyTree) -> PyTre
     return jax.tree.map(visit, tree, *rest, is_leaf=is_scaled)
 
 
-def _fixed(x: Any) -> Any:
+def _fixed(x: Array) -> Array:
     return x if isinstance(x, np.ndarray) else lax.stop_gradient(x)
 
 
@@ -109,7 +109,7 @@ def sum_rows(tree: PyTree, rows: int, true: Array | None) -> PyTree:
         return tree
     tree = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], rows, x.shape[-1] // rows), tree)
 
-    def over_rows(name: str, x: Any) -> Array:
+    def over_rows(name: str, x: Array) -> Array:
         if true is None:  # on the host
             return getattr(np, name).reduce(x, -2)
         return fold(getattr(jnp, name), jnp.moveaxis(x, -2, 0), true)

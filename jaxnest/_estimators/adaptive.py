@@ -5,7 +5,6 @@ given the state it is an ordinary node, with another base and another law, and i
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -32,11 +31,11 @@ class Adaptive(SingleTerm):
     def worst_blocks(self) -> float:
         return MAX_EFFORT * super().mean_blocks
 
-    def plan(self, state: PyTree, like: Any) -> PyTree:
+    def plan(self, state: PyTree, like: Array) -> PyTree:
         """Returns each lane's `NodeEffort`, and the coordinate that draws its level."""
         return self._asked(state, like), super().plan(state, like)
 
-    def _asked(self, state: PyTree, like: Any) -> NodeEffort:
+    def _asked(self, state: PyTree, like: Array) -> NodeEffort:
         """Returns the effort that each lane's node asked for, shaped as `like`."""
         plan = plan_of(state[1])
         assert plan is not None
@@ -51,7 +50,7 @@ class Adaptive(SingleTerm):
         doublings = (2 * plan.effort >= 3 << k for k in range(MAX_EFFORT.bit_length()))
         return plan._replace(effort=1 << sum(x.astype(np.int32) for x in doublings))
 
-    def branch(self, bits: Words, plan: Any = None) -> tuple[Array, PyTree]:
+    def branch(self, bits: Words, plan: PyTree = None) -> tuple[Array, PyTree]:
         plan, bits = plan[0], level_bits(bits, plan[1])
         xp, usual = namespace(bits), np.float32(self.law.survival[1])
         odds = xp.where(plan.refine > 0, plan.refine / usual, np.float32(1))

@@ -10,7 +10,7 @@ Its means over the levels telescope to the bias of `g` at one block (Blanchet an
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -113,7 +113,7 @@ class _Parents(_StageLayer):
         """The most that a tile's nodes could have on average."""
         return self.mean_blocks
 
-    def plan(self, state: PyTree, like: Any) -> PyTree:
+    def plan(self, state: PyTree, like: Array) -> PyTree:
         return None
 
     def collect(self, state: PyTree, total: PyTree, index: Array) -> PyTree:
@@ -135,7 +135,7 @@ class Fixed(_Parents):
     def mean_blocks(self) -> float:
         return self.size // self.per_block
 
-    def branch(self, bits: Words, plan: Any = None) -> tuple[Array, PyTree]:
+    def branch(self, bits: Words, plan: PyTree = None) -> tuple[Array, PyTree]:
         return namespace(bits).full_like(bits.low, self.mean_blocks, np.int32), None
 
     def finish(self, state: PyTree, choice: PyTree, halves: PyTree, live: Array) -> PyTree:
@@ -158,11 +158,11 @@ class SingleTerm(_Parents):
     def mean_blocks(self) -> float:
         return float(self.law.probabilities @ 2.0 ** np.arange(self.law.top + 1))
 
-    def plan(self, state: PyTree, like: Any) -> PyTree:
+    def plan(self, state: PyTree, like: Array) -> PyTree:
         """Returns the coordinate that draws each node's level, if it has one."""
         return state[2].level
 
-    def branch(self, bits: Words, plan: Any = None) -> tuple[Array, PyTree]:
+    def branch(self, bits: Words, plan: PyTree = None) -> tuple[Array, PyTree]:
         level = self.law.draw(level_bits(bits, plan))
         return 1 << level, level
 
@@ -171,7 +171,9 @@ class SingleTerm(_Parents):
         term = sums.where(choice == 0, whole, delta)
         return self._with_levels(self._weighted(term, choice), term, gap, choice, live)
 
-    def _difference(self, state: PyTree, level: Array, halves: PyTree, base: Any = None) -> PyTree:
+    def _difference(
+        self, state: PyTree, level: Array, halves: PyTree, base: PyTree = None
+    ) -> PyTree:
         """Returns g at the mean of all children, the antithetic difference, and g(A) - g(B)."""
         base = self.block if base is None else base
         count = (1 << level).astype(np.float32) * base
@@ -240,7 +242,7 @@ class IndependentBaseTerm(BaseAndCorrection):
     def mean_blocks(self) -> float:
         return super().mean_blocks + 1
 
-    def branch(self, bits: Words, plan: Any = None) -> tuple[Array, PyTree]:
+    def branch(self, bits: Words, plan: PyTree = None) -> tuple[Array, PyTree]:
         blocks, level = super().branch(bits, plan)
         return blocks + 1, level
 
@@ -281,7 +283,7 @@ def _statistics(x: Array, gap: Array | None = None) -> list[Array]:
     return [xp.ones_like(x[:1]), xp.abs(x), square, *detail]
 
 
-def _by_level(level: Array, live: Array, levels: int, rows: list[Array]) -> Any:
+def _by_level(level: Array, live: Array, levels: int, rows: list[Array]) -> Array:
     """Returns the table of `Report.levels`, on a CPU."""
     if isinstance(live, np.ndarray):
         return np.stack([np.bincount(level, row, levels) for row in np.concatenate(rows)], 1)

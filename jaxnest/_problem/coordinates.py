@@ -6,7 +6,7 @@ draw stays pseudo-random. So the draws of one node keep their joint law.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,7 +19,7 @@ from jaxnest._engine.lanes import PerLane
 from jaxnest._engine.sobol import Point
 from jaxnest._engine.threefry import Words
 from jaxnest._settings import fixed_key
-from jaxnest._tracing.draws import Draw, DrawFinder, Path, holds_keys, paths_of
+from jaxnest._tracing.draws import Draw, DrawFinder, Known, Path, holds_keys, paths_of
 from jaxnest._tracing.jaxprs import is_sampler
 from jaxnest._tracing.rewriting import Place, with_bits_given
 from jaxnest._tracing.traced import Traced, trace
@@ -125,14 +125,16 @@ def is_all_quasi_random(sample: Callable[[Array], PyTree]) -> bool:
 def _assigned(samples: Functions, values: Functions) -> tuple[StageDraws, ...]:
     escaped: set[Path] = set()
 
-    def read(traced: Traced, constants: int, arguments: list[Any]) -> tuple[list[Draw], list[Any]]:
+    def read(
+        traced: Traced, constants: int, arguments: list[Known]
+    ) -> tuple[list[Draw], list[Known]]:
         others = len(traced.jaxpr.invars) - constants - len(arguments)
         inputs = [*[None] * constants, *arguments, *[None] * others]
         draws, outputs = DrawFinder(traced.jaxpr, escaped)(inputs)
         return draws, [x if holds_keys(x) else None for x in outputs]
 
     found: list[tuple[list[Draw], list[Draw]]] = []
-    state: list[Any] = []
+    state: list[Known] = []
     for depth, (sample, value) in enumerate(zip(samples, values, strict=True)):
         in_sample, state = read(*sample, [paths_of([(depth,)]), *state])
         found.append((in_sample, read(*value, state)[0]))

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxnest._checks import check_choice, check_signature
 from jaxnest._reasons import Reason
-from jaxnest._trees import PyTree
+from jaxnest._trees import Numbers, PyTree
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Stage:
     log_prob: Callable[[PyTree, PyTree], Array] | None = None
     smooth: bool = True
     counted: bool = False
-    effort: Callable[[PyTree], Any] | None = None
-    refine: Callable[[PyTree], Any] | None = None
+    effort: Callable[[PyTree], ArrayLike] | None = None
+    refine: Callable[[PyTree], ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         check_choice("average", self.average, ("mean", "log", "weighted"))
@@ -78,10 +78,11 @@ class Resamples(NamedTuple):
     """An array that a problem reads and that was estimated from data, with resamples of it."""
 
     array: Any
-    others: Any  # along axis 0; each is as far from `array` as that is from the truth
+    others: Numbers  # along axis 0; each is as far from `array` as that is from the truth
     n: int  # the replicates at which the effect of each can be told from noise
     remark: str
-    slack: Callable[[Any], Any] | None = None  # of the flat mean: an error that they do not show
+    # A function of the flat mean, which gives an error that they do not show.
+    slack: Callable[[ArrayLike], ArrayLike] | None = None
 
 
 class ModelChecks(abc.ABC):
@@ -201,7 +202,7 @@ def _check_stage(index: int, stage: Stage, last: bool) -> None:
         )
 
 
-def check_problem(problem: Any) -> None:
+def check_problem(problem: object) -> None:
     """Refuses what is not a `Nested`."""
     if not isinstance(problem, Nested):
         raise TypeError(f"problem must be a jaxnest.Nested, got {type(problem).__name__}.")

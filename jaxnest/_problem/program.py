@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 
 from jaxnest._engine.sharding import is_varying, true_like, varying
 from jaxnest._engine.sobol import Point
@@ -22,14 +23,14 @@ from jaxnest._tracing.jaxprs import UNREPEATABLE, always_calls_back
 from jaxnest._tracing.jumps import may_jump
 from jaxnest._tracing.randomness import check_callbacks_are_pure, check_draws_from_key, reads_words
 from jaxnest._tracing.traced import Traced, snapshot, trace
-from jaxnest._trees import PyTree, as_arrays, is_concrete, zeros
+from jaxnest._trees import Numbers, PyTree, as_arrays, is_concrete, zeros
 
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """How a result's pytree is laid out in a vector."""
 
-    structure: Any
+    structure: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     dtype: np.dtype
 
@@ -45,7 +46,7 @@ class Layout:
         """The length of the vector."""
         return sum(map(math.prod, self.shapes))
 
-    def unravel(self, vector: Any) -> PyTree:
+    def unravel(self, vector: Numbers) -> PyTree:
         """Returns the pytree of a vector. Leading axes are kept."""
         leaves, start = [], 0
         for shape in self.shapes:

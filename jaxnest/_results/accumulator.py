@@ -1,7 +1,7 @@
 """Adds up tiles of replicates on the device, accurately in float32 by Kahan's (1965) summation."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxnest._engine.cpu.fences import fold, lane_sum, opaque_true, written
 from jaxnest._estimators.scheme import SCRAMBLINGS
 from jaxnest._results.summary import GROUPS, RANKS, Summary, both_signs, standardised
-from jaxnest._trees import PyTree, size_of, zeros
+from jaxnest._trees import Numbers, PyTree, size_of, zeros
 
 
 class Accumulator(NamedTuple):
@@ -28,7 +28,7 @@ class Accumulator(NamedTuple):
     extremes: Array  # as in `Summary`, but scaled, and in float32, for which `top_k` needs no sort
 
     @staticmethod
-    def empty(values: Any, others: PyTree) -> "Accumulator":
+    def empty(values: Numbers, others: PyTree) -> "Accumulator":
         """Returns an accumulator for tiles of these shapes."""
         size = size_of(others)
         components = values.shape[0]

@@ -16,7 +16,7 @@ from scipy import special
 
 from jaxnest._estimators.scheme import SCRAMBLINGS
 from jaxnest._results.summary import RANKS, Summary
-from jaxnest._trees import namespace
+from jaxnest._trees import Numbers, namespace
 
 ROUNDINGS = 32  # a difference this close to the precision of its terms is noise
 # The grid's bias, in precisions: up to 1 times the largest draw, and 2.6 deviations for a normal.
@@ -33,12 +33,12 @@ _UNSEEN_JUMPS = 2.0  # so that an interval covers four jumps that no scrambling 
 _WIDENINGS = (0.6, 0.8, 0.26), (1.65, 3.5, 1.9)
 
 
-def standard_error(summary: Summary, precision: float) -> Any:
+def standard_error(summary: Summary, precision: float) -> Numbers:
     """Returns the sampling error of each component, raised to what its floats allow."""
     return namespace(summary).maximum(sampling_error(summary), rounding_error(summary, precision))
 
 
-def sampling_error(summary: Summary) -> Any:
+def sampling_error(summary: Summary) -> Numbers:
     """Returns the standard error of each component, as it would be with exact arithmetic."""
     xp, n = namespace(summary), _as_float(summary.n, summary)
     count = _as_float(independent_parts(summary), summary)
@@ -50,14 +50,14 @@ def sampling_error(summary: Summary) -> Any:
         return xp.where(count > 1, xp.maximum(error, _error_of_jumps(summary)), np.inf)
 
 
-def least_error(summary: Summary, precision: float) -> Any:
+def least_error(summary: Summary, precision: float) -> Numbers:
     """Returns the standard error that scramblings have, however well they agree."""
     with np.errstate(all="ignore"):
         tail = _error_of_tail(summary, _error_of_sums(summary))
         return np.max([tail, _error_of_jumps(summary), rounding_error(summary, precision)], 0)
 
 
-def mean_extremes(summary: Summary) -> Any:
+def mean_extremes(summary: Summary) -> Numbers:
     """Returns the scramblings' mean extreme of each rank, `(RANKS, ..., components, 2)`.
 
     They are in standard deviations, and all 0 if some scrambling lacks one.
@@ -69,14 +69,14 @@ def mean_extremes(summary: Summary) -> Any:
     return xp.moveaxis(xp.where(xp.isfinite(means[..., -1:]), means, 0), -1, 0)
 
 
-def _error_of_sums(summary: Summary) -> Any:
+def _error_of_sums(summary: Summary) -> Numbers:
     xp, n = namespace(summary), _as_float(summary.n, summary)
     count = _as_float(independent_parts(summary), summary)
     squares = (summary.group_sums / _unit(summary)[..., None]) ** 2
     return summary.spread * (xp.sqrt(squares.sum(-1) * count / (count - 1)) / n)
 
 
-def _error_of_tail(summary: Summary, error: Any) -> Any:
+def _error_of_tail(summary: Summary, error: Numbers) -> Numbers:
     """Returns what a long tail adds to the `error` of the sums, as far as it makes that error.
 
     Two equal tails leave no skewness, and add nothing.
@@ -91,7 +91,7 @@ def _error_of_tail(summary: Summary, error: Any) -> Any:
     return summary.spread * xp.sqrt(xp.abs(up - down)) * xp.sqrt(up + down)
 
 
-def _error_of_jumps(summary: Summary) -> Any:
+def _error_of_jumps(summary: Summary) -> Numbers:
     """Returns the error of a few draws more or less beyond a step in the value.
 
     The points fall so evenly that every scrambling may count the same number of draws beyond a
@@ -110,7 +110,7 @@ def _error_of_jumps(summary: Summary) -> Any:
     return summary.spread * (_UNSEEN_JUMPS * xp.where(is_tied, jump, amid_noise) / n)
 
 
-def _unit(summary: Summary) -> Any:
+def _unit(summary: Summary) -> Numbers:
     return namespace(summary).where(summary.spread > 0, summary.spread, 1)
 
 
@@ -121,7 +121,7 @@ def effective_spread(summary: Summary) -> Any:
     return sampling_error(summary) * np.sqrt(summary.n - 1)
 
 
-def rounding_error(summary: Summary, precision: float) -> Any:
+def rounding_error(summary: Summary, precision: float) -> Numbers:
     """Returns the error that floats of this precision may leave, however many draws there are."""
     xp, mean, spread = namespace(summary), summary.mean, summary.spread
     of_mean = xp.abs(mean) * (precision / 2)
@@ -130,7 +130,7 @@ def rounding_error(summary: Summary, precision: float) -> Any:
     return xp.where(spread > 0, error, 0)
 
 
-def grid_error(summary: Summary, precision: float) -> Any:
+def grid_error(summary: Summary, precision: float) -> Numbers:
     """Returns the error from the grid on which uniform draws lie, whose step is the precision.
 
     A long run converges to the mean over that grid. It lacks the tail beyond the last point, and
@@ -141,19 +141,19 @@ def grid_error(summary: Summary, precision: float) -> Any:
     return precision * xp.maximum(_GRID_SPREADS * summary.spread, _GRID_EXTREMES * reach(summary))
 
 
-def reach(summary: Summary) -> Any:
+def reach(summary: Summary) -> Numbers:
     """Returns the largest distance of a replicate from the mean, or a guess if it was not kept."""
     if summary.extremes is None:
         return summary.spread * np.sqrt(summary.kurtosis)
     return summary.extremes[..., 0].max((-2, -1))
 
 
-def is_within_rounding(spread: Any, mean: Any, precision: float) -> Any:
+def is_within_rounding(spread: Numbers, mean: Numbers, precision: float) -> Numbers:
     """Returns whether draws differ by so few floats that they may be one constant, rounded."""
     return spread <= ROUNDINGS * precision * namespace(mean).abs(mean)
 
 
-def independent_parts(summary: Summary) -> Any:
+def independent_parts(summary: Summary) -> Numbers:
     """Returns how many independent replicates or scramblings there are."""
     return (summary.group_sizes > 0).sum(-1) if summary.is_scrambled else summary.n
 
@@ -165,5 +165,5 @@ def quantile(summary: Summary | None, level: float) -> float:
     return float(special.stdtrit(summary.group_sizes.shape[-1] - 1, (1 + level) / 2))
 
 
-def _as_float(count: Any, summary: Summary) -> Any:
+def _as_float(count: Numbers, summary: Summary) -> Numbers:
     return namespace(summary).asarray(count, summary.spread.dtype)[..., None]

@@ -31,7 +31,7 @@ from jaxnest._results.reliability import Fault
 from jaxnest._results.summary import Summary, on_host, pool_apart
 from jaxnest._settings import ordinary_settings
 from jaxnest._tracing.bounded import BoundedJit
-from jaxnest._trees import PyTree, is_concrete, namespace
+from jaxnest._trees import Numbers, PyTree, is_concrete, namespace
 
 
 @dataclasses.dataclass(frozen=True)
@@ -272,7 +272,7 @@ def with_diagnostics(estimate: Estimate, diagnostics: Mapping[Reason, ArrayLike]
 def with_input_error(estimate: Estimate, error: PyTree, remark: str) -> Estimate:
     """Returns the estimate with an independent error added to its own, and a remark on that."""
 
-    def added(own: Any, other: Any) -> Any:
+    def added(own: Numbers, other: Numbers) -> ArrayLike:
         total = (np if is_concrete((own, other)) else jnp).hypot(own, other).astype(own.dtype)
         return jax.device_put(total) if isinstance(own, Array) else total
 

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxnest._estimators.layers import MAX_COLUMNS
 from jaxnest._estimators.levels import Law, variance_limit
@@ -15,7 +16,7 @@ from jaxnest._estimators.scheme import Scheme
 from jaxnest._reasons import Code, Reason, out_of_precision
 from jaxnest._results.errors import ROUNDINGS, is_within_rounding, mean_extremes
 from jaxnest._results.summary import GROUPS, Summary
-from jaxnest._trees import namespace
+from jaxnest._trees import Numbers, namespace
 
 _MIN_DRAWS = 30  # the usual least for the central limit theorem
 _MIN_EFFECTIVE_DRAWS = 8.0  # n / kurtosis: about how many draws carry the variance
@@ -53,15 +54,15 @@ class Fault(NamedTuple):
 
     present: Any
     reason: Reason
-    figure: Any = None
+    figure: ArrayLike | None = None
 
 
 class Decay(NamedTuple):
     """The fit `E[delta^2] ~ 2^(-rate * level)` on the highest well-sampled levels, by column."""
 
-    rate: Any
-    stderr: Any
-    fitted: Any  # whether there were enough levels, and their corrections matter
+    rate: Numbers
+    stderr: Numbers
+    fitted: Numbers  # whether there were enough levels, and their corrections matter
 
 
 def level_columns(table: Any, detailed: bool) -> tuple[Any, list[Any]]:
@@ -71,7 +72,7 @@ def level_columns(table: Any, detailed: bool) -> tuple[Any, list[Any]]:
     return table[..., :1], [table[..., 1 + i * width :][..., :width] for i in range(statistics)]
 
 
-def fit_slope(level: Any, y: Any, weight: Any) -> tuple[Any, Any]:
+def fit_slope(level: ArrayLike, y: Numbers, weight: Numbers) -> tuple[Numbers, Numbers]:
     """Returns the least-squares slope over axis -2, and its error if `weight` is a precision."""
     xp = namespace((y, weight))
     total = xp.maximum(weight.sum(-2, keepdims=True), 1e-30)
@@ -159,7 +160,7 @@ def faults(summary: Summary, scheme: Scheme, precision: float, is_random: bool) 
             yield from _level_faults(table, depth, law, scheme, precision)
 
 
-def _share_of_corrections(summary: Summary, scheme: Scheme) -> Any:
+def _share_of_corrections(summary: Summary, scheme: Scheme) -> Numbers:
     """Returns the share of each component's variance that the first stage's corrections make."""
     xp, table, variance = namespace(summary), summary.reports[0].levels, summary.spread**2
     if table is None or not scheme.laws:
@@ -172,7 +173,7 @@ def _share_of_corrections(summary: Summary, scheme: Scheme) -> Any:
     return total / (summary.n[..., None] * xp.where(variance > 0, variance, 1))
 
 
-def _bulk_spread(summary: Summary) -> Any:
+def _bulk_spread(summary: Summary) -> Numbers:
     """Returns the standard deviation that the middle half of the groups' means implies.
 
     It is 0 while most groups are empty, so that for few draws the kurtosis alone decides.
@@ -185,7 +186,7 @@ def _bulk_spread(summary: Summary) -> Any:
 
 
 def _level_faults(
-    table: Any, depth: int, law: Law, scheme: Scheme, precision: float
+    table: Numbers, depth: int, law: Law, scheme: Scheme, precision: float
 ) -> Iterator[Fault]:
     xp = namespace(table)
     at_top = table[..., -1, 0]
@@ -241,7 +242,7 @@ def _level_faults(
         )
 
 
-def _is_continuous(table: Any, detailed: bool, precision: float) -> Any:
+def _is_continuous(table: Numbers, detailed: bool, precision: float) -> Numbers:
     """Returns whether each column's corrections are seen to shrink with the level.
 
     Those of a step grow rarer, but keep their size. Those of a kink shrink like `2^(-level / 2)`.

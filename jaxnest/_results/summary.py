@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxnest._estimators.layers import Report
 from jaxnest._estimators.scheme import SCRAMBLINGS
-from jaxnest._trees import is_concrete, namespace
+from jaxnest._trees import Numbers, is_concrete, namespace
 
 GROUPS = 256  # enough for a bootstrap and for quartiles, in a summary of fixed size
 RANKS = 4  # extremes of each scrambling: the fewest that give a tail's scale and its shape
@@ -25,15 +26,15 @@ class Summary(NamedTuple):
 
     n: Any
     mean: Any
-    spread: Any  # the standard deviation, with divisor n
-    skewness: Any
-    kurtosis: Any
-    group_sizes: Any  # (GROUPS,), or (SCRAMBLINGS,); replicate i is in group i modulo that
+    spread: Numbers  # the standard deviation, with divisor n
+    skewness: Numbers
+    kurtosis: Numbers
+    group_sizes: Numbers  # (GROUPS,), or (SCRAMBLINGS,); replicate i is in group i modulo that
     group_sums: Any  # (components, groups), of deviations from the mean
     reports: Sequence[Report]  # for each depth
     # (components, 2, SCRAMBLINGS, RANKS): the largest deviations from the mean in each scrambling,
     # upward and then downward, in falling order. A missing one is -inf. Release 0.3 kept none.
-    extremes: Any = None
+    extremes: Numbers | None = None
 
     @property
     def is_scrambled(self) -> bool:
@@ -83,12 +84,12 @@ def summary_of(values: np.ndarray, first: int, reports: Sequence[Report]) -> Sum
     )
 
 
-def both_signs(x: Any) -> Any:
+def both_signs(x: Numbers) -> Numbers:
     """Stacks an array and its negative along axis 1, as `Summary.extremes` has them."""
     return namespace(x).stack([x, -x], 1)
 
 
-def _largest(x: Any) -> Any:
+def _largest(x: Numbers) -> Numbers:
     return -namespace(x).sort(-x, -1)[..., :RANKS]
 
 
@@ -133,7 +134,9 @@ def pool_apart(a: Summary, b: Summary) -> Summary:
     return pool(a, b)
 
 
-def standardised(xp: ModuleType, scale: Any, second: Any, third: Any, fourth: Any) -> Any:
+def standardised(
+    xp: ModuleType, scale: Numbers, second: Any, third: ArrayLike, fourth: ArrayLike
+) -> Any:
     """Returns the spread, skewness and kurtosis, from central moments in units of `scale`."""
     variance = xp.where(second > 0, second, 1)
     return scale * xp.sqrt(xp.maximum(second, 0)), third / variance**1.5, fourth / variance**2

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxnest._reasons import INTERRUPTED
 from jaxnest._results import errors
@@ -58,7 +59,7 @@ class Chunks:
             self._goal.clock.counted += self._workers.seconds
             save(self.done)
 
-    def shortfall(self, dtype: Any) -> str:
+    def shortfall(self, dtype: DTypeLike) -> str:
         """Returns why the finished run has not met its goal, or ""."""
         if self._goal.clock.is_interrupted or (summary := self.done.summary) is None:
             return INTERRUPTED

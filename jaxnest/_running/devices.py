@@ -39,7 +39,7 @@ class Workers:
     """
 
     def __init__(
-        self, job: Job, key: Array, arguments: Sequence[Array], devices: Sequence[Any] | None
+        self, job: Job, key: Array, arguments: Sequence[Array], devices: Sequence[jax.Device] | None
     ) -> None:
         local = jax.local_devices(backend=default_device().platform)
         self._devices = tuple(local if devices is None else devices)
@@ -189,7 +189,7 @@ def _one_chunk(job: Job, size: int, key: Array, arguments: list[Array], table: A
 
 
 def _compile(
-    job: Job, size: int, mesh: Mesh, key: Any, arguments: list[Any]
+    job: Job, size: int, mesh: Mesh, key: Array, arguments: list[Array]
 ) -> Callable[..., Summary]:
     def make() -> Any:
         whole, each = PartitionSpec(), PartitionSpec("device")

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._results.summary import Summary
 from jaxnest._sampling.job import Job
@@ -120,16 +121,16 @@ def _written(job: Job) -> list[Any]:
     return [x for function in job.program.functions for x in function.numbers]
 
 
-def _plain(array: Any) -> np.ndarray:
+def _plain(array: ArrayLike) -> np.ndarray:
     return np.asarray(jax.random.key_data(array) if is_key(array) else array)
 
 
-def _flat(array: Any) -> np.ndarray:
+def _flat(array: ArrayLike) -> np.ndarray:
     real = _plain(array).real.astype(np.float64).ravel()
     return np.nan_to_num(real, posinf=1e9, neginf=-1e9)
 
 
-def _sketch(array: Any) -> list[float]:
+def _sketch(array: ArrayLike) -> list[float]:
     flat = _flat(array)
     sums = np.abs(flat).max(initial=0), flat.sum(), flat @ np.cos(np.arange(flat.size))
     return list(map(float, sums))

@@ -13,6 +13,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 from scipy import special
 
 from jaxnest._checks import as_count, as_positive, check_level
@@ -120,11 +121,11 @@ class Goal:
         """Returns the half-width that is wanted at this mean, or 0 if there is no tolerance."""
         return np.maximum(self.atol or 0, (self.rtol or 0) * np.abs(mean))
 
-    def half_width(self, stderr: Any) -> Any:
+    def half_width(self, stderr: ArrayLike) -> Any:
         """Returns the half-width of the interval with this standard error."""
         return special.ndtri((1 + self.level) / 2) * stderr
 
-    def wanted_stderr(self, mean: Any) -> Any:
+    def wanted_stderr(self, mean: ArrayLike) -> Any:
         """Returns the standard error that meets the tolerance, or 0 if there is none."""
         return self.tolerance(mean) / self.half_width(1)
 
@@ -134,7 +135,7 @@ class Goal:
         return is_relative and bool(np.any(np.abs(mean) < self.half_width(stderr)))
 
     def shortfall(
-        self, mean: Any, stderr: Any, pace: float, *, is_early: bool, is_stuck: bool = False
+        self, mean: Any, stderr: ArrayLike, pace: float, *, is_early: bool, is_stuck: bool = False
     ) -> str | None:
         """Returns None to go on, "" if the goal is met, and otherwise the reason for giving up.
 
@@ -160,7 +161,9 @@ class Goal:
             return _UNCONFIRMED if is_met else ""
         return self.missed(mean, stderr, None if is_stuck else needed)
 
-    def missed(self, mean: Any, stderr: Any, seconds: float | None, n: float = 0) -> Reason:
+    def missed(
+        self, mean: ArrayLike, stderr: ArrayLike, seconds: float | None, n: float = 0
+    ) -> Reason:
         """Says that the tolerance was missed, and that it needs `seconds` (None if none would do).
 
         `n` is the number of draws that it needs, if that is known.

@@ -11,6 +11,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from tqdm.auto import tqdm
 
 from jaxnest._reasons import INTERRUPTED, log_warnings
@@ -91,7 +92,7 @@ def to_goal(goal: Goal, estimator: Sequential, unit: str) -> Estimate:
     return iterate(goal, rounds(), unit=f" {unit}", unit_scale=True)
 
 
-def in_short(mean: Any, stderr: Any) -> str:
+def in_short(mean: ArrayLike, stderr: ArrayLike) -> str:
     """Formats the first component of an estimate, for a progress bar."""
     return format_with_error(np.ravel(mean)[0], np.ravel(stderr)[0]) + ", ..." * (np.size(mean) > 1)
 

@@ -63,7 +63,7 @@ def run(
     max_n: int | None = None,
     level: float = 0.95,
     method: Method | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Estimate:
@@ -132,7 +132,7 @@ def run_to(
     goal: Goal,
     *,
     method: Method | None = None,
-    devices: Sequence[Any] | None = None,
+    devices: Sequence[jax.Device] | None = None,
     path: pathlib.Path | None = None,
     seeks_rare_events: bool = True,
     if_traced: str = "Use estimate or gradient.",

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -126,7 +125,7 @@ def _differentiable_summary(
     return summary._replace(mean=mean)  # type: ignore[no-any-return]
 
 
-def as_draws(n: Any) -> int | None:
+def as_draws(n: object) -> int | None:
     """Checks the `n` of a call that may be given a tolerance instead."""
     return None if n is None else as_count("n", n, most=MAX_N)
 

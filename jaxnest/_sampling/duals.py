@@ -51,7 +51,7 @@ def _with_duals(job: Job, shapes: tuple[Any, ...]) -> tuple[Job, list[Array]]:
             arguments, state = parent if depth else job.program.root(parent[0])[:2]
             return arguments, sampler.traced(sampler.constants(arguments), key, state)
 
-        def finish(state: PyTree, mean: PyTree, count: Any) -> PyTree:
+        def finish(state: PyTree, mean: PyTree, count: Array) -> PyTree:
             count = np.float32(1) if count is None else count
             return valuer.traced(valuer.constants(state[0]), state[1], mean, count)
 

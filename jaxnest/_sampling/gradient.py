@@ -1,7 +1,6 @@
 """The gradient of a nested expectation, stated as a nested expectation."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -77,7 +76,7 @@ def derived(
             state = (as_arrays("init", problem.init), None) if depth == 0 else state
             return parameters, lower(problem)[depth].sample(key, state)
 
-        def finish(state: PyTree, mean: PyTree, count: Any) -> PyTree:
+        def finish(state: PyTree, mean: PyTree, count: Array) -> PyTree:
             return lower(make_problem(restore(state[0])))[depth].value(state[1], mean, count)
 
         own = problem.stages[depth]

@@ -6,7 +6,7 @@ nothing, and an edit compiles only the stage that it changed.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +28,7 @@ from jaxnest._tracing.flow import trace_dependence
 from jaxnest._tracing.jaxprs import primitive_names
 from jaxnest._tracing.lapack import in_small_batches, may_deadlock
 from jaxnest._tracing.traced import Traced
-from jaxnest._trees import PyTree
+from jaxnest._trees import Numbers, PyTree
 
 # Modelled nanoseconds of one call. Nodes are far fewer than leaves, so theirs has more padding. A
 # longer call wastes more on padding, and a shorter one is mostly the cost of starting it.
@@ -44,9 +44,14 @@ class _Kernel:
     """A function that is compiled for one number of lanes, and takes any number."""
 
     def __init__(
-        self, submit: threads.Submit, fn: Callable[..., PyTree], static: Any, lanes: int, *args: Any
+        self,
+        submit: threads.Submit,
+        fn: Callable[..., PyTree],
+        static: Hashable,
+        lanes: int,
+        *args: PyTree,
     ) -> None:
-        def widened(x: Any) -> jax.ShapeDtypeStruct:
+        def widened(x: Numbers) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((*x.shape[:-1], lanes), x.dtype)
 
         lowered = _jitted(fn).lower(static, *map_lanes(widened, args))
@@ -82,7 +87,7 @@ class _Kernel:
 @functools.cache
 def _jitted(fn: Callable[..., PyTree]) -> BoundedJit:
     @functools.wraps(fn)
-    def kernel(static: Any, *args: PyTree) -> PyTree:
+    def kernel(static: Hashable, *args: PyTree) -> PyTree:
         functions = (x for x in jax.tree.leaves(static) if isinstance(x, Traced))
         if any(may_deadlock(x.primitives) for x in functions):
             return in_small_batches(fn, static, *args)

@@ -15,12 +15,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.typing import ArrayLike
 
 from jaxnest._tracing.jaxprs import scan_carries, walk
 from jaxnest._tracing.rewriting import Place, inlined
 from jaxnest._trees import is_key
 
 Path = tuple[int, ...]
+Known = np.ndarray | None  # an array of paths or of integers, or None for any other value
 _MAX_KEYS = 1024  # in an array that is followed
 _MAX_TURNS = 256  # of a scan that is followed, times those of the scans around it
 
@@ -55,14 +57,14 @@ class DrawFinder:
             whole = eqn.invars[eqn.primitive.name == "shift_right_logical" :]
             self._read_whole.update(map(id, whole))
 
-    def __call__(self, inputs: Sequence[Any]) -> tuple[list[Draw], list[Any]]:
+    def __call__(self, inputs: Sequence[Known]) -> tuple[list[Draw], list[Known]]:
         """Returns the draws from the keys among the inputs, and the values of the results."""
         draws: list[Draw] = []
         constants = [None] * (len(self._flat.invars) - len(inputs))
         step = functools.partial(self._step, draws)
         return draws, walk(self._flat, [*constants, *inputs], step, _written)
 
-    def _step(self, draws: list[Draw], eqn: JaxprEqn, values: list[Any]) -> Sequence[Any]:
+    def _step(self, draws: list[Draw], eqn: JaxprEqn, values: list[Any]) -> Sequence[Known]:
         name, params, place = eqn.primitive.name, eqn.params, (self._numbers[id(eqn)],)
         shapes = [getattr(var.aval, "shape", ()) for var in eqn.outvars]
         is_short = name == "scan" and 0 < params["length"] * self._turns <= _MAX_TURNS
@@ -85,7 +87,7 @@ class DrawFinder:
         self._lose(values)
         return [None] * len(shapes)
 
-    def _scan(self, eqn: JaxprEqn, values: list[Any]) -> tuple[list[Draw], list[Any]]:
+    def _scan(self, eqn: JaxprEqn, values: list[Known]) -> tuple[list[Draw], list[Known]]:
         length, (start, size) = eqn.params["length"], scan_carries(eqn)
         body = DrawFinder(eqn.params["jaxpr"].jaxpr, self._escaped, self._turns * length)
         carry, turns, results = values[start : start + size], {}, {}
@@ -112,12 +114,12 @@ class DrawFinder:
         self._escaped.update(path for x in values if holds_keys(x) for path in x.flat)
 
 
-def _written(atom: Any) -> np.ndarray | None:
+def _written(atom: Any) -> Known:
     is_number = isinstance(atom, Literal) and _is_followed(atom.aval) and not is_key(atom.aval)
     return np.asarray(atom.val, atom.aval.dtype) if is_number else None
 
 
-def holds_keys(value: np.ndarray | None) -> bool:
+def holds_keys(value: Known) -> bool:
     """Returns whether a value is an array of paths."""
     return value is not None and value.dtype == object
 
@@ -128,7 +130,7 @@ def _is_followed(aval: Any) -> bool:
     return dtype is not None and (is_key(aval) or str(dtype) in ("int32", "int64", "uint32"))
 
 
-def _derived(keys: np.ndarray, counters: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
+def _derived(keys: np.ndarray, counters: ArrayLike, shape: tuple[int, ...]) -> list[np.ndarray]:
     pairs = zip(*(np.broadcast_to(x, shape).flat for x in (keys, counters)), strict=True)
     return [paths_of([(*path, int(counter) % 2**32) for path, counter in pairs], shape)]
 

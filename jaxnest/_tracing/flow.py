@@ -13,7 +13,15 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn
 
-from jaxnest._tracing.jaxprs import CALLS, CUSTOM_RULES, inner_jaxprs, is_ref, scan_carries, walk
+from jaxnest._tracing.jaxprs import (
+    CALLS,
+    CUSTOM_RULES,
+    Atom,
+    inner_jaxprs,
+    is_ref,
+    scan_carries,
+    walk,
+)
 from jaxnest._trees import is_float
 
 # From an equation and its inputs' marks to its outputs' marks, or None for the default.
@@ -118,7 +126,7 @@ def varying_eqns(jaxpr: Jaxpr, marked: Sequence[bool]) -> list[tuple[JaxprEqn, l
 def _batched(jaxpr: Jaxpr, marked: Sequence[bool]) -> tuple[list[bool], list[Any], int]:
     eqns, sizes = [], [0]
 
-    def measured(atoms: Sequence[Any], marks: Sequence[bool]) -> list[bool]:
+    def measured(atoms: Sequence[Atom], marks: Sequence[bool]) -> list[bool]:
         sizes.extend(math.prod(getattr(x.aval, "shape", ())) for x in compress(atoms, marks))
         return list(map(bool, marks))
 

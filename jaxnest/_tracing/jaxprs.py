@@ -24,13 +24,13 @@ def is_sampler(name: str) -> bool:
     return name.startswith("random_") and name.removeprefix("random_") not in keeps_keys
 
 
-def is_ref(aval: Any) -> bool:
+def is_ref(aval: object) -> bool:
     """Returns whether a type is that of a mutable array reference."""
     return isinstance(aval, jax.ref.AbstractRef)
 
 
 def assemble(
-    like: Jaxpr, inputs: Sequence[Any], outputs: Sequence[Any], eqns: Sequence[JaxprEqn]
+    like: Jaxpr, inputs: Sequence[Var], outputs: Sequence[Atom], eqns: Sequence[JaxprEqn]
 ) -> ClosedJaxpr:
     """Returns a jaxpr without constants, made from parts of `like`."""
     effects = frozenset(effect for eqn in eqns for effect in eqn.effects)
@@ -53,7 +53,7 @@ def isolated(jaxpr: Jaxpr, eqn: JaxprEqn) -> ClosedJaxpr:
     return assemble(jaxpr, list(operands), eqn.outvars, [eqn])
 
 
-def inner_jaxprs(value: Any) -> Iterator[Jaxpr]:
+def inner_jaxprs(value: object) -> Iterator[Jaxpr]:
     """Returns the jaxprs in an equation's parameter."""
     if isinstance(value, ClosedJaxpr):
         yield value.jaxpr
@@ -109,7 +109,7 @@ def walk(
         join: Gives the new value of a mutable reference, from all the operands and results of an
             equation that uses it.
     """
-    values: dict[Any, _T] = dict(zip(jaxpr.constvars, consts, strict=False))
+    values: dict[Atom, _T] = dict(zip(jaxpr.constvars, consts, strict=False))
     values.update(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atoms: Sequence[Any]) -> list[_T]:

@@ -60,7 +60,7 @@ def _rewritten(value: Any) -> Any:
     return value
 
 
-def _same(new: Collection[Any], old: Collection[Any]) -> bool:
+def _same(new: Collection[object], old: Collection[object]) -> bool:
     return all(a is b for a, b in zip(new, old, strict=True))
 
 

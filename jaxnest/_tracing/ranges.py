@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.typing import ArrayLike
 
-from jaxnest._tracing.jaxprs import CALLS, inner_jaxprs, walk
-from jaxnest._trees import is_key, namespace
+from jaxnest._tracing.jaxprs import CALLS, Atom, inner_jaxprs, walk
+from jaxnest._trees import Numbers, is_key, namespace
 
 _ROUNDING = 1e-5  # of a range's size, which float32 arithmetic may overstep
 
@@ -27,14 +28,14 @@ class Range(NamedTuple):
     is_whole: bool = False
 
     @staticmethod
-    def of(array: Any) -> "Range":
+    def of(array: ArrayLike) -> "Range":
         """Returns the range of a concrete array."""
         if is_key(array) or not np.size(array) or np.iscomplexobj(array):
             return Range()
         x = np.asarray(array, np.float64)
         return _checked(x.min(), x.max(), bool((x == np.round(x)).all()))
 
-    def excludes(self, x: Any) -> Any:
+    def excludes(self, x: Numbers) -> np.ndarray:
         """Returns which of some numbers lie outside it. A NaN does not."""
         size = max((abs(end) for end in self[:2] if math.isfinite(end)), default=0)
         slack = 0 if self.is_whole else _ROUNDING * size
@@ -48,7 +49,7 @@ class Range(NamedTuple):
 def ranges_of(jaxpr: Jaxpr, inputs: Sequence[Range]) -> list[Range]:
     """Returns the ranges of the outputs, given those of the inputs."""
 
-    def typed(found: Iterable[Range], variables: Sequence[Any]) -> list[Range]:
+    def typed(found: Iterable[Range], variables: Sequence[Atom]) -> list[Range]:
         return [_typed(x, var.aval) for x, var in zip(found, variables, strict=False)]
 
     return walk(
@@ -125,9 +126,13 @@ _MOVES = {
     "select_n": slice(1, None),
 }
 # Operations whose extremes lie at the corners of their operands' ranges.
-_ROUNDINGS: dict[str, Callable[..., Any]] = {"floor": np.floor, "ceil": np.ceil, "sign": np.sign}
-_REAL: dict[str, Callable[..., Any]] = {"exp": np.exp, "tanh": np.tanh, "sqrt": np.sqrt}
-_MONOTONE: dict[str, Callable[..., Any]] = {
+_ROUNDINGS: dict[str, Callable[..., np.ndarray]] = {
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "sign": np.sign,
+}
+_REAL: dict[str, Callable[..., np.ndarray]] = {"exp": np.exp, "tanh": np.tanh, "sqrt": np.sqrt}
+_MONOTONE: dict[str, Callable[..., np.ndarray]] = {
     **_ROUNDINGS,
     **_REAL,
     "add": np.add,

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-from jax import lax
+from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
+from jax.typing import ArrayLike
 
-from jaxnest._tracing.jaxprs import assemble, live_eqns, scan_carries, walk
+from jaxnest._tracing.jaxprs import Atom, assemble, live_eqns, scan_carries, walk
 from jaxnest._tracing.traced import Traced
 from jaxnest._trees import is_key
 
@@ -19,27 +20,29 @@ class _Writer:
 
     def __init__(self) -> None:
         self._eqns: list[JaxprEqn] = []
-        self._constants: dict[Var, Any] = {}
+        self._constants: dict[Var, ArrayLike] = {}
 
-    def copy(self, eqn: JaxprEqn, atoms: list[Any]) -> list[Any]:
+    def copy(self, eqn: JaxprEqn, atoms: list[Atom]) -> list[Atom]:
         """Adds an equation with other operands. A body may be called twice, so results are new."""
         self._eqns.append(eqn.replace(invars=atoms, outvars=[Var(x.aval) for x in eqn.outvars]))
         return list(self._eqns[-1].outvars)
 
-    def call(self, closed: ClosedJaxpr, atoms: Sequence[Any], step: Any) -> list[Any]:
+    def call(self, closed: ClosedJaxpr, atoms: Sequence[Atom], step: Any) -> list[Atom]:
         """Applies `step` to the equations of a function of these operands."""
         own = [Var(var.aval) for var in closed.jaxpr.constvars]
         self._constants.update(zip(own, closed.consts, strict=True))
         return walk(closed.jaxpr, atoms, step, lambda literal: literal, consts=own)
 
-    def finish(self, like: Jaxpr, inputs: Sequence[Any], outputs: Any) -> tuple[Jaxpr, list[Any]]:
+    def finish(
+        self, like: Jaxpr, inputs: Sequence[Var], outputs: Any
+    ) -> tuple[Jaxpr, list[ArrayLike]]:
         """Returns the jaxpr, and the constants that it takes before `inputs`."""
         inputs = [*self._constants, *inputs]
         live = live_eqns(assemble(like, inputs, outputs, self._eqns).jaxpr)
         return assemble(like, inputs, outputs, live).jaxpr, list(self._constants.values())
 
 
-def inlined(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
+def inlined(jaxpr: Jaxpr) -> tuple[Jaxpr, list[ArrayLike]]:
     """Puts the equations of each `jit` that is given a key in its place.
 
     Returns:
@@ -57,7 +60,7 @@ def inlined(jaxpr: Jaxpr) -> tuple[Jaxpr, list[Any]]:
     return writer.finish(jaxpr, inputs, outputs)
 
 
-def with_bits_given(traced: Traced, places: Sequence[Place]) -> tuple[Traced, list[Any]]:
+def with_bits_given(traced: Traced, places: Sequence[Place]) -> tuple[Traced, list[ArrayLike]]:
     """Makes the bits of the draws at some places the last arguments of a function.
 
     Returns:
@@ -67,7 +70,7 @@ def with_bits_given(traced: Traced, places: Sequence[Place]) -> tuple[Traced, li
     return Traced(ClosedJaxpr(jaxpr, ()), traced.result), constants
 
 
-def _with_bits_given(jaxpr: Jaxpr, places: Sequence[Place]) -> tuple[Jaxpr, list[Any]]:
+def _with_bits_given(jaxpr: Jaxpr, places: Sequence[Place]) -> tuple[Jaxpr, list[ArrayLike]]:
     (flat, constants), writer = inlined(jaxpr), _Writer()
     numbers, bits = {id(eqn): number for number, eqn in enumerate(flat.eqns)}, {}
 
@@ -93,8 +96,8 @@ def _scan_over_bits(eqn: JaxprEqn, places: Sequence[Place]) -> ClosedJaxpr:
     body, constants = _with_bits_given(closed.jaxpr, places)
     options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
 
-    def scan(*args: Any) -> list[Any]:
-        def turn(carry: list[Any], rows: Any) -> tuple[list[Any], list[Any]]:
+    def scan(*args: Array) -> list[Array]:
+        def turn(carry: list[Array], rows: Any) -> tuple[list[Array], list[Array]]:
             inputs = *constants, *closed.consts, *args[:start], *carry, *rows
             outputs = jaxpr_as_fun(ClosedJaxpr(body, ()))(*inputs)
             return outputs[:size], outputs[size:]

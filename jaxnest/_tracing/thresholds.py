@@ -186,7 +186,7 @@ def _picks(eqn: JaxprEqn, terms: list[Term]) -> Term | None:
     return None
 
 
-def _apply(eqn: JaxprEqn, *operands: Any) -> list[Any]:
+def _apply(eqn: JaxprEqn, *operands: Array) -> list[Array]:
     found = eqn.primitive.bind(*operands[: len(eqn.invars)], **eqn.params)
     return found if eqn.primitive.multiple_results else [found]
 

@@ -13,10 +13,12 @@ import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.typing import ArrayLike
 
 from jaxnest._tracing.flow import depends
 from jaxnest._tracing.jaxprs import (
     CUSTOM_RULES,
+    Atom,
     all_eqns,
     assemble,
     is_ref,
@@ -59,7 +61,7 @@ class Traced:
         return primitive_names(self.jaxpr)
 
     @property
-    def numbers(self) -> list[Any]:
+    def numbers(self) -> list[ArrayLike]:
         """The numbers and arrays that are written into the operations, at any depth."""
         eqns = list(all_eqns(self.jaxpr))
         atoms = [*(atom for eqn in eqns for atom in eqn.invars), *self.jaxpr.outvars]
@@ -78,7 +80,7 @@ class Traced:
         """
         found: dict[Var, np.ndarray] = {}
 
-        def lift(atom: Var | Literal) -> Any:
+        def lift(atom: Var | Literal) -> Atom:
             if not (isinstance(atom, Literal) and is_float(atom.aval)):
                 return atom
             found[var := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]
@@ -154,7 +156,7 @@ def snapshot(constant: Any) -> Array:
     return constant[...] if isinstance(constant, jax.Ref) else constant
 
 
-def copied(constant: Any) -> Any:
+def copied(constant: ArrayLike) -> ArrayLike:
     """Copies a trace's constant, so that no later change to the user's array can reach it."""
     return snapshot(constant) if isinstance(constant, Array | jax.Ref) else np.array(constant)
 
@@ -175,7 +177,7 @@ def _reading_refs(closed: ClosedJaxpr) -> ClosedJaxpr:
     return jax.make_jaxpr(fn)([k.inner_aval if is_ref(k) else k for k in kinds], *closed.in_avals)
 
 
-def outline(value: Any) -> Hashable:
+def outline(value: object) -> Hashable:
     """Returns a hashable form of a jaxpr. Equal forms compute the same values."""
     if isinstance(value, ClosedJaxpr):
         return _outline_jaxpr(value.jaxpr), tuple(map(_outline_array, value.consts))
@@ -193,7 +195,7 @@ def outline(value: Any) -> Hashable:
 
 
 def _outline_jaxpr(jaxpr: Jaxpr) -> Hashable:
-    numbers: dict[Any, int] = {}
+    numbers: dict[Atom, int] = {}
 
     def name(atom: Var | Literal) -> Hashable:
         if isinstance(atom, Literal):
@@ -216,7 +218,7 @@ def _outline_jaxpr(jaxpr: Jaxpr) -> Hashable:
     return inputs, eqns, tuple(map(name, jaxpr.outvars))
 
 
-def _outline_array(array: Any) -> Hashable:
+def _outline_array(array: ArrayLike) -> Hashable:
     if isinstance(array, Array):  # immutable, and perhaps large or on a device
         return _ByIdentity(array)
     array = np.asarray(array)
@@ -226,7 +228,7 @@ def _outline_array(array: Any) -> Hashable:
 class _ByIdentity:
     """Keeps its object alive, so that no other can take the same `id`."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __hash__(self) -> int:

@@ -55,8 +55,10 @@ class _NoiseSupply:
     def __init__(self, noise: Array | None) -> None:
         self._noise, self.used, self.words = noise, 0, list[Array]()
 
-    def run(self, closed: ClosedJaxpr, args: Sequence[Any], is_uniform: bool = False) -> list[Any]:
-        def step(eqn: JaxprEqn, operands: list[Any]) -> list[Any]:
+    def run(
+        self, closed: ClosedJaxpr, args: Sequence[Array], is_uniform: bool = False
+    ) -> list[Array]:
+        def step(eqn: JaxprEqn, operands: list[Array]) -> list[Array]:
             name, like = eqn.primitive.name, eqn.outvars[0].aval if eqn.outvars else None
             if is_uniform and name == "bitcast_convert_type":  # which gives a number in [1, 2)
                 uniform = special.ndtr(self._next(like))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxnest._checks import as_count, check_scalar, check_signature
 from jaxnest._settings import fixed_key, ordinary_settings
@@ -174,7 +175,7 @@ def steady_state(
     step: Callable[[Array, PyTree], PyTree],
     reward: Callable[[PyTree], PyTree],
     init: PyTree,
-    regenerates: Callable[[PyTree], Any],
+    regenerates: Callable[[PyTree], ArrayLike],
     *,
     max_steps: int = 100_000,
 ) -> Nested:

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxnest import voi
 from jaxnest._checks import as_count, as_positive, check_choice
+from jaxnest._trees import PyTree
 from jaxnest.models._reference import Reference, known
 
 
@@ -24,11 +25,11 @@ class Study:
         evpi: The value of learning everything.
     """
 
-    prior: Callable[[Array], Any]
-    net_benefit: Callable[[Any], Array]
-    observe: Callable[[Array, Any], Array]
-    posterior: Callable[[Array, Any], Any]
-    log_likelihood: Callable[[Any, Any], Array] | None
+    prior: Callable[[Array], PyTree]
+    net_benefit: Callable[[PyTree], Array]
+    observe: Callable[[Array, PyTree], Array]
+    posterior: Callable[[Array, PyTree], PyTree]
+    log_likelihood: Callable[[PyTree, PyTree], Array] | None
     truth: float | None
     evpi: float
 

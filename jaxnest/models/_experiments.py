@@ -11,7 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy import special, stats
+from jax.typing import ArrayLike
 
+from jaxnest._trees import PyTree
 from jaxnest.design import Experiment
 
 
@@ -28,22 +30,24 @@ class ReferenceExperiment(Experiment):
         bounds: The box that the literature keeps designs in, as `optimize` takes it.
     """
 
-    start: Any
+    start: PyTree
     truth: float | None = None
-    gain: Callable[[Any], Array] | None = None
-    best_design: Any = None
+    gain: Callable[[PyTree], Array] | None = None
+    best_design: PyTree = None
     best_gain: float | None = None
     bounds: Any = None
 
 
-def normal_prior(shape: tuple[int, ...], mean: Any = 0.0, scale: float = 1.0) -> dict[str, Any]:
+def normal_prior(
+    shape: tuple[int, ...], mean: ArrayLike = 0.0, scale: float = 1.0
+) -> dict[str, Any]:
     return {
         "prior": lambda key: mean + scale * jax.random.normal(key, shape),
         "log_prior": lambda theta: stats.norm.logpdf(theta, mean, scale).sum(),
     }
 
 
-def normal_outcome(moments: Callable[[Array, Array], tuple[Array, Any]]) -> dict[str, Any]:
+def normal_outcome(moments: Callable[[Array, Array], tuple[Array, ArrayLike]]) -> dict[str, Any]:
     def simulate(key: Array, theta: Array, design: Array) -> Array:
         mean, variance = moments(theta, design)
         return mean + jnp.sqrt(variance) * jax.random.normal(key, mean.shape)

@@ -10,7 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import integrate, special
+
+from jaxnest._trees import PyTree
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -21,8 +24,8 @@ class Portfolio:
         value_at_risk: The exact one, as a function of the level.
     """
 
-    outer: Callable[[Array], Any]
-    loss: Callable[[Array, Any], Array]
+    outer: Callable[[Array], PyTree]
+    loss: Callable[[Array, PyTree], Array]
     value_at_risk: Callable[[float], float]
 
     def __iter__(self) -> Iterator[Any]:
@@ -50,7 +53,7 @@ def long_put() -> Portfolio:
     """A put's loss over one week (Broadie, Du and Moallemi 2011). The scenario is the stock."""
     strike, volatility, rate, week, years = 95, 0.2, 0.03, 1 / 52, 0.25
 
-    def grown(xp: ModuleType, stock: Any, drift: float, time: float, noise: Any) -> Any:
+    def grown(xp: ModuleType, stock: ArrayLike, drift: float, time: float, noise: ArrayLike) -> Any:
         trend = (drift - volatility**2 / 2) * time
         return stock * xp.exp(trend + volatility * math.sqrt(time) * noise)
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest import means, truncation
 from jaxnest._checks import as_count
@@ -29,7 +30,7 @@ def mm1_wait(load: float = 0.5) -> Reference:
     return known(problem, load / (1 - load))
 
 
-def _chance_to_grow(t: Any) -> Any:
+def _chance_to_grow(t: Any) -> ArrayLike:
     """Returns the chance that the queue grows at step `t`. It peaks every 50 steps."""
     return 0.2 + 0.2 * abs(t % 50 - 25) / 25
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 
 from jaxnest import Nested
+from jaxnest._trees import PyTree
 
 
 @jax.tree_util.register_pytree_node_class
@@ -17,14 +18,14 @@ class Reference(Nested):
         truth: The value, found without this library. None where no source gives one.
     """
 
-    truth: Any = dataclasses.field(default=None, kw_only=True)
+    truth: PyTree = dataclasses.field(default=None, kw_only=True)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> Nested:
         return Nested.tree_unflatten(static, children)
 
 
-def known(problem: Nested, truth: Any) -> Reference:
+def known(problem: Nested, truth: PyTree) -> Reference:
     """`problem`, with its value."""
     fields = {field.name: getattr(problem, field.name) for field in dataclasses.fields(Nested)}
     return Reference(**fields, truth=truth)

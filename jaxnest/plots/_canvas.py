@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxnest._checks import optional_import
 from jaxnest._toolkit import Estimate
+from jaxnest._trees import PyTree
 
 Figure = Any
 
@@ -24,7 +25,7 @@ def panels(rows: int, columns: int, size: tuple[float, float]) -> tuple[Figure, 
     return figure, axes
 
 
-def as_table(tree: Any) -> np.ndarray:
+def as_table(tree: PyTree) -> np.ndarray:
     """Returns a tree with a leading axis, as one table."""
     return np.column_stack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(tree)])
 

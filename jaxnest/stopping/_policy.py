@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxnest._checks import as_count, as_key, check_signature
 from jaxnest._settings import ordinary_settings
@@ -43,7 +44,7 @@ class Policy:
         return len(self._coefficients)
 
     @ordinary_settings
-    def stops(self, state: PyTree, t: Any, reward: Array) -> Array:
+    def stops(self, state: PyTree, t: ArrayLike, reward: Array) -> Array:
         """Decides whether to stop in one state. It can be traced.
 
         Args:

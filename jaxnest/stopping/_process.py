@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._checks import as_count, check_scalar, check_signature
 from jaxnest._trees import PyTree, as_arrays, as_float
@@ -28,7 +29,7 @@ class Process(NamedTuple):
         check_signature("step", step, "key", "state", "t")
         check_signature("reward", reward, "state", "t")
 
-        def scalar_reward(state: PyTree, t: Any) -> Array:
+        def scalar_reward(state: PyTree, t: ArrayLike) -> Array:
             value = reward(state, t)
             check_scalar("reward", value, "Reduce over the assets, with a mean or a max.")
             return as_float(value)

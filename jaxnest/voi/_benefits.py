@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,7 +68,7 @@ class NetBenefit(np.ndarray):
     def __copy__(self) -> "NetBenefit":
         return self.copy()
 
-    def __deepcopy__(self, memo: Any) -> "NetBenefit":
+    def __deepcopy__(self, memo: object) -> "NetBenefit":
         return self.copy()
 
     def __reduce_ex__(self, protocol: Any) -> Any:
@@ -154,7 +155,7 @@ def _own_words(names: list[Any]) -> list[str]:
     return [" ".join(x for x in words if x.casefold() not in common) for words in split]
 
 
-def _own_letters(names: list[Any]) -> list[str]:
+def _own_letters(names: list[Hashable]) -> list[str]:
     """Returns each name without the start and the end that all have."""
     texts = list(map(str, names))
     for _ in range(2):

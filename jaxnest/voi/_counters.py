@@ -1,7 +1,7 @@
 """Tells a column of row numbers from an option or a parameter."""
 
 import re
-from typing import Any
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def counts(values: np.ndarray) -> bool:
     return _are_distinct_and_whole(values)
 
 
-def is_counter(name: Any, values: np.ndarray) -> bool:
+def is_counter(name: Hashable, values: np.ndarray) -> bool:
     """Returns whether a named column surely holds row numbers.
 
     Rows may be sorted, or some left out.

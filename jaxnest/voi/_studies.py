@@ -1,10 +1,11 @@
 """From a value for one person to that for a population, and to the best size of a study."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxnest._checks import as_positive
 from jaxnest._reasons import by_importance, remarks
@@ -15,7 +16,12 @@ _SCALED = ["value", "stderr", "low", "high"]
 
 
 def population_value(
-    value: Any, *, incidence: Any, horizon: float, discount_rate: float, delay: float = 0.0
+    value: Any,
+    *,
+    incidence: ArrayLike | Sequence[float],
+    horizon: float,
+    discount_rate: float,
+    delay: float = 0.0,
 ) -> Any:
     """Multiplies a value for one person by the discounted number of people affected.
 
@@ -57,7 +63,7 @@ class StudySize:
 
     values: dict[float, Estimate]
     best: Any
-    tied: list[Any]
+    tied: list[Hashable]
     at_the_edge: Any
 
     def __repr__(self) -> str:
@@ -74,7 +80,7 @@ class StudySize:
 def enbs(
     curve: Mapping[float, Estimate],
     *,
-    incidence: Any,
+    incidence: ArrayLike | Sequence[float],
     horizon: float,
     discount_rate: float,
     cost_per_participant: float,
@@ -134,7 +140,9 @@ def enbs(
     return StudySize(values, chosen.tolist(), tied if shape else tied[0], at_the_edge)
 
 
-def _people(incidence: Any, horizon: float, discount_rate: float, delay: float) -> float:
+def _people(
+    incidence: ArrayLike | Sequence[float], horizon: float, discount_rate: float, delay: float
+) -> float:
     horizon, delay = as_positive("horizon", horizon), _amount("delay", delay)
     if horizon > _MAX_YEARS:
         raise ValueError(f"horizon must be at most {_MAX_YEARS:,} years, got {horizon:g}.")

@@ -5,6 +5,7 @@ reference option has been subtracted.
 """
 
 import itertools
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ class Table(NamedTuple):
 
     name: str
     values: np.ndarray
-    columns: list[Any]
+    columns: list[Hashable]
     index: Any  # pandas' row labels, or None
     numbers: np.ndarray | None = None  # a column of row numbers, which is not among the values
     suspect: tuple[Reason, ...] | None = None  # the reasons of the values as they were given
@@ -45,7 +46,7 @@ class Table(NamedTuple):
         found = itertools.compress(self.columns, map(counters.counts, first.T))
         return tuple(with_figures(_COUNTS, self.name, column) for column in found)
 
-    def picked(self, names: list[Any]) -> "Table":
+    def picked(self, names: list[Hashable]) -> "Table":
         """Returns the table with these columns only."""
         if _is_mask(names, self.columns):
             raise ValueError(
@@ -63,7 +64,7 @@ class Table(NamedTuple):
         return self._replace(values=self.values[..., places], columns=names)
 
 
-def _is_mask(names: list[Any], columns: list[Any]) -> bool:
+def _is_mask(names: list[Hashable], columns: list[Hashable]) -> bool:
     """Returns whether these are booleans, or a 0 or a 1 for each of more than two columns."""
     are_flags = [all(isinstance(x, bool | np.bool_) for x in each) for each in (names, columns)]
     if names and are_flags[0]:
@@ -131,7 +132,7 @@ def _without_counters(table: Table) -> Table:
     )
 
 
-def _numbers(name: str, raw: np.ndarray, columns: list[Any]) -> np.ndarray:
+def _numbers(name: str, raw: np.ndarray, columns: list[Hashable]) -> np.ndarray:
     if raw.dtype.kind in "biuf" or raw.dtype.name == "bfloat16":
         return np.ma.filled(raw.astype(np.float64), np.nan)
     values = np.empty(raw.shape)

@@ -19,6 +19,7 @@ from jaxnest._engine import threefry
 from jaxnest._engine.cpu import elementary
 from jaxnest._engine.cpu.fences import fold, opaque_true, written
 from jaxnest._engine.lanes import (
+    Operand,
     PerLane,
     is_per_lane,
     map_lanes,
@@ -41,15 +42,15 @@ class _Context(NamedTuple):
     true: Array  # for fences
 
 
-def interpret(closed: ClosedJaxpr, args: Sequence[Any]) -> list[Any]:
+def interpret(closed: ClosedJaxpr, args: Sequence[Operand]) -> list[Operand]:
     """Returns the results of a jaxpr whose arguments mix `PerLane` and shared arrays."""
     lanes = jax.tree.leaves([arg for arg in args if is_per_lane(arg)])
     first = next(x for x in lanes if x.size and not (is_key(x) or jnp.iscomplexobj(x)))
     return _evaluate(closed, args, _Context(first.shape[-1], opaque_true(first)))
 
 
-def _evaluate(closed: ClosedJaxpr, args: Sequence[Any], tile: _Context) -> list[Any]:
-    def step(eqn: JaxprEqn, inputs: list[Any]) -> list[Any]:
+def _evaluate(closed: ClosedJaxpr, args: Sequence[Operand], tile: _Context) -> list[Operand]:
+    def step(eqn: JaxprEqn, inputs: list[Operand]) -> list[Operand]:
         rule = _RULES.get(eqn.primitive.name) if any(map(is_per_lane, inputs)) else None
         results = rule(eqn, inputs, tile) if rule else None
         return _by_vmap(closed.jaxpr, eqn, inputs) if results is None else results
@@ -57,7 +58,7 @@ def _evaluate(closed: ClosedJaxpr, args: Sequence[Any], tile: _Context) -> list[
     return walk(closed.jaxpr, args, step, lambda literal: literal.val, consts=closed.consts)
 
 
-def _by_vmap(jaxpr: Jaxpr, eqn: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
+def _by_vmap(jaxpr: Jaxpr, eqn: JaxprEqn, inputs: Sequence[Operand]) -> list[Operand]:
     pairs = zip(eqn.invars, inputs, strict=True)
     operands = {atom: value for atom, value in pairs if not isinstance(atom, Literal)}
     fn = jaxpr_as_fun(isolated(jaxpr, eqn))
@@ -71,10 +72,10 @@ def _by_vmap(jaxpr: Jaxpr, eqn: JaxprEqn, inputs: Sequence[Any]) -> list[Any]:
 _Results = list[Any] | None
 
 
-def _elementwise(eqn: JaxprEqn, inputs: list[Any], tile: _Context) -> _Results:
+def _elementwise(eqn: JaxprEqn, inputs: list[Operand], tile: _Context) -> _Results:
     shape = (*eqn.outvars[0].aval.shape, tile.width)  # type: ignore[attr-defined]
 
-    def full(node: Any) -> Array:
+    def full(node: Operand) -> Array:
         array = unwrap(node)
         if is_per_lane(node) and array.shape == shape:
             return array
@@ -100,7 +101,7 @@ def _elementary(eqn: JaxprEqn, inputs: list[Any], tile: _Context) -> _Results:
 def _rearrangement(move: Callable[..., Any]) -> Callable[..., _Results]:
     """Gives the rule of an operation that only moves elements and so acts on each word of a key."""
 
-    def rule(eqn: JaxprEqn, inputs: list[Any], tile: _Context) -> _Results:
+    def rule(eqn: JaxprEqn, inputs: list[Operand], tile: _Context) -> _Results:
         if eqn.params.get("dimensions") is not None and eqn.primitive.name == "reshape":
             return None
         shape = (*eqn.outvars[0].aval.shape, tile.width)  # type: ignore[attr-defined]
@@ -116,14 +117,14 @@ def _slice(arrays: Sequence[Array], shape: tuple[int, ...], params: dict[str, An
     return lax.slice(arrays[0], (*params["start_indices"], 0), limits, strides)
 
 
-def _unstack(eqn: JaxprEqn, inputs: list[Any], tile: _Context) -> _Results:
+def _unstack(eqn: JaxprEqn, inputs: list[Operand], tile: _Context) -> _Results:
     def part(index: int) -> PerLane:
         return map_lanes(lambda x: lax.index_in_dim(x, index, eqn.params["axis"], False), *inputs)
 
     return [part(index) for index in range(len(eqn.outvars))]
 
 
-def _random(eqn: JaxprEqn, inputs: list[Any], tile: _Context) -> _Results:
+def _random(eqn: JaxprEqn, inputs: list[Operand], tile: _Context) -> _Results:
     key = spread(inputs[0], tile.width).data
     partitionable = jax.config.jax_threefry_partitionable  # type: ignore[attr-defined]
     standard = partitionable and eqn.params.get("num_streams", 1) == 1
@@ -162,7 +163,7 @@ def _call(eqn: JaxprEqn, inputs: list[Any], tile: _Context) -> _Results:
     return _evaluate(eqn.params["jaxpr"], inputs, tile)
 
 
-def _lane_carries(body: ClosedJaxpr, inputs: list[Any], start: int, size: int) -> list[bool]:
+def _lane_carries(body: ClosedJaxpr, inputs: list[Operand], start: int, size: int) -> list[bool]:
     """Gives which of a loop's carries, `inputs[start : start + size]`, differ between lanes."""
     marks = [is_per_lane(node) for node in inputs]
     while True:
@@ -173,12 +174,12 @@ def _lane_carries(body: ClosedJaxpr, inputs: list[Any], start: int, size: int) -
             return after
 
 
-def _scan(eqn: JaxprEqn, inputs: list[Any], tile: _Context) -> _Results:
+def _scan(eqn: JaxprEqn, inputs: list[Operand], tile: _Context) -> _Results:
     body = eqn.params["jaxpr"]
     start, size = scan_carries(eqn)
     marks = _lane_carries(body, inputs, start, size)
 
-    def step(carry: list[Any], rows: list[Any]) -> tuple[list[Any], list[Any]]:
+    def step(carry: list[Operand], rows: list[Operand]) -> tuple[list[Operand], list[Operand]]:
         outputs = _evaluate(body, [*inputs[:start], *carry, *rows], tile)
         return spread_marked(outputs[:size], marks, tile.width), outputs[size:]
 
@@ -188,7 +189,7 @@ def _scan(eqn: JaxprEqn, inputs: list[Any], tile: _Context) -> _Results:
     return [*carry, *stacked]
 
 
-def _while(eqn: JaxprEqn, inputs: list[Any], tile: _Context) -> _Results:
+def _while(eqn: JaxprEqn, inputs: list[Operand], tile: _Context) -> _Results:
     first = eqn.params["cond_nconsts"]
     second = first + eqn.params["body_nconsts"]
 
@@ -199,11 +200,11 @@ def _while(eqn: JaxprEqn, inputs: list[Any], tile: _Context) -> _Results:
     (ragged,), _ = trace_dependence(condition.jaxpr, [*map(is_per_lane, inputs[:first]), *marks])
     marks = [mark or ragged for mark in marks]
 
-    def running(carry: list[Any]) -> Array:
+    def running(carry: list[Operand]) -> Array:
         flag = _evaluate(condition, [*inputs[:first], *carry], tile)
         return unwrap(*spread_marked(flag, [ragged], tile.width))
 
-    def step(state: tuple[Array, list[Any]]) -> tuple[Array, list[Any]]:
+    def step(state: tuple[Array, list[Operand]]) -> tuple[Array, list[Operand]]:
         active, carry = state
         following = _evaluate(body, [*inputs[first:second], *carry], tile)
         moved = spread_marked(following, marks, tile.width)

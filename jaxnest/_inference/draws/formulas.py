@@ -10,6 +10,7 @@ rounding of the draws, so no real uncertainty is taken for a relation.
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -24,7 +25,7 @@ from jaxnest._inference.draws.regression import (
     Term,
     significant_terms,
 )
-from jaxnest._trees import inserted
+from jaxnest._trees import Numbers, inserted
 
 _ROWS = 2048  # that are fitted to
 _MAX_COLUMNS = 2048  # beyond which the search would take longer than a few seconds
@@ -106,7 +107,7 @@ class Formulas:
     def __call__(self, flat: Array) -> Array:
         return inserted(flat, self.is_target, self.values(jnp, flat[:, None])[:, 0])
 
-    def values(self, xp: Any, x: Any) -> Any:
+    def values(self, xp: ModuleType, x: Numbers) -> Any:
         """Returns `(formulas, n)` from the numbers `(size, n)`, in NumPy or in JAX."""
         columns, functions = self.factors.T
         centre, spread = self.scales.T[..., None].astype(x.dtype)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._inference.batching import drawn, each
 from jaxnest._inference.draws.density import FittedDensity, Sample
@@ -111,7 +112,7 @@ class DrawsPrior(FittedPrior):
             found = compiled(lambda x: drawn(self, key_of(x), _DRAWS), words, runs_for="a moment")
         return jax.device_get(found)
 
-    def diagnostics(self, gain: Any, n: int) -> dict[Reason, Any]:
+    def diagnostics(self, gain: ArrayLike, n: int) -> dict[Reason, ArrayLike]:
         return {self._few: self.effective < _LEAST_EFFECTIVE}
 
     def reasons_after(self, posterior: PyTree) -> list[Reason]:
@@ -157,7 +158,7 @@ class SmoothedPrior(DrawsPrior):
         density = self.density
         remark = self._with_notes(_REMARK.format("a density fitted to", self.count))
 
-        def misfit(gain: Any) -> Any:
+        def misfit(gain: Any) -> ArrayLike:
             # A small gain depends on few features of the prior. The test sees about two thirds.
             return 1.5 * density.divergence * abs(gain) / (abs(gain) + 2)
 
@@ -207,7 +208,7 @@ class EmpiricalPrior(DrawsPrior):
         remark = self._with_notes(_REMARK.format("the", self.count))
         return Resamples(slots, np.stack(others), n, remark)
 
-    def diagnostics(self, gain: Any, n: int) -> dict[Reason, Any]:
+    def diagnostics(self, gain: Any, n: int) -> dict[Reason, ArrayLike]:
         # An outcome leaves about this many draws in its posterior, and a few of them are too few.
         return super().diagnostics(gain, n) | {self._capped: gain > math.log(self._distinct / 64)}
 

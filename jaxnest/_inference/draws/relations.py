@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._inference.batching import each
 from jaxnest._inference.model import FittedPrior, PlainPrior, Prior
 from jaxnest._reasons import Reason
 from jaxnest._toolkit import Resamples
 from jaxnest._tracing.compiled import compiled
-from jaxnest._trees import PyTree, flattened, inserted, unflattened
+from jaxnest._trees import Numbers, PyTree, flattened, inserted, unflattened
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class Relations:
     def free_part(self, theta: PyTree) -> PyTree:
         """Inverts `completed`."""
 
-        def part(x: Any, mask: np.ndarray) -> Any:
+        def part(x: Numbers, mask: np.ndarray) -> Any:
             if mask.all():
                 return x
             return jnp.ravel(jnp.asarray(x))[np.flatnonzero(mask)] if mask.any() else None
@@ -99,7 +100,7 @@ class CompletedPrior(FittedPrior):
     def fresh(self, rng: np.random.Generator) -> PyTree:
         return self.relations.all_completed(self.free.fresh(rng))
 
-    def diagnostics(self, gain: Any, n: int) -> dict[Reason, Any]:
+    def diagnostics(self, gain: ArrayLike, n: int) -> dict[Reason, ArrayLike]:
         return self.free.diagnostics(gain, n)
 
     @property

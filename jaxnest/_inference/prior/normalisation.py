@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
+from jax.typing import ArrayLike
 
 from jaxnest._cache import Cache
 from jaxnest._inference.batching import THRESHOLD, each
@@ -52,7 +53,7 @@ class PriorCheck(NamedTuple):
 
     mean: Array
     spread: Array
-    has_density: Any  # it is proportional to `exp(log_prior)`, and the constant is known
+    has_density: ArrayLike  # it is proportional to `exp(log_prior)`, and the constant is known
     least: Numbers  # `log_prior` of the least likely draw
     log_constant: Any = None  # to subtract from `log_prior`; None if that is normalised
     error: float = 0.0  # of `log_constant`
@@ -163,7 +164,9 @@ def _stepped(x: Numbers, rng: np.random.Generator) -> Numbers:
     return x + step * (moves * np.exp(rng.uniform(math.log(0.03), math.log(2), (n, 1))))
 
 
-def _shape_and_constant(copula: Copula, points: Numbers, log_p: Numbers) -> tuple[Any, Any, Any]:
+def _shape_and_constant(
+    copula: Copula, points: Numbers, log_p: Numbers
+) -> tuple[Numbers, Numbers, Numbers]:
     """Tests the shape and estimates the constant from prior draws, their steps and copula draws."""
     xp = namespace((points, log_p))
     z, log_g, resolved = zip(*map(copula.evaluate, points), strict=True)
@@ -193,7 +196,7 @@ def _shape_and_constant(copula: Copula, points: Numbers, log_p: Numbers) -> tupl
     return is_continuous & is_invariant, *_bridged(own, theirs)
 
 
-def _bridged(own: Numbers, theirs: Numbers) -> tuple[Any, Any]:
+def _bridged(own: Numbers, theirs: Numbers) -> tuple[Numbers, Numbers]:
     """Returns the log constant and its error, from `log(p / g)` at draws from `p` and from `g`."""
     xp = namespace((own, theirs))
     is_finite = xp.isfinite(own)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._checks import as_count
 from jaxnest._reasons import Reason
@@ -142,7 +143,9 @@ class _ChecksOfSeveral(ModelChecks):
     problem_at: Callable[[int], Nested]
     is_silent: bool = False  # for the differences, which are given the values' verdict
 
-    def diagnostics(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[Reason, Any]:
+    def diagnostics(
+        self, mean: PyTree, stderr: PyTree, effort: Effort
+    ) -> Mapping[Reason, ArrayLike]:
         if self.is_silent:
             return {}
         mean, stderr, found = np.asarray(mean), np.asarray(stderr), dict[Reason, Any]()

@@ -2,11 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._checks import check_signature
 from jaxnest._inference.model import as_design
@@ -95,9 +95,9 @@ class Precision:
 class _GoalOfDeviations(Goal):
     """A goal whose tolerances are those of deviations, for an estimate of variances."""
 
-    units: Any = 1.0  # each variance is over the square of its unit
+    units: ArrayLike = 1.0  # each variance is over the square of its unit
 
-    def tolerance(self, mean: np.ndarray) -> Any:
+    def tolerance(self, mean: np.ndarray) -> np.ndarray:
         if not self.has_tolerance:
             return super().tolerance(mean)
         deviation = np.sqrt(np.abs(mean))

@@ -8,7 +8,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +84,9 @@ class GainChecks(ModelChecks):
         self._of_model()
         self._biases(effort)
 
-    def diagnostics(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[Reason, Any]:
+    def diagnostics(
+        self, mean: PyTree, stderr: PyTree, effort: Effort
+    ) -> Mapping[Reason, ArrayLike]:
         found = dict(self._of_model())
         if is_concrete((mean, stderr)):  # so that no comparison is compiled
             mean, stderr = jax.tree.map(np.asarray, (mean, stderr))
@@ -141,11 +142,11 @@ class GainChecks(ModelChecks):
             for index, x in enumerate(self.plan.integrals)
         ]
 
-    def _biases(self, effort: Effort) -> list[tuple[Reason, Any]]:
+    def _biases(self, effort: Effort) -> list[tuple[Reason, ArrayLike]]:
         """Returns what the run leaves out of its inner means, in nats, by the reason to give."""
         if not effort.children:  # a fixed number of draws, whose bias the result states
             return []
-        totals: dict[Reason, Any] = {}
+        totals: dict[Reason, ArrayLike] = {}
         for integral, histogram in zip(self.plan.integrals, self._histograms(effort), strict=True):
             why = missed_posterior(integral, self.plan)
             totals[why] = totals.get(why, 0) + histogram.bias(effort)
@@ -167,7 +168,7 @@ class GainChecks(ModelChecks):
 
 def model_diagnostics(
     experiment: Experiment, design: PyTree, gain: float, n: int
-) -> dict[Reason, Any]:
+) -> dict[Reason, ArrayLike]:
     """Checks the likelihood for any estimator of a gain.
 
     A posterior's model is tested at its prior.
@@ -182,7 +183,7 @@ def model_diagnostics(
     )
 
 
-def constant_diagnostics(densities: list[Density], stderr: PyTree) -> dict[Reason, Any]:
+def constant_diagnostics(densities: list[Density], stderr: PyTree) -> dict[Reason, ArrayLike]:
     """Flags an estimate that is more precise than the normalising constants that went into it."""
     error = math.hypot(*(x.error for x in densities))
     return {with_figures(_CONSTANT, error): stderr < 2 * error} if error else {}

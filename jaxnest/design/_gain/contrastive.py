@@ -37,7 +37,7 @@ _NOT_FINITE = Reason(
 _FEW = Reason(Code.too_few_draws, "There are too few outcomes.", "Use at least 30.")
 
 
-def log_mean_with_own(log_mean: Any, log_own: Any, count: Any) -> Any:
+def log_mean_with_own(log_mean: Numbers, log_own: Numbers, count: ArrayLike) -> Any:
     """Returns the log of the mean of `count` weights and one more, exactly near a gain of 0."""
     xp = namespace((log_mean, log_own))
     top = xp.maximum(log_mean, log_own)
@@ -84,7 +84,7 @@ def middle_estimate(
     draws: np.ndarray,
     slack: np.ndarray,
     cost: Any,
-    diagnostics: dict[Reason, Any],
+    diagnostics: dict[Reason, ArrayLike],
     shortfall: str | None = None,
 ) -> Estimate:
     """Returns the mean over the last axis, with a bound `slack` on its bias in the error."""

@@ -25,6 +25,7 @@ from jaxnest._tracing.jaxprs import (
     CALLBACKS,
     CALLS,
     CUSTOM_RULES,
+    Atom,
     inner_jaxprs,
     is_ref,
     is_sampler,
@@ -198,7 +199,7 @@ def _hold(jaxpr: Jaxpr, inputs: Sequence[int], shown: Sequence[bool]) -> tuple[J
     return jaxpr.replace(eqns=eqns), marks
 
 
-def _stop(atom: Any) -> JaxprEqn:
+def _stop(atom: Atom) -> JaxprEqn:
     """Returns an equation that stops the derivative of something like `atom`, on new variables."""
     identity = jax.custom_jvp(lambda x: x)
     identity.defjvps(None)
@@ -242,10 +243,10 @@ def _shown_inside(eqn: JaxprEqn, shown: list[bool]) -> list[bool]:
     return list(map(bool, fixed_point_marks(list(map(int, shown)), 0, size, turn)))
 
 
-def _outcomes(jaxpr: Jaxpr, shown: Sequence[bool]) -> set[Any]:
+def _outcomes(jaxpr: Jaxpr, shown: Sequence[bool]) -> set[Atom]:
     """Returns the variables whose entries are copied into the shown results."""
 
-    def variables(atoms: Sequence[Any], marks: Sequence[bool]) -> set[Any]:
+    def variables(atoms: Sequence[Atom], marks: Sequence[bool]) -> set[Atom]:
         pairs = zip(atoms, marks, strict=True)
         return {x for x, mark in pairs if mark and not isinstance(x, core.Literal)}
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.tree_util import PyTreeDef
 
 from jaxnest._inference.model import log_likelihood, outcome, parameters
 from jaxnest._settings import fixed_key
@@ -34,7 +35,7 @@ class Simulator:
         self._likelihood, second = trace(
             lambda y, t: log_likelihood(experiment, y, t, design), y, theta
         )
-        self._outcome: Any = jax.tree.structure(y)
+        self._outcome: PyTreeDef = jax.tree.structure(y)
         self._constants = [list(map(snapshot, part)) for part in (first, second, third)]
         self._moves = [[not is_concrete(x) for x in part] for part in self._constants]
         self._marks = [

@@ -142,7 +142,7 @@ class _Evaluator:
             return [lax.select_n(args[0], *cases) for cases in zip(*branches, strict=True)]
         return self._scan(eqn, args, marks) if name == "scan" else None
 
-    def _scan(self, eqn: JaxprEqn, args: list[Any], marks: list[int]) -> list[Array]:
+    def _scan(self, eqn: JaxprEqn, args: list[Array], marks: list[int]) -> list[Array]:
         body, (start, size) = eqn.params["jaxpr"], scan_carries(eqn)
         marks = fixed_point_marks(
             marks, start, size, lambda x: propagate(body.jaxpr, x, marks_after)

@@ -88,7 +88,7 @@ def _is_certain(name: Hashable) -> bool:
     return bool(is_stans) or text in (".chain", ".iteration", ".draw", LOG_WEIGHT)
 
 
-def _is_counter(name: Hashable, column: Any) -> bool:
+def _is_counter(name: Hashable, column: ArrayLike) -> bool:
     """Returns whether a column has the name and the values of chain, draw or row numbers."""
     role, x = _role(name), np.asarray(column)
     if not (role in CHAINS + DRAWS or _ROW_NUMBERS.fullmatch(role)) or len(x) < 2:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -168,7 +169,7 @@ def _transform(site: Sites) -> Any:
     return None if support.is_discrete else _distributions().biject_to(support)
 
 
-def _distributions() -> Any:
+def _distributions() -> ModuleType:
     return optional_import("numpyro.distributions", extra="numpyro")
 
 

@@ -11,12 +11,13 @@ one for being rare:
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import special
 
 from jaxnest._inference.batching import THRESHOLD, each
@@ -93,7 +94,7 @@ class Outcomes:
                 f"calls it impossible for all of {self.draws:,} thetas. {_CODING}"
             )
 
-        def log_ratio(place: int, value: float, others: Any = False) -> np.ndarray:
+        def log_ratio(place: int, value: float, others: ArrayLike = False) -> np.ndarray:
             is_here = np.arange(given.size) == place
             with np.errstate(invalid="ignore"):
                 found = replaced(is_here | others, np.where(is_here, value, given))[2] - own
@@ -156,7 +157,7 @@ def _replicates(
     return each(one, jax.random.split(fixed_key(0xA54FF53A), draws), thetas)
 
 
-def out_of_range(name: str, value: Any, allowed: Range) -> ValueError:
+def out_of_range(name: str, value: ArrayLike, allowed: Range) -> ValueError:
     """Returns the error for a number of an outcome."""
     return ValueError(
         f"{name} holds {value:g}, which simulate cannot give: it gives {allowed}. {_CODING}"

@@ -217,7 +217,7 @@ def _with_arrays(tree: PyTree, axes: list[Hashable]) -> PyTree:
     return jax.tree.map(as_array, tree, is_leaf=is_table)
 
 
-def _order(chain: Any, place: Any) -> np.ndarray | None:
+def _order(chain: np.ndarray | None, place: np.ndarray | None) -> np.ndarray | None:
     """Returns the order of the rows that puts one chain after another, if they are in another."""
     if chain is None or (place is not None and len(place) != len(chain)):
         return None

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxnest._inference.draws.priors import SmoothedPrior
 from jaxnest._inference.model import FittedPrior
@@ -36,14 +37,16 @@ class PosteriorMeanChecks(GainChecks):
         if found is None or self.for_gradient or not isinstance(prior, SmoothedPrior):
             return found and found._replace(slack=None)  # which is in nats
 
-        def slack(mean: Any) -> Any:
+        def slack(mean: Any) -> np.ndarray:
             misfit: Any = prior.relative_misfit(self.perfect)
             misfit = np.asarray(misfit) if is_concrete(misfit) else misfit
             return abs(mean) * namespace(misfit).resize(misfit, mean.shape)
 
         return found._replace(slack=slack)
 
-    def diagnostics(self, mean: PyTree, stderr: PyTree, effort: Effort) -> Mapping[Reason, Any]:
+    def diagnostics(
+        self, mean: PyTree, stderr: PyTree, effort: Effort
+    ) -> Mapping[Reason, ArrayLike]:
         found = dict(self._of_model())
         mean, stderr = (_joined(x) for x in (mean, stderr))
         found |= support_diagnostics(self.experiment, mean)
@@ -57,6 +60,6 @@ class PosteriorMeanChecks(GainChecks):
         }
 
 
-def _joined(tree: PyTree) -> Any:
+def _joined(tree: PyTree) -> np.ndarray:
     tree = jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
     return namespace(tree).concatenate([x.ravel() for x in jax.tree.leaves(tree)])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxnest._checks import check_like, check_signature
 from jaxnest._reasons import log_warnings
@@ -61,7 +61,7 @@ class Constraints(NamedTuple):
         listed = rules if isinstance(rules, list | tuple) else [rules]
         return plain._ruled(listed) if listed and rules is not None else plain
 
-    def _ruled(self, given: Sequence[Any]) -> "Constraints":
+    def _ruled(self, given: Sequence[object]) -> "Constraints":
         (lows, structure), highs = jax.tree.flatten(self.low), jax.tree.leaves(self.high)
         rules: list[Rule | None] = [None] * len(lows)
         whole = [False] * len(lows)
@@ -186,10 +186,10 @@ class Constraints(NamedTuple):
     def box(self) -> tuple[PyTree, PyTree]:
         """Returns bounds that hold the likely designs: the user's, or else what a budget allows."""
 
-        def low(rule: Rule, _: bool, __: Any, low: Any, high: Any) -> Any:
+        def low(rule: Rule, _: bool, __: object, low: Any, high: Array) -> Array:
             return np.maximum(low, 0) if isinstance(rule, Budget) else low
 
-        def high(rule: Rule, _: bool, __: Any, low: Any, high: Any) -> Any:
+        def high(rule: Rule, _: bool, __: object, low: Array, high: Array) -> Array:
             return np.clip(rule.share(high), low, high) if isinstance(rule, Budget) else high
 
         return self._each(low, self.low), self._each(high, self.low)
@@ -223,11 +223,11 @@ def _like(design: PyTree, bound: PyTree, missing: float) -> PyTree:
         ) from None
 
 
-def _differ(a: PyTree, b: PyTree, tolerance: float | None = None) -> Any:
+def _differ(a: PyTree, b: PyTree, tolerance: float | None = None) -> Array:
     """Returns whether two designs differ by over a share of a leaf's size, by default one float."""
     xp = namespace((a, b))
 
-    def of_leaf(x: Any, y: Any) -> Any:
+    def of_leaf(x: Array, y: Array) -> Array:
         share = jnp.finfo(x.dtype).eps if tolerance is None else tolerance
         x, y = xp.asarray(x), xp.asarray(y)
         return abs(x - y).max(initial=0) > share * abs(y).max(initial=0)

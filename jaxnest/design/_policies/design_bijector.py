@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxnest._trees import namespace
+from jaxnest._trees import Numbers, namespace
 
 # Half the middle of a box, and the scale of its ends. A box is 4 wide, so they must add up to 2.
 # With shorter ends, the gradient vanishes sooner near a bound.
@@ -68,7 +68,7 @@ class DesignBijector(NamedTuple):
         return box, side, centre, unit, (origin * box).astype(start.dtype)
 
 
-def _unbent(v: Any) -> Any:
+def _unbent(v: Any) -> Numbers:
     xp = namespace(v)
     left = xp.clip((_STRAIGHT + _TAIL - abs(v)) / _TAIL, 1e-30, 1)
     return xp.where(left < 1, xp.sign(v) * (_STRAIGHT - _TAIL * xp.log(left)), v)

@@ -343,7 +343,7 @@ class ImportanceBelief(Belief):
     def fresh(self, rng: np.random.Generator) -> PyTree:
         return taken(self.atoms, rng.integers(count_of(self.atoms), size=count_of(self.draws)))
 
-    def diagnostics(self, gain: Any, n: int) -> dict[Reason, Any]:
+    def diagnostics(self, gain: Any, n: int) -> dict[Reason, ArrayLike]:
         # Among few atoms an outcome cannot say much: the gain falls short by about this.
         capped = gain > math.log(2 * self.effective / math.sqrt(n))
         remedy = MORE_DRAWS if isinstance(self.first.prior, DrawsPrior) else _FEW.remedy

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 from jaxnest import _archives
 from jaxnest._cache import Cache
@@ -114,7 +115,7 @@ def _belief(
     first = with_frozen_prior(experiment)
     if (form := form_of(first)) != header["form"]:
         raise _OtherModel(f"it has {header['form']}, and this one has {form}")
-    structure: Any = jax.tree.structure(theta_shapes(first))
+    structure: PyTreeDef = jax.tree.structure(theta_shapes(first))
     draws = structure.unflatten(_archives.in_order(groups["draws"]))
     probes = taken(draws, slice(_PROBES))
     if not _is_same_prior(first, probes, groups["prior"]):

@@ -196,8 +196,8 @@ def _unsaved_results(archive: zipfile.ZipFile) -> tuple[Any, ...]:
     return (None,) * (None in starts)
 
 
-def _with_unsaved(values: Any, formulas: Any, unsaved: tuple[Any, ...]) -> Iterator[list[Any]]:
-    def value(cell: Any, formula: Any) -> Any:
+def _with_unsaved(values: Any, formulas: Any, unsaved: tuple[Any, ...]) -> Iterator[list[object]]:
+    def value(cell: Any, formula: Any) -> object:
         # A formula whose result is the empty text has the type "str".
         is_unsaved = formula.data_type == "f" and cell.data_type == "n" and cell.value in unsaved
         return UNSAVED if is_unsaved else cell.value
@@ -210,7 +210,7 @@ def _with_unsaved(values: Any, formulas: Any, unsaved: tuple[Any, ...]) -> Itera
 def _old_workbook(data: bytes) -> Iterator[list[tuple[str, Iterable[Any]]]]:
     xlrd = optional_import("xlrd", extra="tables")
 
-    def value(cell: Any) -> Any:  # errors and dates are stored as numbers
+    def value(cell: Any) -> object:  # errors and dates are stored as numbers
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return xlrd.error_text_from_code[cell.value]
         if cell.ctype == xlrd.XL_CELL_TEXT and not cell.value:
@@ -234,7 +234,7 @@ def _as_damage() -> Iterator[None]:
         ) from error
 
 
-def _texts(rows: Iterable[Iterable[Any]]) -> Iterator[list[str]]:
+def _texts(rows: Iterable[Iterable[object]]) -> Iterator[list[str]]:
     def text(cell: Any) -> str:
         if not isinstance(cell, float) or not math.isfinite(cell):
             return "" if cell is None else str(cell)
