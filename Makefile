@@ -69,8 +69,7 @@ $(BIN)/python:
 
 # XLA's GPU compiler, which needs no GPU. It is pinned, since the counts are one version's.
 .venv-gpu/.ready: pyproject.toml
-	$(PYTHON) -m venv .venv-gpu
-	.venv-gpu/bin/python -m pip install --quiet --no-compile --editable . pytest pytest-xdist \
+	.ci/install .venv-gpu $(PYTHON) --editable . pytest pytest-xdist \
 		jax==0.10.2 jaxlib==0.10.2 jax-cuda13-plugin==0.10.2 jax-cuda13-pjrt==0.10.2 nvidia-cuda-nvcc
 	touch $@
 
