@@ -22,7 +22,12 @@ from jaxnest._trees import PyTree, taken
 from jaxnest.design._choosing.candidates import TILE, Candidates, Set, check_defined
 from jaxnest.design._choosing.prior_tiles import PriorTiles
 from jaxnest.design._gain.checks import model_diagnostics
-from jaxnest.design._gain.contrastive import middle_estimate, middle_of_bounds, pool_bounds
+from jaxnest.design._gain.contrastive import (
+    gap_over_error,
+    middle_estimate,
+    middle_of_bounds,
+    pool_bounds,
+)
 from jaxnest.design._gain.problems import with_error_of_draws
 from jaxnest.design._model.stacks import count_of
 from jaxnest.design._objectives.objective import Objective, utility_of
@@ -114,7 +119,7 @@ class GainPool(Pool):
         tiles = range(math.ceil(n / TILE))
         while True:
             lower, upper = self._bounds([members], tiles)
-            excess = (upper - lower).mean() / (lower.std() / math.sqrt(lower.size) + 1e-4)
+            excess = gap_over_error(lower, upper, lower.size)
             if excess <= 1 or self._pool >= _LARGE_POOL:
                 break
             self._pool = min(self._pool * 2 ** math.ceil(math.log2(min(excess, 8))), _LARGE_POOL)

@@ -23,7 +23,7 @@ from jaxnest._inference.model import joint, log_likelihood, log_prior, parameter
 from jaxnest._settings import fixed_key
 from jaxnest._toolkit import subkeys
 from jaxnest._trees import PyTree, flattened, size_of, tree_where, unflattened
-from jaxnest.design._gain.contrastive import pool_bounds
+from jaxnest.design._gain.contrastive import gap_over_error, pool_bounds
 from jaxnest.design._gain.plans import prior_check_of
 from jaxnest.design._model.experiment import Experiment
 
@@ -111,9 +111,8 @@ class SharedPool:
                 # The mean weight is 1, and its excess in this pool is in every outcome's sum.
                 excess = weight / size - 1
                 lower, upper = (x + excess for x in pool_bounds(log_sum, size, own_weight))
-                apart = (upper - lower).mean(1) > lower.std(1) / math.sqrt(n) + 1e-4
             hopeless = size >= _HOPELESS and lower.mean(1).max() > math.log(size) - 1.5
-            if not apart.any() or hopeless or size >= _MAX_POOL:
+            if gap_over_error(lower, upper, n) <= 1 or hopeless or size >= _MAX_POOL:
                 return lower, upper, size
 
     def _stretch(self) -> float:

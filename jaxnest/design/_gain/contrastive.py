@@ -53,6 +53,16 @@ def pool_bounds(log_sum: Any, count: int, log_own: Any = 0.0) -> tuple[Any, Any]
         return -log_mean_with_own(log_mean, log_own, count), -log_mean
 
 
+def gap_over_error(lower: np.ndarray, upper: np.ndarray, n: float) -> float:
+    """Returns the largest gap of any design's bounds, over the error of a mean of `n` outcomes.
+
+    A pool grows until this is at most 1. A gain of 0 has no error, so 1e-4 nats are added to that.
+    """
+    with np.errstate(invalid="ignore"):
+        ratios = (upper - lower).mean(1) / (lower.std(1) / math.sqrt(n) + 1e-4)
+    return float(np.nan_to_num(ratios).max())  # a larger pool cannot mend a NaN
+
+
 def are_apart(lower: np.ndarray, upper: np.ndarray, draws: np.ndarray) -> Numbers:
     """Returns whether some design's bounds are far apart, beside the error of a mean of `draws`."""
     with np.errstate(invalid="ignore"):
