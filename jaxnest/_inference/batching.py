@@ -18,7 +18,7 @@ from jaxnest._tracing.traced import trace
 from jaxnest._trees import PyTree, taken
 
 THRESHOLD = 6.0  # standard errors; a thousand such tests give a false alarm once in 10^5 models
-_BATCH = 256
+_BATCH = 256  # the least rows that `each` maps at once; fewer leave vector units idle
 _MAX_ITEMS = 64  # in one call of `TileCalls`; a short list is padded to that
 _ELEMENTS = 2**23  # of the largest array of a batch; with fewer, an accelerator waits for launches
 

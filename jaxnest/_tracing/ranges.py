@@ -35,7 +35,7 @@ class Range(NamedTuple):
         x = np.asarray(array, np.float64)
         return _checked(x.min(), x.max(), bool((x == np.round(x)).all()))
 
-    def excludes(self, x: Numbers) -> np.ndarray:
+    def excludes(self, x: Numbers) -> Numbers:
         """Returns which of some numbers lie outside it. A NaN does not."""
         size = max((abs(end) for end in self[:2] if math.isfinite(end)), default=0)
         slack = 0 if self.is_whole else _ROUNDING * size

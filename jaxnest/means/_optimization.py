@@ -26,7 +26,7 @@ from jaxnest._trees import PyTree, as_arrays, as_float, zeros
 Objective = Callable[[PyTree], Array]
 Solver = Callable[[Objective, PyTree], tuple[PyTree, Any]]
 
-_MAX_ITERATIONS = 200
+_MAX_ITERATIONS = 200  # so that an objective with no minimum ends
 _ADVICE = (
     "For a minimum: NaN means that a solve did not converge. A small sample's problem may have no "
     "minimiser, as for separable data. Use a larger base in minimum, or pass a solver."

@@ -21,7 +21,7 @@ from jaxnest.stopping._process import Process, Reward, Step
 
 _PATHS_PER_TERM = 10  # with fewer, only the constant is fitted
 _MAX_STORED = 2**29  # numbers: 2 GiB in float32
-_BATCH_ELEMENTS = 2**16
+_BATCH_ELEMENTS = 2**16  # of the states that are stepped at once; more leave the cache
 
 
 @jax.tree_util.register_dataclass

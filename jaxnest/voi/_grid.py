@@ -31,7 +31,7 @@ from jaxnest.voi._ordering import argsort, count_flags, placed
 
 CONSISTENT = "This estimator is consistent, not unbiased. Its bias falls as the rows grow."
 MAX_ROWS = 2**30
-_MIN_GROUP = 8
+_MIN_GROUP = 8  # rows; a smaller group has too few levels to resemble the whole estimate
 _NONFINITE = Reason(
     Code.nonfinite,
     "The table or fn gave NaN or infinity.",

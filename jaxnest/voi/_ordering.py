@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxnest._settings import on_cpu
 from jaxnest._toolkit import opaque_true, running_count, running_sum, take, written
 
-_LANES = 128
+_LANES = 128  # rows that are counted at once, each in bins of its own so that none collide
 _RADIX_FROM = 4096  # rows
 _DIGIT = 8  # bits
 

@@ -13,7 +13,7 @@ from jax import Array
 from jaxnest._inference.transforms.bijector import Bijector, Kind
 
 _WORTHWHILE = 0.01  # nats of mean log density, for trying other coordinates at all
-_SWEEPS = 3
+_SWEEPS = 3  # at most; one number's best map depends on those of the others
 MAX_ON_END = 0.002  # the share of the draws that may have been rounded onto an end
 
 

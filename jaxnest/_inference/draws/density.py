@@ -34,6 +34,8 @@ from jaxnest._inference.transforms.bijector import Bijector
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, flattened
 
+# A block must be longer than a chain's memory, so there are few. Each resample costs a fit and an
+# estimate, and with fewer the error from the draws is itself too noisy.
 BLOCKS, RESAMPLES = 32, 24
 # Thresholds that were set by trial, on the models of `tests/design/test_from_draws.py`.
 _REFITS = 10  # steps of expectation maximisation, for a resample

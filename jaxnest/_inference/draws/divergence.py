@@ -13,7 +13,7 @@ from scipy import spatial, special
 
 from jaxnest._inference.draws.regression import Columns, Regression
 
-_NEIGHBOURS = 4
+_NEIGHBOURS = 4  # the distance to a nearer one is noisy, and a farther one blurs thin structure
 _MAX_POINTS = 2048  # for neighbours, whose search is quadratic in many dimensions
 _DEGREE = 6  # of the polynomials of one coordinate; those of a pair go up to 2 in each
 _PIECES = 16  # of a broken line

@@ -32,7 +32,7 @@ _MAX_COLUMNS = 2048  # beyond which the search would take longer than a few seco
 _MAX_ROUNDS = 600  # of all the regressions, for the same reason
 _ROUNDINGS = 2.5  # the residual of a formula, over what the rounding of the draws explains
 _MAX_RESIDUAL = 0.01  # of a number's spread, however coarsely it is rounded
-_DEGREE = 6
+_DEGREE = 6  # of the products that are tried; their number grows quickly with it
 _SIZES: Any = np.median, np.linalg.norm  # of residuals: the typical one, and the large ones
 
 

@@ -19,6 +19,7 @@ Constraint = Callable[[Array], Array]  # whether a flat theta is possible
 
 LEAST_MASS = 0.25  # a mixture with less inside fits badly, and is slow to draw from
 MAX_TRIES = 128  # of a rejection sampler; at that mass, all of them fail once in 10^16 draws
+# For the mass inside the support, whose error would shift every log density.
 _POINTS, _SCRAMBLINGS = 2**14, 16
 
 

@@ -29,8 +29,9 @@ from jaxnest._trees import (
 )
 
 MAX_EFFECTS = 16  # numbers for one subject; a lattice of a few hundred points serves no more
+# Those that show the support, once, and those that give a rough scale for each theta.
 _DRAWS, _FEW_DRAWS = 4096, 32
-_MARGIN = 5.0  # nats
+_MARGIN = 5.0  # nats below the least density of those draws, beyond which the model may fail
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

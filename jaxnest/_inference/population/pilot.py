@@ -22,7 +22,7 @@ from jaxnest._settings import fixed_key
 from jaxnest._trees import PyTree, taken
 
 POINTS = 8, 16, 32, 64, 128, 256  # the sizes of lattice that are tried
-_SUBJECTS = 2048
+_SUBJECTS = 2048  # with fewer, a second mode in one subject of 200 may be missed
 _APART = 5.0  # standard deviations, between two modes
 
 

@@ -9,7 +9,7 @@ from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import flattened, is_concrete, is_float, taken
 
-_DRAWS = 128
+_DRAWS = 128  # enough for a discrete number to repeat a value
 _LEAST_GAP = 64  # floats between two values; closer ones may be a continuous law, rounded
 _MAX_COUNT = 2**17  # beyond which float32 has fewer floats than that between whole numbers
 

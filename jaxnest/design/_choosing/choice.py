@@ -42,8 +42,8 @@ from jaxnest.design._proposals.learned import LearnedProposal
 from jaxnest.design._proposals.users import Proposal
 
 _ATOL = 0.005  # the default, in units of the objective's scale
-_MAX_CANDIDATES = 2**14
-_LEAST_N = 256
+_MAX_CANDIDATES = 2**14  # each gets a tile of outcomes at every pick
+_LEAST_N = 256  # one tile of outcomes, which is also all that Ctrl-C waits for
 
 
 @dataclasses.dataclass(frozen=True)

@@ -23,7 +23,7 @@ from jaxnest.design._model.kinds import kind_of
 from jaxnest.design._objectives.gain import InformationGain
 from jaxnest.design._objectives.utility import Utility
 
-_WIDENING = 1.1
+_WIDENING = 1.1  # as released, so that a checkpoint goes on with the same draws
 
 
 def former_problem(

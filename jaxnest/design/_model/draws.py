@@ -25,6 +25,7 @@ from jaxnest._trees import PyTree, flattened, is_concrete, unflattened
 from jaxnest.design._model.numpyro_bridge import deterministic_sites
 from jaxnest.design._model.reading import Reading, read, read_weights
 
+# The first gives each block of the resampling two draws, and the second bounds the memory.
 _LEAST_DRAWS, _MAX_NUMBERS = 64, 2**26
 _CHECKED = 256  # draws, whose deterministic sites are computed again
 

@@ -29,7 +29,7 @@ _VARIANCE = 1.0  # of the log of the estimate, which trades points against inner
 _UNTESTED = 32  # points, for a traced design
 _PILOTS = Cache(16)
 _MAX_VARIANCE = 8.0  # of the log of the estimated likelihood
-_MAX_OTHER_MODES = 0.005
+_MAX_OTHER_MODES = 0.005  # the mean share of a subject's posterior that the lattice may miss
 _WRONG_EFFECTS = Reason(
     Code.likelihood_mismatch,
     "log_individual does not match individual: the effects are not distributed as it says.",

@@ -13,7 +13,7 @@ from jaxnest._inference.draws.priors import SmoothedPrior
 from jaxnest._inference.model import FittedPrior
 from jaxnest._reasons import Reason
 from jaxnest._toolkit import Effort, Resamples
-from jaxnest._trees import PyTree, is_concrete, namespace
+from jaxnest._trees import Numbers, PyTree, is_concrete, namespace
 from jaxnest.design._gain.advice import support_diagnostics
 from jaxnest.design._gain.checks import GainChecks
 
@@ -37,7 +37,7 @@ class PosteriorMeanChecks(GainChecks):
         if found is None or self.for_gradient or not isinstance(prior, SmoothedPrior):
             return found and found._replace(slack=None)  # which is in nats
 
-        def slack(mean: Any) -> np.ndarray:
+        def slack(mean: Any) -> Numbers:
             misfit: Any = prior.relative_misfit(self.perfect)
             misfit = np.asarray(misfit) if is_concrete(misfit) else misfit
             return abs(mean) * namespace(misfit).resize(misfit, mean.shape)
@@ -60,6 +60,6 @@ class PosteriorMeanChecks(GainChecks):
         }
 
 
-def _joined(tree: PyTree) -> np.ndarray:
+def _joined(tree: PyTree) -> Numbers:
     tree = jax.tree.map(lambda x: x if isinstance(x, jax.core.Tracer) else np.asarray(x), tree)
     return namespace(tree).concatenate([x.ravel() for x in jax.tree.leaves(tree)])

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxnest._checks import check_like, check_signature
 from jaxnest._reasons import log_warnings
 from jaxnest._tracing.compiled import compiled
-from jaxnest._trees import PyTree, array_parts, is_concrete, namespace
+from jaxnest._trees import Numbers, PyTree, array_parts, is_concrete, namespace
 from jaxnest.design._optimization.rules import Budget, Ordered, Rule, Whole, leaf_of
 
 _REACH = 0.01  # of a leaf's scale, over which a gradient is projected
@@ -186,10 +186,10 @@ class Constraints(NamedTuple):
     def box(self) -> tuple[PyTree, PyTree]:
         """Returns bounds that hold the likely designs: the user's, or else what a budget allows."""
 
-        def low(rule: Rule, _: bool, __: object, low: Any, high: Array) -> Array:
+        def low(rule: Rule, _: bool, __: object, low: Any, high: Numbers) -> Numbers:
             return np.maximum(low, 0) if isinstance(rule, Budget) else low
 
-        def high(rule: Rule, _: bool, __: object, low: Array, high: Array) -> Array:
+        def high(rule: Rule, _: bool, __: object, low: Numbers, high: Numbers) -> Numbers:
             return np.clip(rule.share(high), low, high) if isinstance(rule, Budget) else high
 
         return self._each(low, self.low), self._each(high, self.low)
@@ -223,11 +223,11 @@ def _like(design: PyTree, bound: PyTree, missing: float) -> PyTree:
         ) from None
 
 
-def _differ(a: PyTree, b: PyTree, tolerance: float | None = None) -> Array:
+def _differ(a: PyTree, b: PyTree, tolerance: float | None = None) -> Numbers:
     """Returns whether two designs differ by over a share of a leaf's size, by default one float."""
     xp = namespace((a, b))
 
-    def of_leaf(x: Array, y: Array) -> Array:
+    def of_leaf(x: Numbers, y: Numbers) -> Numbers:
         share = jnp.finfo(x.dtype).eps if tolerance is None else tolerance
         x, y = xp.asarray(x), xp.asarray(y)
         return abs(x - y).max(initial=0) > share * abs(y).max(initial=0)

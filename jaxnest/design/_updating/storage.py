@@ -40,6 +40,7 @@ from jaxnest.design._updating.beliefs import (
 
 _FORMAT = _archives.Format("belief", 1, "Call update on the study's record again.")
 _PROBES = 8  # particles at which the model is compared
+# A prior that has no density is known by these quantiles of so many draws.
 _PRIOR_DRAWS, _LEVELS = 2**14, np.array([0.05, 0.25, 0.5, 0.75, 0.95])
 _SLACK = 0.03  # of those levels; it is five standard errors
 
