@@ -20,6 +20,7 @@ from jaxnest import design
 from jaxnest._inference.amortised.trainer import Trainer
 from jaxnest._inference.batching import TileCalls
 from jaxnest._sampling.job import Job
+from jaxnest.design._objectives import information
 from jaxnest.design._policies import training
 
 PAGE = pathlib.Path(__file__).parents[1] / "docs" / "support.md"
@@ -160,6 +161,10 @@ def refusal(*names):
     if proposal := named(PROPOSALS):
         given["proposal"] = proposal(model)
     with contextlib.ExitStack() as stack:
+        # This pilot is an estimate too, so the call would end there.
+        stack.enter_context(
+            mock.patch.object(information, "_sufficient_resolution", return_value=0.1)
+        )
         for owner, method in _STOPS:
             stack.enter_context(mock.patch.object(owner, method, side_effect=_Traced))
         try:

@@ -8,7 +8,7 @@ import numpy as np
 import posteriors
 import pytest
 from helpers import KEY, assert_close, assert_estimates, normal
-from jax.scipy.stats import norm
+from jax.scipy.stats import norm, uniform
 from kinds import SquaredError, gain
 from populations import growth
 from scipy import special
@@ -87,6 +87,19 @@ def test_a_proposal_that_fits_itself_serves_compare_and_choose():
     assert choice.indices.tolist() == [1, 2]
     assert choice.estimate.reliable
     assert_estimates(choice.estimate, gain(np.hypot(1e4, 3e4)), 0.03)
+
+
+@long
+def test_a_draw_that_a_proposal_rounds_onto_a_bound_has_no_weight():
+    model = sensed(jax.random.uniform, log_prior=uniform.logpdf)
+    clipped = design.Proposal(
+        lambda key, *_: jnp.clip(0.5 + 0.25 * normal(key), 0, 1),
+        lambda x, *_: jnp.where((x > 0) & (x < 1), norm.logpdf(x, 0.5, 0.25), -jnp.inf),
+    )
+    y, step = np.linspace(-8, 11, 2001, retstep=True)
+    entropy = special.entr((special.ndtr(y) - special.ndtr(y - 3)) / 3).sum() * step
+    result = design.eig(KEY, model, 3.0, 4096, proposal=clipped)
+    assert_estimates(result, entropy - np.log(2 * np.pi * np.e) / 2, 0.02)
 
 
 def test_a_population_under_jit_is_still_a_population():

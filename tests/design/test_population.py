@@ -14,6 +14,8 @@ from populations import BETWEEN, NOISE, growth, growth_gain, growth_precision
 
 import jaxnest as jn
 from jaxnest import design
+from jaxnest.design._objectives.objective import utility_of
+from jaxnest.design._policies.arguments import PolicyArguments
 
 TIMES = jnp.array([0.0, 1, 2])
 long = pytest.mark.long
@@ -139,14 +141,23 @@ def test_a_nuisance():
 
 
 @long
-def test_a_prediction_is_of_one_new_subject():
+@pytest.mark.parametrize("by_quadrature", [False, True])
+def test_a_prediction_is_of_one_new_subject(by_quadrature):
     x = jnp.stack([jnp.ones(3), TIMES], 1)
     own = x @ jnp.diag(BETWEEN**2) @ x.T + NOISE**2 * jnp.eye(3)
     before, after = (
         jnp.linalg.slogdet(own + x @ spread @ x.T)[1]
         for spread in (jnp.eye(2), jnp.linalg.inv(growth_precision(4, TIMES)))
     )
-    result = design.utility(KEY, growth(4), TIMES, 512, objective=design.Prediction(TIMES[None]))
+    study, objective = growth(4), design.Prediction(TIMES[None])
+    if by_quadrature:  # as for a policy or a learned proposal, but with no training
+        utility = utility_of(objective, PolicyArguments(study, TIMES, None).stated)
+        result = jn.estimate(
+            KEY, utility.problem_builder(TIMES, "prior", None, "value")(TIMES), 512
+        )
+        assert not result.unbiased
+    else:
+        result = design.utility(KEY, study, TIMES, 512, objective=objective)
     assert_estimates(result, (before - after) / 2, 0.08)
 
 

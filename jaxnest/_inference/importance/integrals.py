@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxnest._checks import check_like
 from jaxnest._inference.batching import each
@@ -89,15 +90,18 @@ class Integral:
         check_like("The proposal's sample", drawn, theta, "theta")
         if (floor := self.mixture.density.floor) is not None:
             counts &= unexamined_at_least(self.mixture.density.log(drawn), as_constant(floor))
+        is_prior: Array | bool = False
         if self.mixture.density.is_normalised:
             is_prior = jax.random.uniform(coin_key) < fit.share
             drawn = tree_where(is_prior, self.unfitted(prior_key, theta), drawn)
             counts |= is_prior
-        log_weight = jnp.where(counts, self.log_weight(drawn, fit, design), -jnp.inf)
+        log_weight = jnp.where(counts, self.log_weight(drawn, fit, design, is_prior), -jnp.inf)
         return tree_where(log_weight == -jnp.inf, theta, drawn), log_weight
 
-    def log_weight(self, theta: PyTree, fit: FittedProposal | None, design: PyTree) -> Array:
-        """Returns the log of the prior's density over the mixture's."""
+    def log_weight(
+        self, theta: PyTree, fit: FittedProposal | None, design: PyTree, is_prior: ArrayLike = True
+    ) -> Array:
+        """Returns the log of the prior's density over the mixture's, at a draw of either part."""
         if self.mixture is None or fit is None:
             return jnp.zeros(())
         log_p = self.mixture.density.log(theta)
@@ -105,6 +109,8 @@ class Integral:
         if (floor := self.mixture.density.floor) is not None and self.mixture.density.is_normalised:
             log_q = jnp.where(unexamined_at_least(log_p, as_constant(floor)), log_q, -jnp.inf)
         inside = log_p > -jnp.inf  # false for NaN, as from the log of a negative number
+        if self.mixture.is_users:  # whose draw may be rounded onto a bound, where it has no density
+            inside &= is_prior | (log_q != -jnp.inf)
         excess = jnp.where(inside, log_q, 0) - jnp.where(inside, log_p, 0)
         log_weight = -jnp.logaddexp(jnp.log(fit.share), jnp.log1p(-fit.share) + excess)
         return jnp.where(fit.share == 1, 0, jnp.where(inside, log_weight, -jnp.inf))

@@ -31,7 +31,7 @@ from jaxnest.design._choosing.candidates import Candidates, Set
 from jaxnest.design._choosing.rules import NEEDS_BOTH, SetRules
 from jaxnest.design._choosing.selector import Selector, best_sets
 from jaxnest.design._gain.advice import REMEDIES_OF_A_RANKING
-from jaxnest.design._gain.plans import ProposalChoice, check_proposal
+from jaxnest.design._gain.plans import ProposalChoice, check_has_likelihood
 from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.stacks import candidate, count_of
@@ -148,7 +148,7 @@ def choose(
         check_likelihood(experiment)
     elif cost is not None and budget is None:
         raise ValueError(f"{NEEDS_BOTH} Or give an objective, in the units of the cost.")
-    check_proposal("prior", experiment)
+    check_has_likelihood(experiment)
     key = as_key(key)
     n = as_count("n", n, least=_LEAST_N)
     numbers, restore = array_parts(candidates)

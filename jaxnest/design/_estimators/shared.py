@@ -20,7 +20,7 @@ from jaxnest.design._estimators.multilevel import Multilevel
 from jaxnest.design._estimators.shared_pool import SharedPool
 from jaxnest.design._gain.checks import GainChecks
 from jaxnest.design._gain.contrastive import are_apart, middle_estimate, middle_of_bounds
-from jaxnest.design._gain.plans import ONLY_THE_GAIN, check_proposal, plan_for
+from jaxnest.design._gain.plans import ONLY_THE_GAIN, check_has_likelihood, plan_for
 from jaxnest.design._gain.problems import with_error_of_draws
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.freezing import model_key
@@ -88,7 +88,7 @@ class Shared:
         self, key: Array, numbers: PyTree, restore: Callable[[PyTree], PyTree], goal: Goal
     ) -> SharedPool:
         experiment = self.experiment
-        check_proposal("prior", experiment)
+        check_has_likelihood(experiment)
         n = None if goal.max_n is None else as_count("n", goal.max_n, least=2)
         model = is_concrete((key, numbers)) and model_key(
             experiment, candidate(numbers, restore, 0)

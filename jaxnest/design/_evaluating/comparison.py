@@ -10,7 +10,7 @@ from jaxnest.design._estimators.estimator import Comparison
 from jaxnest.design._estimators.selection import estimator_for
 from jaxnest.design._gain.plans import ProposalChoice
 from jaxnest.design._gain.preparation import prepared
-from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.stacks import count_of
 from jaxnest.design._objectives.objective import Objective, utility_of
 
@@ -69,7 +69,6 @@ def compare(
         >>> jn.design.compare(key, model, jax.numpy.array([0.2, 1.0, 2.0]), 4000).best
         1
     """
-    check_experiment(experiment)
     key, numbers = as_key(key), array_parts(candidates)[0]
     count_of(numbers)
     goal = Goal(atol, rtol, max_seconds, progress, as_draws(n))

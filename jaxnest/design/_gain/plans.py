@@ -89,6 +89,12 @@ def check_proposal(choice: ProposalChoice, experiment: Experiment) -> None:
         raise ValueError(f"{NEEDS_LIKELIHOOD} Its proposal can only be a learned one.")
 
 
+def check_has_likelihood(experiment: Experiment) -> None:
+    """Refuses a model whose gain has no estimate, whatever the proposal."""
+    if experiment.log_likelihood is None:
+        raise ValueError(NEEDS_LIKELIHOOD)
+
+
 def prior_check_of(experiment: Experiment) -> PriorCheck | None:
     """Checks the prior, or returns None unless theta is a few floats."""
     theta = jax.tree.leaves(theta_shapes(experiment))

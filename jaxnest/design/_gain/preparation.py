@@ -5,8 +5,7 @@ from jaxnest.design._gain.plans import ProposalChoice
 from jaxnest.design._model.derived import of_free_part
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.field import as_field
-from jaxnest.design._model.kinds import with_kind
-from jaxnest.design._model.population import Quadrature, as_population, cohort_of, uses_quadrature
+from jaxnest.design._model.population import as_population, as_quadrature, cohort_of
 from jaxnest.design._model.stacks import candidate, stack_of_one
 from jaxnest.design._proposals.learned import LearnedProposal, model_as_trained
 from jaxnest.design._proposals.users import Proposal
@@ -33,6 +32,6 @@ def prepared(
     if not needs_quadrature and (cohort := cohort_of(experiment)) is not None:
         return as_population(experiment, cohort, design if stacked else stack_of_one(design))
     first = candidate(*array_parts(design), 0) if stacked else design
-    if uses_quadrature(experiment, first):
-        return with_kind(experiment, Quadrature())
+    if quadrature := as_quadrature(experiment, first):
+        return quadrature
     return (proposal in (None, "laplace") and as_field(experiment, first)) or experiment

@@ -24,11 +24,17 @@ from jaxnest._toolkit import (
 from jaxnest._trees import PyTree, is_concrete
 from jaxnest.design._gain.advice import better_proposal, support_advice, support_diagnostics
 from jaxnest.design._gain.checks import GainChecks
-from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice, check_proposal, plan_for
+from jaxnest.design._gain.plans import (
+    Bound,
+    Plan,
+    ProposalChoice,
+    check_has_likelihood,
+    check_proposal,
+    plan_for,
+)
 from jaxnest.design._gain.stages import Gain
-from jaxnest.design._gain.variational import NEEDS_LIKELIHOOD
 from jaxnest.design._model.derived import of_free_part
-from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.kinds import bias_of
 from jaxnest.design._proposals.fitting import learned_for
 
@@ -74,10 +80,8 @@ def plan_with_remedy(
     quiet: bool = False,
 ) -> Plan:
     """Checks the arguments, and returns their plan with its remedy."""
-    check_experiment(experiment)
+    check_has_likelihood(experiment)
     check_proposal(proposal, experiment)
-    if experiment.log_likelihood is None:
-        raise ValueError(NEEDS_LIKELIHOOD)
     if proposal == "learned":
         proposal = learned_for(experiment, design)
     plan = plan_for(experiment, proposal, blind=(bound == "lower", bound is not None), quiet=quiet)

@@ -20,7 +20,7 @@ from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import Compiled, compiled
 from jaxnest._tracing.traced import trace, traced_once
 from jaxnest._trees import PyTree, array_parts, is_concrete
-from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._model.experiment import Experiment, single_of
 from jaxnest.design._model.kinds import ModelKind, with_kind
 from jaxnest.design._model.likelihood import MISMATCH, likelihood_diagnostics
 from jaxnest.design._model.stacks import stack_of_one
@@ -55,6 +55,13 @@ class Quadrature(ModelKind):
         "The population's likelihood is by quadrature on fixed points here, whose error is not "
         "counted. An experiment straight from Experiment.population has no such error."
     )
+
+    def for_future_outcomes(self, experiment: Experiment, designs: PyTree) -> Experiment:
+        """Returns the model of one new subject, unless a wrapper hides the subjects."""
+        if (cohort := cohort_of(stated := single_of(experiment))) is None:
+            return stated
+        one = Cohort(cohort.subject, 1)
+        return dataclasses.replace(stated, simulate=one.simulate, log_likelihood=one.log_likelihood)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -164,12 +171,14 @@ def cohort_of(experiment: Experiment) -> Cohort | None:
     return cohort if isinstance(cohort, Cohort) and likelihood == cohort.log_likelihood else None
 
 
-def uses_quadrature(experiment: Experiment, design: PyTree) -> bool:
-    """Returns whether the likelihood calls that of a population, through whatever wraps it."""
+def as_quadrature(experiment: Experiment, design: PyTree) -> Experiment | None:
+    """Marks a model whose likelihood calls that of a population, through whatever wraps it."""
     design = as_design(design)  # outside the trace, since it may set a shape
 
     def likelihood() -> Array:
         theta, y = joint(experiment, fixed_key(), design)
         return log_likelihood(experiment, y, theta, design)
 
-    return experiment.log_likelihood is not None and has_quadrature(trace(likelihood)[0].jaxpr)
+    if experiment.log_likelihood is None or not has_quadrature(trace(likelihood)[0].jaxpr):
+        return None
+    return with_kind(experiment, Quadrature())

@@ -118,7 +118,8 @@ class Prediction(_InNats):
     Attributes:
         designs: The future designs, stacked along axis 0 of each array. `simulate` and
             `log_likelihood` must accept each, and they may differ in shape from the experiment's.
-            For a population, each is the design of one new subject.
+            For a population, each is the design of one new subject. If you wrap its functions in
+            anything but `jax.jit`, the future outcome is all that your `simulate` returns.
 
     Examples:
         >>> import jax, jaxnest as jn

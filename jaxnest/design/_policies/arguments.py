@@ -27,6 +27,7 @@ from jaxnest.design._model.derived import as_released
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.freezing import Round, with_frozen_prior
 from jaxnest.design._model.outcomes import Outcomes
+from jaxnest.design._model.population import as_quadrature
 from jaxnest.design._optimization.constraints import Constraints
 from jaxnest.design._policies.design_bijector import DesignBijector
 from jaxnest.design._policies.recurrent import RecurrentPolicy, Scales
@@ -45,7 +46,7 @@ class PolicyArguments:
 
     def __init__(self, experiment: Experiment, design: PyTree, network: Network | None) -> None:
         check_experiment(experiment)
-        self._stated, (numbers, self._restore) = experiment, array_parts(design)
+        numbers, self._restore = array_parts(design)
         self._start = jax.tree.map(as_float, numbers)
         self._round = Round.of(experiment, theta_shapes(experiment), self._restore(self._start))
         self._experiment = self._round.within(with_frozen_prior(experiment))
@@ -54,6 +55,7 @@ class PolicyArguments:
                 "A policy is trained and loaded on the host, so the design and the model cannot be "
                 "traced. Call this outside jit and vmap."
             )
+        self.stated = as_quadrature(experiment, self._restore(self._start)) or experiment
         self._like = jax.eval_shape(lambda: self._start)
         self._y = self._round.simulate.traced.result
         for name, like, most in (
@@ -117,7 +119,7 @@ class PolicyArguments:
             network = Frozen.of(network, self.own, *past, np.int32(0))
         likes = self._like, self._y, self._restore, Outcomes(*self._round), network
         return AdaptiveStudy(
-            self._experiment, self._stated, spec.rounds, spec.design_bijector, recurrent, *likes
+            self._experiment, self.stated, spec.rounds, spec.design_bijector, recurrent, *likes
         )
 
     def parameters(self, path: str | os.PathLike[str], stored: Stored) -> Parameters:

@@ -93,7 +93,7 @@ def fit_policy(
         if checkpoint is not None and pathlib.Path(checkpoint).is_file():
             experiment = trained_on(checkpoint, experiment, design, network)
         arguments = PolicyArguments(experiment, design, network)
-        found = utility_of(objective, experiment)
+        found = utility_of(objective, arguments.stated)
         utility = found if isinstance(found, PosteriorUtility) else None  # the gain always counts
         if utility and experiment.nuisance is not None:
             raise ValueError(

@@ -50,7 +50,7 @@ class AdaptiveStudy:
     """All of a policy but its weights."""
 
     experiment: Experiment  # frozen, for designs of one round's shapes
-    stated: Experiment  # as the user gave it, for an objective
+    stated: Experiment  # the user's own functions, with their kind, for an objective
     rounds: int
     bijector: DesignBijector
     recurrent: RecurrentPolicy
