@@ -7,6 +7,7 @@ and wasted lanes, and no times.
 import collections
 import contextlib
 import dataclasses
+import functools
 import gc
 import pathlib
 import re
@@ -62,9 +63,14 @@ def accelerator(with_cpu=True):
 
 def forget_findings():
     """Empties the library's caches of results, so that one device cannot answer for another."""
-    for cache in gc.get_objects():
-        if type(cache) is _cache.Cache and cache._size_of is None:
-            cache._kept.clear()
+    for cache in _caches():
+        cache._kept.clear()
+
+
+@functools.cache
+def _caches():
+    """Those of modules last as long as the process, and a search of its heap takes seconds."""
+    return [x for x in gc.get_objects() if type(x) is _cache.Cache and x._size_of is None]
 
 
 @dataclasses.dataclass

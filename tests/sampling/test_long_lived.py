@@ -40,6 +40,14 @@ CALLS = {
 }
 
 
+@pytest.fixture
+def _frozen_heap():
+    """Keeps collections to what the test makes. One over a worker's whole heap takes seconds."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
 def count_maps():
     gc.collect()
     return MAPS.read_text().count("\n")
@@ -52,6 +60,7 @@ def test_a_design_of_a_new_shape_leaves_no_program_with_jax():
 
 
 @pytest.mark.long
+@pytest.mark.usefixtures("_frozen_heap")
 @pytest.mark.parametrize("name", CALLS)
 def test_the_memory_maps_level_off_and_the_users_code_is_kept(name, monkeypatch):
     own = jax.jit(lambda x: jnp.sin(x) + 1)
