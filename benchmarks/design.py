@@ -57,7 +57,7 @@ def against_pyro():
         bound = jn.design.eig(key, MODEL, TIMES, n, proposal="prior", method=jn.NestedMC(inner))
         plans.append((inner, float(bound.stderr**2 * n), float(bound.mean - unbiased.mean)))
     work, inner, bias = min((m * v / max(TARGET**2 - b**2, 1e-9), m, b) for m, v, b in plans)
-    pace = min(timed(pyro_nmc, outer, inner)[0] / (outer * inner) for outer in (16, 64, 64, 256))
+    pace = min(timed(pyro_nmc, outer, inner)[0] / (outer * inner) for outer in (16, 32, 64) * 4)
     theirs = pace * work
     return [
         *rows,

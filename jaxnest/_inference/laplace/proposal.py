@@ -17,7 +17,9 @@ from jaxnest._inference.prior.normalisation import PriorCheck
 from jaxnest._trees import PyTree, flattened, inserted, tree_where, unflattened
 
 MAX_SIZE = 256  # parameters; each outer draw holds a Hessian, whose memory is their square
-_WIDENING = 1.1  # of the standard deviation, since a proposal that is too narrow costs far more
+# Of the standard deviation, since a proposal that is too narrow costs far more. Beside the heavy
+# tails it matters little, but a released checkpoint goes on with these draws.
+_WIDENING = 1.1
 _HEAVY = 0.4  # the share of heavy tails, for skewed posteriors; more wastes draws on a normal one
 # Nats, and the prior's share where the outcome says less. With less of either, other modes are
 # missed; with more, draws of the prior are wasted on a narrow posterior.
