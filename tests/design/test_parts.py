@@ -15,6 +15,7 @@ from scipy import special
 
 import jaxnest as jn
 from jaxnest import design
+from jaxnest._trees import flattened
 from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._model.kinds import kind_of
 from jaxnest.design._model.population import PopulationKind, Quadrature
@@ -121,6 +122,34 @@ def test_a_wrapped_population_says_that_it_is_by_quadrature(objective):
     )
     assert design.problem(in_logs, TIMES, objective=objective).bias == Quadrature.bias
     assert not design.problem(sensed(log_prior=None), 1.0).bias
+
+
+def with_a_derived_variance():
+    z = np.random.default_rng(0).normal(size=(2, 2048))
+    draws = {"mean": z[0], "std": np.exp(z[1] / 10), "variance": np.exp(z[1] / 5)}
+    fitted = design.Experiment.from_draws(draws, lambda key, *_: normal(key), None)
+    return design.Experiment.population(
+        prior=fitted.prior,
+        log_prior=fitted.log_prior,
+        individual=lambda key, theta: theta["mean"] + theta["std"] * normal(key),
+        log_individual=lambda level, theta: norm.logpdf(level, theta["mean"], theta["std"]),
+        simulate=lambda key, _, level, x: MODEL.simulate(key, level, x),
+        log_likelihood=lambda y, _, level, x: MODEL.log_likelihood(y, level, x),
+        subjects=3,
+    )
+
+
+@long
+def test_a_population_whose_prior_has_derived_numbers_is_still_a_population():
+    study = with_a_derived_variance()
+    free = prepared(study, 1.0, "learned")
+    theta, y = free.prior(KEY), np.float32([0.5])
+    whole = free.constrain(theta)
+    assert (flattened(theta).size, flattened(whole).size) == (2, 3)
+    one = kind_of(free).for_future_outcomes(free, np.ones(1))
+    exact = norm.logpdf(y[0], whole["mean"], (1 + whole["variance"]) ** 0.5)
+    assert_close(jax.jit(one.log_likelihood)(y, theta, 1.0), exact, 0.01)
+    assert isinstance(kind_of(prepared(study, 1.0, None)), PopulationKind)
 
 
 def one_subject():

@@ -48,6 +48,19 @@ class Subject:
     simulate: Callable[[Array, PyTree, PyTree, PyTree], PyTree]
     log_likelihood: Callable[[PyTree, PyTree, PyTree, PyTree], Array]
 
+    def reparameterised(self, theta_of: Callable[[PyTree], PyTree]) -> "Subject":
+        """Returns the same model, of other parameters that give theta."""
+        law = self.effects
+        return Subject(
+            dataclasses.replace(
+                law,
+                individual=lambda key, x: law.individual(key, theta_of(x)),
+                log_individual=lambda effects, x: law.log_individual(effects, theta_of(x)),
+            ),
+            lambda key, x, effects, design: self.simulate(key, theta_of(x), effects, design),
+            lambda y, x, effects, design: self.log_likelihood(y, theta_of(x), effects, design),
+        )
+
     def draw(self, key: Array, theta: PyTree, design: PyTree) -> tuple[PyTree, PyTree]:
         """Draws a subject's effects and outcome."""
         effects_key, outcome_key = jax.random.split(key)

@@ -15,6 +15,7 @@ from jaxnest._inference.model import FittedPrior
 from jaxnest._trees import PyTree
 from jaxnest.design._model.experiment import Composite, Experiment
 from jaxnest.design._model.numpyro_bridge import SiteValues
+from jaxnest.design._model.population import cohort_of
 
 Map = Callable[[PyTree], PyTree]
 
@@ -33,7 +34,7 @@ def of_free_part(experiment: Experiment) -> Experiment:
     ):
         return experiment
     whole, likelihood = prior.relations.completed, experiment.log_likelihood
-    return Experiment(
+    free = Experiment(
         prior.free,
         lambda key, theta, design: experiment.simulate(key, whole(theta), design),
         likelihood and (lambda y, theta, design: likelihood(y, whole(theta), design)),
@@ -42,6 +43,11 @@ def of_free_part(experiment: Experiment) -> Experiment:
         gradient=experiment.gradient,
         constrain=SiteValues(whole),
     )
+    if (cohort := cohort_of(experiment)) is None:
+        return free
+    # Those wrappers would hide a population's subjects.
+    cohort = dataclasses.replace(cohort, subject=cohort.subject.reparameterised(whole))
+    return dataclasses.replace(free, simulate=cohort.simulate, log_likelihood=cohort.log_likelihood)
 
 
 def mapped_nuisance(

@@ -186,10 +186,10 @@ class Constraints(NamedTuple):
     def box(self) -> tuple[PyTree, PyTree]:
         """Returns bounds that hold the likely designs: the user's, or else what a budget allows."""
 
-        def low(rule: Rule, _: bool, __: object, low: Any, high: Numbers) -> Numbers:
+        def low(rule: Rule, _: bool, __: object, low: Any, high: Any) -> Any:
             return np.maximum(low, 0) if isinstance(rule, Budget) else low
 
-        def high(rule: Rule, _: bool, __: object, low: Numbers, high: Numbers) -> Numbers:
+        def high(rule: Rule, _: bool, __: object, low: Any, high: Any) -> Any:
             return np.clip(rule.share(high), low, high) if isinstance(rule, Budget) else high
 
         return self._each(low, self.low), self._each(high, self.low)
@@ -223,7 +223,7 @@ def _like(design: PyTree, bound: PyTree, missing: float) -> PyTree:
         ) from None
 
 
-def _differ(a: PyTree, b: PyTree, tolerance: float | None = None) -> Numbers:
+def _differ(a: PyTree, b: PyTree, tolerance: float | None = None) -> Any:
     """Returns whether two designs differ by over a share of a leaf's size, by default one float."""
     xp = namespace((a, b))
 
