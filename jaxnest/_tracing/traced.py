@@ -80,7 +80,7 @@ class Traced:
         """
         found: dict[Var, np.ndarray] = {}
 
-        def lift(atom: Var | Literal) -> Atom:
+        def lift(atom: Atom) -> Atom:
             if not (isinstance(atom, Literal) and is_float(atom.aval)):
                 return atom
             found[var := Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)  # type: ignore[attr-defined]

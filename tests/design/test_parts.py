@@ -124,18 +124,24 @@ def test_a_wrapped_population_says_that_it_is_by_quadrature(objective):
     assert not design.problem(sensed(log_prior=None), 1.0).bias
 
 
+def sensed_subjects(subjects, moments, **prior):
+    """`MODEL` reads each subject's level, which is normal with the `moments` of theta."""
+    return design.Experiment.population(
+        **prior,
+        individual=lambda key, theta: moments(theta)[0] + moments(theta)[1] * normal(key),
+        log_individual=lambda level, theta: norm.logpdf(level, *moments(theta)),
+        simulate=lambda key, _, level, x: MODEL.simulate(key, level, x),
+        log_likelihood=lambda y, _, level, x: MODEL.log_likelihood(y, level, x),
+        subjects=subjects,
+    )
+
+
 def with_a_derived_variance():
     z = np.random.default_rng(0).normal(size=(2, 2048))
     draws = {"mean": z[0], "std": np.exp(z[1] / 10), "variance": np.exp(z[1] / 5)}
     fitted = design.Experiment.from_draws(draws, lambda key, *_: normal(key), None)
-    return design.Experiment.population(
-        prior=fitted.prior,
-        log_prior=fitted.log_prior,
-        individual=lambda key, theta: theta["mean"] + theta["std"] * normal(key),
-        log_individual=lambda level, theta: norm.logpdf(level, theta["mean"], theta["std"]),
-        simulate=lambda key, _, level, x: MODEL.simulate(key, level, x),
-        log_likelihood=lambda y, _, level, x: MODEL.log_likelihood(y, level, x),
-        subjects=3,
+    return sensed_subjects(
+        3, lambda x: (x["mean"], x["std"]), prior=fitted.prior, log_prior=fitted.log_prior
     )
 
 
@@ -153,14 +159,7 @@ def test_a_population_whose_prior_has_derived_numbers_is_still_a_population():
 
 
 def one_subject():
-    return design.Experiment.population(
-        prior=normal,
-        individual=lambda key, mean: mean + normal(key),
-        log_individual=norm.logpdf,
-        simulate=lambda key, _, level, x: MODEL.simulate(key, level, x),
-        log_likelihood=lambda y, _, level, x: MODEL.log_likelihood(y, level, x),
-        subjects=1,
-    )
+    return sensed_subjects(1, lambda mean: (mean, 1.0), prior=normal)
 
 
 @long
