@@ -65,11 +65,15 @@ class Bracket:
         high = math.inf if self.upper is None else float(self.upper.interval(level)[1])
         return float(self.lower.interval(level)[0]), high
 
+    @property
+    def _bias(self) -> str:
+        """Why the bounds may be off, apart from their being bounds."""
+        return ""
+
     def __repr__(self) -> str:
         lines = ["Bracket(95% interval [{:.6g}, {:.6g}])".format(*self.interval())]
         for name, x in ("lower", self.lower), ("upper", self.upper):
             figures = x and format_with_error(float(x.mean), float(x.stderr))
             lines.append(f"  {name} bound: {figures}")
-        return "\n".join(
-            [*lines, *remarks(self.reasons, self.shortfall, self.lower._origin.inputs)]
-        )
+        notes = self.shortfall, self._bias, self.lower._origin.inputs
+        return "\n".join([*lines, *remarks(self.reasons, *notes)])

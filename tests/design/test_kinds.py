@@ -42,7 +42,8 @@ def test_each_call_is_right(kind):
     assert abs(report.after - kinds.HALF) < 4.5 * report.after_stderr < 0.1
     assert_holds(bracket(model), gain(1))
     if kind != "field":  # which is too large for a network
-        assert_holds(fit_policy(model).bracket(KEY, atol=0.2), gain(1))
+        assert_holds(bounds := fit_policy(model).bracket(KEY, atol=0.2), gain(1))
+        assert ("quadrature" in str(bounds)) == (kind == "population")
 
 
 def test_a_model_without_a_likelihood_has_a_close_lower_bound():

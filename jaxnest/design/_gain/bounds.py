@@ -58,6 +58,7 @@ _MAX_INFONCE_DRAWS = 2**15  # which caps that bound at 10.4 nats; each doubling 
 _UNTRAINED = 1024
 _HISTOGRAM_SIZES = 256, 2**17  # outcomes, and inner draws in all; fewer miss the hard outcomes
 _TRIAL = 1024  # outcomes of a try that is not expected to close the gap; fewer misjudge the gap
+_BOUND = "This is the {} bound on the gain, not the gain."
 _CAPPED = Reason(
     Code.unreachable_tolerance,
     "With {:,} draws from the prior, the bound is about {:.2g} nats lower than its network allows.",
@@ -80,6 +81,10 @@ class GainBracket(Bracket):
 
     draws: int
     proposal: LearnedProposal | None = None
+
+    @property
+    def _bias(self) -> str:
+        return self.lower._origin.bias.partition(_BOUND.format("lower"))[2].strip()
 
 
 @ordinary_settings
@@ -225,9 +230,7 @@ class BracketSearch:
                 stderr,
                 result.n,
                 result.cost,
-                bias=bias_of(
-                    self.experiment, f"This is the {name} bound on the gain, not the gain."
-                ),
+                bias=bias_of(self.experiment, _BOUND.format(name)),
                 diagnostics=dict.fromkeys(result.reasons, True) | dict(found),
                 shortfall=shortfall,
             )
