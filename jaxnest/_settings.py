@@ -34,6 +34,12 @@ QUICK_OPTIONS = CPU_OPTIONS | {
 }
 # For programs that run for milliseconds: half the time again, for code that is 5 times slower.
 HASTY_OPTIONS = QUICK_OPTIONS | {"xla_backend_optimization_level": 0}
+# For a solver inside loops. These passes run again for each loop that they change, which takes
+# seconds there.
+NESTED_LOOP_OPTIONS = QUICK_OPTIONS | {
+    "xla_disable_hlo_passes": CPU_OPTIONS["xla_disable_hlo_passes"]
+    + ",while-loop-invariant-code-motion,while-loop-constant-sinking"
+}
 
 # The settings that belong to a thread and change what `jit` compiles.
 _THREAD_SETTINGS = (

@@ -106,6 +106,11 @@ class ModelChecks(abc.ABC):
         return self
 
     @property
+    def solves(self) -> tuple[int, int] | None:
+        """How often a replicate and an inner draw evaluate the user's solver, if there is one."""
+        return None
+
+    @property
     def resamples(self) -> Resamples | None:
         """The input whose own error counts in the standard error, if there is one."""
         return None

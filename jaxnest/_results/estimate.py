@@ -47,6 +47,7 @@ class Origin:
     is_random: bool = False  # whether the trace lets replicates differ
     remedies: tuple[tuple[Code, str], ...] = ()  # which replace those of the reasons with a code
     inputs: str = ""  # which input was itself estimated, if one was
+    solves: tuple[int, int] | None = None  # for a replicate, and for a last-stage draw
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"diagnostics": state.pop("doubts", ())} | state)  # its name in 0.2
@@ -122,6 +123,16 @@ class Estimate:
         if is_concrete(counts):
             return np.max(jax.device_get(counts), 0)
         return functools.reduce(jnp.maximum, counts)
+
+    @property
+    def solves(self) -> Any:
+        """How often the draws of a design's value solved the model, if that takes a solver.
+
+        It is None for any other estimate. It leaves out the checks of the model and the padding of
+        tiles.
+        """
+        each = self._origin.solves
+        return each and each[0] * 1.0 * self.n + each[1] * 1.0 * self.cost
 
     @property
     def unbiased(self) -> bool:
@@ -214,6 +225,7 @@ class Estimate:
         ) or any(isinstance(x, jax.core.Tracer) for x in leaves):
             return f"Estimate(mean={self.mean!r}, stderr={self.stderr!r})"
         size = f"n={np.max(self.n):,.0f}, cost={np.sum(self.cost):.3g}"
+        size += f", solves={np.sum(self.solves):.3g}" if self._origin.solves else ""
         if not jax.tree.leaves(self.mean)[1:] and np.ndim(jax.tree.leaves(self.mean)[0]) == 0:
             (mean,), (stderr,) = map(jax.tree.leaves, (self.mean, self.stderr))
             lines = [f"Estimate({format_with_error(float(mean), float(stderr))}, {size})"]

@@ -39,8 +39,15 @@ class Workers:
     """
 
     def __init__(
-        self, job: Job, key: Array, arguments: Sequence[Array], devices: Sequence[jax.Device] | None
+        self,
+        job: Job,
+        key: Array,
+        arguments: Sequence[Array],
+        devices: Sequence[jax.Device] | None,
+        meanwhile: Callable[[], None] | None = None,
     ) -> None:
+        """`meanwhile` is other work, which may be done while the compiler is busy."""
+        self._meanwhile = meanwhile
         local = jax.local_devices(backend=default_device().platform)
         self._devices = tuple(local if devices is None else devices)
         if not self._devices or not set(self._devices) <= set(local):
@@ -73,7 +80,7 @@ class Workers:
 
     def _on_host(self) -> Callable[[Sequence[Chunk]], Summary]:
         arguments, words = jax.device_put(self.arguments), Words.on_host(self._key)
-        stages = host_backend.HostBackend(self.job, arguments)
+        stages = host_backend.HostBackend(self.job, arguments, self._meanwhile)
         return lambda chunks: jax.tree.map(
             lambda x: np.asarray(x)[None], stages.summarise(words, arguments, *chunks[0])[0]
         )

@@ -31,7 +31,7 @@ from jaxnest._running.goal import INPUTS_SHARE, Goal
 from jaxnest._running.loop import iterate, logged
 from jaxnest._running.stopping_rule import RareEventSearch
 from jaxnest._running.tuning import pilot_key, tune_levels
-from jaxnest._sampling.calls import estimate, result_of
+from jaxnest._sampling.calls import early_checks, estimate, result_of
 from jaxnest._sampling.job import Job, prepare
 from jaxnest._sampling.resampling import full_seconds, input_error, without_resamples
 from jaxnest._sampling.workload import Workload, compilation_factor
@@ -50,6 +50,8 @@ _SHARED_WORDS = Reason(
     "format 1, where siblings had the same first word. They are biased unless it uses both words.",
     "To be sure, run again with a new checkpoint.",
 )
+
+_USUAL = 1024  # replicates, at which a costly model's run often ends
 
 
 @ordinary_settings
@@ -161,7 +163,11 @@ def run_to(
     elif method is None and job.scheme.laws and _is_long(goal, job, trial):
         job, _, _ = prepare(key, problem, tune_levels(key, problem))
     pace = workload.seconds(job)
-    workers = Workers(job, key, arguments, devices)
+    # With a solver the checks take as long to compile as the stages, and one program serves any n.
+    meanwhile = (
+        early_checks(job, problem, _USUAL) if problem._checks and problem._checks.solves else None
+    )
+    workers = Workers(job, key, arguments, devices, meanwhile)
     largest = workers.sizes.largest
 
     def identify(job: Job, largest: int) -> dict[str, Any]:

@@ -98,8 +98,7 @@ def estimate(key: Array, problem: Nested, n: int, *, method: Method | None = Non
     n = as_count("n", n, most=MAX_N)
     job, key, arguments = prepare(key, problem, method)
     if is_concrete((key, arguments)):
-        checks = problem._checks
-        meanwhile = functools.partial(checks.examine, _effort(job, n)) if checks else None
+        meanwhile = early_checks(job, problem, n)
         summary, _ = dispatch.summarise(job, key, arguments, n, meanwhile=meanwhile)
     else:
         summary = _differentiable_summary(job, problem, key, arguments, n)
@@ -142,12 +141,24 @@ def result_of(
     sizes = job.scheme.sizes
     bias = f"Nested Monte Carlo with inner sizes {list(sizes)} is biased." if sizes else ""
     remarks = problem.advice, problem.bias or bias, shortfall
-    origin = Origin(job.program.layout, job.scheme, *remarks, is_random=job.is_random)
+    origin = Origin(
+        job.program.layout,
+        job.scheme,
+        *remarks,
+        is_random=job.is_random,
+        solves=problem._checks.solves if problem._checks else None,
+    )
     result = with_extreme_draws(from_summary(summary, origin), job, arguments, n)
     if problem._checks is None:
         return result
     found = problem._checks.diagnostics(result.mean, result.stderr, _effort(job, n))
     return with_resampled(with_diagnostics(result, found), problem, problem._checks.resamples, n)
+
+
+def early_checks(job: Job, problem: Nested, n: int) -> Callable[[], None] | None:
+    """Returns what a problem's checks can do before its `n` replicates are drawn."""
+    checks = problem._checks
+    return functools.partial(checks.examine, _effort(job, n)) if checks else None
 
 
 def _effort(job: Job, n: int) -> Effort:

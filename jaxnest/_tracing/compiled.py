@@ -9,7 +9,14 @@ from typing import Any
 import jax
 from jax import Array, lax
 
-from jaxnest._settings import CPU_OPTIONS, HASTY_OPTIONS, QUICK_OPTIONS, on_cpu, uncommitted
+from jaxnest._settings import (
+    CPU_OPTIONS,
+    HASTY_OPTIONS,
+    NESTED_LOOP_OPTIONS,
+    QUICK_OPTIONS,
+    on_cpu,
+    uncommitted,
+)
 from jaxnest._tracing.bounded import BoundedJit
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._tracing.lapack import in_small_batches, may_deadlock
@@ -47,7 +54,11 @@ class Compiled(Frozen):
 
     @property
     def _jitted(self) -> Any:
-        return _CPU_CALLS[self.runs_for] if on_cpu() else _call
+        if not on_cpu():
+            return _call
+        # Diffrax's loops have this operation of Equinox's. No such solve is over in a moment.
+        has_solver = "unvmap_any" in self.traced.primitives and self.runs_for != "minutes"
+        return _with_solver if has_solver else _CPU_CALLS[self.runs_for]
 
     def __call__(self, *args: PyTree) -> PyTree:
         if not is_concrete((self.constants, args)):
@@ -69,6 +80,7 @@ def _apply(traced: Traced, constants: list[Array], args: PyTree) -> PyTree:
 
 
 _call = BoundedJit(_apply, 1)
+_with_solver = BoundedJit(_apply, 1, compiler_options=NESTED_LOOP_OPTIONS)
 _CPU_CALLS = {
     duration: BoundedJit(_apply, 1, compiler_options=options)
     for duration, options in (

@@ -19,6 +19,7 @@ from jax.typing import ArrayLike
 
 from jaxnest._tracing.jaxprs import scan_carries, walk
 from jaxnest._tracing.rewriting import Place, inlined
+from jaxnest._tracing.traced import Traced
 from jaxnest._trees import is_key
 
 Path = tuple[int, ...]
@@ -114,6 +115,15 @@ class DrawFinder:
         self._escaped.update(path for x in values if holds_keys(x) for path in x.flat)
 
 
+def has_independent_draws(traced: Traced, constants: int) -> bool:
+    """Returns whether it is certain that no two draws share a key, which is the first argument."""
+    escaped: set[Path] = set()
+    others = len(traced.jaxpr.invars) - constants - 1
+    draws, _ = DrawFinder(traced.jaxpr, escaped)([paths_of([(0,)]), *[None] * others])
+    keys = [key for draw in draws for key in draw.keys]
+    return not escaped and 0 < len(set(keys)) == len(keys)
+
+
 def _written(atom: Any) -> Known:
     is_number = isinstance(atom, Literal) and _is_followed(atom.aval) and not is_key(atom.aval)
     return np.asarray(atom.val, atom.aval.dtype) if is_number else None
@@ -156,13 +166,8 @@ def _reshape(x: list[np.ndarray], to: tuple[int, ...], params: dict[str, Any]) -
 
 
 # From the operands, the shape of the first result and the parameters, to the results.
-_RULES: dict[str, Callable[[list[np.ndarray], Any, dict[str, Any]], Sequence[np.ndarray]]] = {
-    "random_split": _split,
-    "random_fold_in": lambda x, to, _: _derived(x[0], x[1], to),
-    **dict.fromkeys(("random_clone", "copy", "pvary", "stop_gradient"), lambda x, *_: x),
-    "add": lambda x, *_: [np.asarray(np.add(*x))],
-    "convert_element_type": lambda x, _, p: [x[0].astype(p["new_dtype"])],
-    "iota": lambda _, to, p: [_broadcast(np.arange(to[p["dimension"]]), to, [p["dimension"]])],
+_Rule = Callable[[list[np.ndarray], Any, dict[str, Any]], Sequence[np.ndarray]]
+MOVES: dict[str, _Rule] = {  # the operations that only rearrange an array
     "broadcast_in_dim": lambda x, to, p: [_broadcast(x[0], to, p["broadcast_dimensions"])],
     "squeeze": lambda x, to, _: [x[0].reshape(to)],
     "reshape": _reshape,
@@ -174,4 +179,13 @@ _RULES: dict[str, Callable[[list[np.ndarray], Any, dict[str, Any]], Sequence[np.
     "unstack": lambda x, to, p: [
         part.reshape(to) for part in np.split(x[0], x[0].shape[p["axis"]], p["axis"])
     ],
+}
+_RULES: dict[str, _Rule] = {
+    **MOVES,
+    "random_split": _split,
+    "random_fold_in": lambda x, to, _: _derived(x[0], x[1], to),
+    **dict.fromkeys(("random_clone", "copy", "pvary", "stop_gradient"), lambda x, *_: x),
+    "add": lambda x, *_: [np.asarray(np.add(*x))],
+    "convert_element_type": lambda x, _, p: [x[0].astype(p["new_dtype"])],
+    "iota": lambda _, to, p: [_broadcast(np.arange(to[p["dimension"]]), to, [p["dimension"]])],
 }

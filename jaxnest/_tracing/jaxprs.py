@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
 _T = TypeVar("_T")
 Atom = Var | Literal  # an operand of an equation
@@ -51,6 +51,13 @@ def isolated(jaxpr: Jaxpr, eqn: JaxprEqn) -> ClosedJaxpr:
     """Returns one equation of `jaxpr`, as a function of its distinct operands."""
     operands = dict.fromkeys(atom for atom in eqn.invars if not isinstance(atom, Literal))
     return assemble(jaxpr, list(operands), eqn.outvars, [eqn])
+
+
+def applied(jaxpr: Jaxpr, eqn: JaxprEqn, operands: Sequence[Any]) -> list[Any]:
+    """Evaluates one equation of `jaxpr`, with a value for each operand."""
+    pairs = zip(eqn.invars, operands, strict=True)
+    distinct = {var: x for var, x in pairs if not isinstance(var, Literal)}
+    return jaxpr_as_fun(isolated(jaxpr, eqn))(*distinct.values())  # type: ignore[no-any-return]
 
 
 def inner_jaxprs(value: object) -> Iterator[Jaxpr]:

@@ -1,6 +1,6 @@
 """Rewrites a jaxpr so that its random draws are in sight, and so that their bits can be given."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -42,8 +42,14 @@ class _Writer:
         return assemble(like, inputs, outputs, live).jaxpr, list(self._constants.values())
 
 
-def inlined(jaxpr: Jaxpr) -> tuple[Jaxpr, list[ArrayLike]]:
-    """Puts the equations of each `jit` that is given a key in its place.
+def _is_given_a_key(eqn: JaxprEqn) -> bool:
+    return not eqn.effects and any(is_key(x.aval) for x in eqn.invars)
+
+
+def inlined(
+    jaxpr: Jaxpr, wanted: Callable[[JaxprEqn], bool] = _is_given_a_key
+) -> tuple[Jaxpr, list[ArrayLike]]:
+    """Puts the equations of each wanted `jit` in its place: by default, those that get a key.
 
     Returns:
         The jaxpr, and the constants of those calls, which it takes before its own inputs.
@@ -51,7 +57,7 @@ def inlined(jaxpr: Jaxpr) -> tuple[Jaxpr, list[ArrayLike]]:
     writer = _Writer()
 
     def step(eqn: JaxprEqn, atoms: list[Any]) -> list[Any]:
-        if eqn.primitive.name == "jit" and not eqn.effects and any(is_key(x.aval) for x in atoms):
+        if eqn.primitive.name == "jit" and wanted(eqn):
             return writer.call(eqn.params["jaxpr"], atoms, step)
         return writer.copy(eqn, atoms)
 

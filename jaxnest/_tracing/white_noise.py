@@ -11,13 +11,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 from jax.scipy import special
 
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import compiled
 from jaxnest._tracing.frozen import Frozen
-from jaxnest._tracing.jaxprs import isolated, walk
+from jaxnest._tracing.jaxprs import applied, walk
 from jaxnest._trees import PyTree, is_key
 
 
@@ -70,9 +70,7 @@ class _NoiseSupply:
                 if sampler == "_normal_real":
                     return [self._next(like)]
                 return self.run(eqn.params["jaxpr"], operands, sampler == "_uniform")
-            pairs = zip(eqn.invars, operands, strict=True)
-            distinct = {var: x for var, x in pairs if not isinstance(var, Literal)}
-            return jaxpr_as_fun(isolated(closed.jaxpr, eqn))(*distinct.values())
+            return applied(closed.jaxpr, eqn, operands)
 
         return walk(closed.jaxpr, args, step, lambda x: x.val, consts=closed.consts)
 

@@ -3,6 +3,7 @@
 from jaxnest.design._choosing.choice import Choice, choose
 from jaxnest.design._estimators.estimator import Comparison
 from jaxnest.design._evaluating.comparison import compare
+from jaxnest.design._evaluating.fisher import fisher
 from jaxnest.design._evaluating.gain import eig, eig_gradient
 from jaxnest.design._evaluating.precision import Precision, precision
 from jaxnest.design._evaluating.utility import problem, utility, utility_gradient
@@ -10,6 +11,7 @@ from jaxnest.design._gain.bounds import GainBracket as Bracket
 from jaxnest.design._gain.bounds import bracket
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._objectives.information import Information, Prediction
+from jaxnest.design._objectives.linearised import Linearised
 from jaxnest.design._objectives.objective import Objective
 from jaxnest.design._objectives.posterior_mean import Decision, PosteriorMean, Variance
 from jaxnest.design._optimization.ascent import optimize
@@ -31,6 +33,7 @@ __all__ = [
     "Experiment",
     "Information",
     "LearnedProposal",
+    "Linearised",
     "Objective",
     "Optimum",
     "Ordered",
@@ -48,6 +51,7 @@ __all__ = [
     "compare",
     "eig",
     "eig_gradient",
+    "fisher",
     "fit_policy",
     "fit_proposal",
     "optimize",

@@ -192,7 +192,7 @@ def test_bad_experiments():
 def test_the_laplace_factors_are_choleskys(size):
     x = np.random.default_rng(size).normal(size=(size, 3 * size))
     root = np.linalg.cholesky(x @ x.T)
-    factorised = jax.jit(newton._factorised)
+    factorised = jax.jit(newton.factorised)
     assert_close(factorised(x @ x.T), (root, np.linalg.inv(root)))
     assert not np.isfinite(factorised(x @ x.T - np.trace(x @ x.T) * 1.1 * np.eye(size))[1].sum())
 

@@ -13,6 +13,10 @@ from jaxnest._trees import PyTree
 
 DEFENSIVE = 0.1  # the prior's share: the low end of the range that Hesterberg recommends
 
+# The coefficient of a control variate. At 1, a linear model would have no noise left but rounding,
+# of which no standard error can be trusted.
+CONTROLLED = 0.98
+
 
 class Density(NamedTuple):
     """The law that a mean is taken over: the prior, or that of the nuisance given the target."""
@@ -27,6 +31,15 @@ class Density(NamedTuple):
     # prior's share covers what lies there.
     floor: Any = None
     log_constant: float = 0.0  # that `log` subtracts from `log_prior`
+
+
+class Simulated(NamedTuple):
+    """An outcome, with the proposal that was fitted to it."""
+
+    y: PyTree
+    share: Array  # of the prior
+    fitted: PyTree
+    control: Array  # a term of the gain's noise, whose mean is 0
 
 
 class DefensiveMixture(NamedTuple):
@@ -46,3 +59,11 @@ class DefensiveMixture(NamedTuple):
     step: Callable[[PyTree, PyTree, Array, Array], tuple[PyTree, Array]] | None = None
     # For a fit that only adds the outer theta's mode to others: the same without that mode.
     blind_fit: Callable[[PyTree, PyTree, PyTree], tuple[Array, PyTree]] | None = None
+    # Of a key, theta and the design: `simulate` and `fit` from one linearisation.
+    simulate: Callable[[Array, PyTree, PyTree], Simulated] | None = None
+    # With that: `log_prob`, and the log of a normalised density that is close to the posterior.
+    log_probs: Callable[[PyTree, PyTree, PyTree], tuple[Array, Array]] | None = None
+    # Evaluations of a solver in `fit`, if the model has one. Each tangent counts as one more.
+    solves: int | None = None
+    # The log likelihood that the mass of `search` is of, if it has another constant.
+    searched_likelihood: Callable[[PyTree, PyTree, PyTree], Array] | None = None

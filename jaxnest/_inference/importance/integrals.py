@@ -17,13 +17,14 @@ from jax.typing import ArrayLike
 
 from jaxnest._checks import check_like
 from jaxnest._inference.batching import each
-from jaxnest._inference.importance.defensive import DefensiveMixture
+from jaxnest._inference.importance.defensive import CONTROLLED, DefensiveMixture
 from jaxnest._inference.model import Model, log_likelihood, redrawn, without_gradient
 from jaxnest._tracing.thresholds import unexamined_at_least
 from jaxnest._trees import PyTree, as_constant, tree_where
 
 Role = Literal["evidence", "given target", "constant"]
 _SCALES = np.geomspace(0.3, 1e-6, 16, dtype=np.float32)  # of the prior's spread
+_FULLY_CONTROLLED = 0.4  # the fitted part's share from which on its control weight is not shrunk
 
 
 class FittedProposal(NamedTuple):
@@ -85,6 +86,52 @@ class Integral:
         """
         if self.mixture is None or fit is None:
             return self.unfitted(key, theta), 0
+        drawn, counts, is_prior = self._drawn(key, theta, fit, design)
+        log_weight = jnp.where(counts, self.log_weight(drawn, fit, design, is_prior), -jnp.inf)
+        return tree_where(log_weight == -jnp.inf, theta, drawn), log_weight
+
+    def draw_with_control(
+        self, key: Array, theta: PyTree, fit: FittedProposal, design: PyTree
+    ) -> tuple[PyTree, Array, Array]:
+        """Does as `draw`, and also returns the second of `log_weights`."""
+        drawn, counts, _ = self._drawn(key, theta, fit, design)
+        log_weight, log_control = self.log_weights(drawn, fit, design)
+        log_weight = jnp.where(counts, log_weight, -jnp.inf)
+        return tree_where(log_weight == -jnp.inf, theta, drawn), log_weight, log_control
+
+    def log_weight(
+        self, theta: PyTree, fit: FittedProposal | None, design: PyTree, is_prior: ArrayLike = True
+    ) -> Array:
+        """Returns the log of the prior's density over the mixture's, at a draw of either part."""
+        if self.mixture is None or fit is None:
+            return jnp.zeros(())
+        log_p = self.mixture.density.log(theta)
+        log_q = self.mixture.log_prob(theta, fit.fitted, without_gradient(design))
+        return self._log_weight(log_p, log_q, fit.share, is_prior)
+
+    def log_weights(
+        self, theta: PyTree, fit: FittedProposal, design: PyTree
+    ) -> tuple[Array, Array]:
+        """Returns `log_weight`, and the log of a control weight, whose mean is exactly 1.
+
+        That is the weight that the draw would have if the posterior were the fitted normal law. It
+        is shrunk towards 1 as the prior takes over the mixture, which keeps it bounded.
+        """
+        assert self.mixture is not None
+        assert self.mixture.log_probs is not None
+        log_p = self.mixture.density.log(theta)
+        log_q, log_normal = self.mixture.log_probs(theta, fit.fitted, without_gradient(design))
+        of_prior = jnp.log(fit.share) + jnp.where(log_p > -jnp.inf, log_p, -jnp.inf)
+        log_ratio = log_normal - jnp.logaddexp(of_prior, jnp.log1p(-fit.share) + log_q)
+        part = CONTROLLED * jnp.minimum((1 - fit.share) / _FULLY_CONTROLLED, 1)
+        ratio = jnp.exp(jnp.where(log_ratio < np.inf, log_ratio, -np.inf))
+        return self._log_weight(log_p, log_q, fit.share, True), jnp.log1p(part * (ratio - 1))
+
+    def _drawn(
+        self, key: Array, theta: PyTree, fit: FittedProposal, design: PyTree
+    ) -> tuple[PyTree, Array, Array | bool]:
+        """Returns a draw of the mixture, whether it counts, and whether it is the prior's."""
+        assert self.mixture is not None
         coin_key, prior_key, proposal_key = jax.random.split(key, 3)
         drawn, counts = self.mixture.sample(proposal_key, fit.fitted, without_gradient(design))
         check_like("The proposal's sample", drawn, theta, "theta")
@@ -95,25 +142,18 @@ class Integral:
             is_prior = jax.random.uniform(coin_key) < fit.share
             drawn = tree_where(is_prior, self.unfitted(prior_key, theta), drawn)
             counts |= is_prior
-        log_weight = jnp.where(counts, self.log_weight(drawn, fit, design, is_prior), -jnp.inf)
-        return tree_where(log_weight == -jnp.inf, theta, drawn), log_weight
+        return drawn, counts, is_prior
 
-    def log_weight(
-        self, theta: PyTree, fit: FittedProposal | None, design: PyTree, is_prior: ArrayLike = True
-    ) -> Array:
-        """Returns the log of the prior's density over the mixture's, at a draw of either part."""
-        if self.mixture is None or fit is None:
-            return jnp.zeros(())
-        log_p = self.mixture.density.log(theta)
-        log_q = self.mixture.log_prob(theta, fit.fitted, without_gradient(design))
+    def _log_weight(self, log_p: Array, log_q: Array, share: Array, is_prior: ArrayLike) -> Array:
+        assert self.mixture is not None
         if (floor := self.mixture.density.floor) is not None and self.mixture.density.is_normalised:
             log_q = jnp.where(unexamined_at_least(log_p, as_constant(floor)), log_q, -jnp.inf)
         inside = log_p > -jnp.inf  # false for NaN, as from the log of a negative number
         if self.mixture.is_users:  # whose draw may be rounded onto a bound, where it has no density
             inside &= is_prior | (log_q != -jnp.inf)
         excess = jnp.where(inside, log_q, 0) - jnp.where(inside, log_p, 0)
-        log_weight = -jnp.logaddexp(jnp.log(fit.share), jnp.log1p(-fit.share) + excess)
-        return jnp.where(fit.share == 1, 0, jnp.where(inside, log_weight, -jnp.inf))
+        log_weight = -jnp.logaddexp(jnp.log(share), jnp.log1p(-share) + excess)
+        return jnp.where(share == 1, 0, jnp.where(inside, log_weight, -jnp.inf))
 
     def log_nearby(
         self, key: Array, y: PyTree, theta: PyTree, fit: FittedProposal | None, design: PyTree

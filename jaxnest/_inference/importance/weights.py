@@ -199,7 +199,8 @@ def _searched(
     size = 3 * _POOL
     others = drawn(lambda key: integral.unfitted(key, theta), key_of(words), size, size * number)
     pools = jax.vmap(tree_where, (0, None, 0))(jnp.arange(size) < _POOL, theta, others)
-    pools = pools, each(lambda x: integral.log_factor(y, x, design), pools)
+    log_factor = integral.mixture.searched_likelihood or integral.log_factor
+    pools = pools, each(lambda x: log_factor(y, x, design), pools)
     pools = jax.tree.map(lambda x: x.reshape(3, _POOL, *x.shape[1:]), pools)
     log_mass, log_weight = jax.vmap(from_pool)(*pools)
     own, log_mass = pools[1][0, 0], jnp.nan_to_num(log_mass, nan=-np.inf, neginf=-np.inf)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
+from jax.typing import ArrayLike
 
 from jaxnest._tracing.jaxprs import CALLBACKS
 from jaxnest._tracing.traced import snapshot, trace
@@ -23,6 +24,7 @@ _FEW = 8  # parameters of a population model; beyond them, differences are slowe
 _MAX_BY_ELIMINATION = 6  # parameters; up to here, a LAPACK call for each draw is slower
 
 Terms = Callable[[Array], Array]
+Derivatives = tuple[Array, Array, Array]  # a value, its gradient and its Hessian
 
 
 class Normal(NamedTuple):
@@ -31,6 +33,28 @@ class Normal(NamedTuple):
     mean: Array
     root: Array  # lower triangular; root @ root.T is the precision
     inverse_root: Array
+
+    def log_density(self, x: Array) -> Array:
+        """Returns the log density at a point."""
+        z = matvec(self.root.T, x - self.mean)
+        diagonal = (self.root * np.eye(z.size, dtype=z.dtype)).sum(1)
+        return (jnp.log(diagonal) - (z**2 + math.log(2 * math.pi)) / 2).sum()
+
+
+class Iterate(NamedTuple):
+    """The best point so far, which is the mean of `normal`. The next is that less `step`."""
+
+    value: Array
+    normal: Normal
+    step: Array
+    kept: PyTree = None  # anything else that was found there
+
+    @staticmethod
+    def before(start: Array, spread: Array) -> "Iterate":
+        """Returns the state from which `start` is examined first."""
+        identity = jnp.eye(start.size, dtype=start.dtype)
+        wide = Normal(start, identity / spread[None], identity * spread[None])
+        return Iterate(jnp.full_like(start[0], jnp.inf), wide, jnp.zeros_like(start))
 
 
 class LaplaceFit(NamedTuple):
@@ -46,7 +70,14 @@ def matvec(matrix: Array | np.ndarray, vector: Array) -> Array:
     return (matrix * vector[None]).sum(1)
 
 
-def _factorised(matrix: Array) -> tuple[Array, Array]:
+def gram(rows: Array) -> Array:
+    """Returns the products of all pairs of rows, in full precision."""
+    if len(rows) > _MAX_BY_ELIMINATION:
+        return jnp.dot(rows, rows.T, precision=lax.Precision.HIGHEST)
+    return (rows[:, None] * rows[None]).sum(2)
+
+
+def factorised(matrix: Array) -> tuple[Array, Array]:
     """Returns the Cholesky factor and its inverse, which is finite only if `matrix` is definite."""
     size = len(matrix)
     identity = jnp.eye(size, dtype=matrix.dtype)
@@ -63,7 +94,17 @@ def _factorised(matrix: Array) -> tuple[Array, Array]:
     return jnp.triu(rows[:, :size]).T, rows[:, size:]
 
 
-def _by_derivatives(terms: Terms, x: Array, _: Normal) -> tuple[Array, Array, Array]:
+def factorised_precision(information: Array, prior: ArrayLike | None = None) -> tuple[Array, Array]:
+    """Factorises an information plus a prior's precision, which by default is the identity.
+
+    A few floats more on the diagonal keep the sum definite on a narrow ridge.
+    """
+    identity = np.eye(len(information), dtype=information.dtype)
+    margin = 1 + 4 * jnp.finfo(information.dtype).eps * identity
+    return factorised(information * margin + (identity if prior is None else prior))
+
+
+def by_derivatives(terms: Terms, x: Array) -> Derivatives:
     """Returns the value, gradient and Hessian of the sum of the terms."""
 
     def with_value(x: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -74,8 +115,8 @@ def _by_derivatives(terms: Terms, x: Array, _: Normal) -> tuple[Array, Array, Ar
     return value, gradient, hessian
 
 
-def _by_differences(terms: Terms, x: Array, fit: Normal) -> tuple[Array, Array, Array]:
-    """Does as `_by_derivatives` by finite differences, along the axes of `fit`."""
+def _by_differences(terms: Terms, x: Array, fit: Normal) -> Derivatives:
+    """Does as `by_derivatives` by finite differences, along the axes of `fit`."""
     size, reach = x.size, 0.25
     identity, (rows, columns) = np.eye(size), np.triu_indices(size, 1)
     pairs = identity[rows] + identity[columns]
@@ -91,6 +132,49 @@ def _by_differences(terms: Terms, x: Array, fit: Normal) -> tuple[Array, Array, 
     return values[0], gradient.astype(x.dtype), hessian.astype(x.dtype)
 
 
+def examined(found: Derivatives, x: Array, spread: Array, *, cautious: bool) -> Iterate:
+    """Returns the fit at a point and Newton's step from it. Both are always finite.
+
+    If it is `cautious`, no step is longer than the prior's spread, and no fit much wider.
+    """
+    value, gradient, hessian = found
+    identity = jnp.eye(x.size, dtype=x.dtype)
+    floor = 0.7 / spread**2  # a posterior is rarely much wider than the prior
+    diagonal = (hessian * identity).sum(1)
+    lifted = jnp.maximum(jnp.where(jnp.isfinite(diagonal), jnp.abs(diagonal), 0), floor)
+    factors = factorised(hessian + identity * (lifted - diagonal)[None])
+    scales = jnp.sqrt(lifted)[None]
+    usable = jnp.isfinite(factors[1].sum())
+    if cautious:
+        usable &= ((factors[1] ** 2).sum(0) < 2 * spread**2).all()
+    root, inverse = tree_where(usable, factors, (identity * scales, identity / scales))
+    step = matvec(inverse.T, matvec(inverse, gradient))
+    if cautious:
+        step /= jnp.maximum(jnp.abs(step / spread).max(), 1)
+    finite_step = jnp.where(jnp.isfinite(step).all(), step, 0)
+    return Iterate(value.astype(x.dtype), Normal(x, root, inverse), finite_step)
+
+
+def descend(
+    examine: Callable[[Array, Normal], Iterate], first: Iterate, steps: int | None
+) -> Iterate:
+    """Examines so many more points, or goes on until it converges. A failed step is halved."""
+
+    def iterate(best: Iterate, _: None) -> tuple[Iterate, None]:
+        trial = examine(best.normal.mean - best.step, best.normal)
+        return tree_where(trial.value <= best.value, trial, best._replace(step=best.step / 2)), None
+
+    if steps is not None:
+        return lax.scan(iterate, first, length=steps)[0]
+
+    def is_far(state: PyTree) -> Array:
+        turn, (_, normal, step, _) = state
+        square = (matvec(normal.root.T, step) ** 2).sum()
+        return (turn == 0) | ((turn < _MAX_STEPS) & (square > _CLOSE))  # type: ignore[no-any-return]
+
+    return lax.while_loop(is_far, lambda x: (x[0] + 1, iterate(x[1], None)[0]), (0, first))[1]
+
+
 def newton(
     terms: Terms,
     start: Array,
@@ -101,52 +185,19 @@ def newton(
     cautious: bool,
     shrinkage: float = 1.0,
 ) -> LaplaceFit:
-    """Minimises the sum of two terms, and fits a normal there. That normal is always finite.
+    """Minimises the sum of two terms, and fits a normal there. See `examined` and `descend`.
 
-    Without `steps` it goes on until it has converged. Unless it is `exact`, it works by
-    differences, and takes the first for a posterior that is `shrinkage` times narrower than the
-    prior. If it is `cautious`, no step is longer than the prior's spread, and no fit much wider.
+    Unless it is `exact`, it works by differences, and takes the first for a posterior that is
+    `shrinkage` times narrower than the prior.
     """
     identity = jnp.eye(start.size, dtype=start.dtype)
-    floor = 0.7 / spread**2  # a posterior is rarely much wider than the prior
 
-    def examine(x: Array, fit: Normal) -> tuple[Array, Normal, Array]:
-        value, gradient, hessian = (_by_derivatives if exact else _by_differences)(terms, x, fit)
-        diagonal = (hessian * identity).sum(1)
-        lifted = jnp.maximum(jnp.where(jnp.isfinite(diagonal), jnp.abs(diagonal), 0), floor)
-        factors = _factorised(hessian + identity * (lifted - diagonal)[None])
-        scales = jnp.sqrt(lifted)[None]
-        usable = jnp.isfinite(factors[1].sum())
-        if cautious:
-            usable &= ((factors[1] ** 2).sum(0) < 2 * spread**2).all()
-        root, inverse = tree_where(usable, factors, (identity * scales, identity / scales))
-        step = matvec(inverse.T, matvec(inverse, gradient))
-        if cautious:
-            step /= jnp.maximum(jnp.abs(step / spread).max(), 1)
-        finite_step = jnp.where(jnp.isfinite(step).all(), step, 0)
-        return (value.astype(x.dtype), Normal(x, root, inverse), finite_step)
-
-    def iterate(carry: PyTree, _: None) -> tuple[PyTree, None]:
-        best, _, step = carry
-        trial = examine(carry[1].mean - step, carry[1])
-        halved = (best, carry[1], step / 2)
-        return tree_where(trial[0] <= best, trial, halved), None
+    def examine(x: Array, fit: Normal) -> Iterate:
+        found = by_derivatives(terms, x) if exact else _by_differences(terms, x, fit)
+        return examined(found, x, spread, cautious=cautious)
 
     guess = spread / shrinkage if shrinkage != 1 else spread
-    wide = Normal(start, identity / guess[None], identity * guess[None])
-    first = (jnp.full_like(start[0], jnp.inf), wide, jnp.zeros_like(start))
-    if steps is not None:
-        (least, normal, _), _ = lax.scan(iterate, first, length=steps)
-    else:
-
-        def is_far(state: PyTree) -> Array:
-            turn, (_, normal, step) = state
-            square = (matvec(normal.root.T, step) ** 2).sum()
-            return (turn == 0) | ((turn < _MAX_STEPS) & (square > _CLOSE))
-
-        _, (least, normal, _) = lax.while_loop(
-            is_far, lambda state: (state[0] + 1, iterate(state[1], None)[0]), (0, first)
-        )
+    least, normal, *_ = descend(examine, Iterate.before(start, guess), steps)
 
     # The first term's change over one standard deviation each way, along each axis of the fit.
     axes = jnp.concatenate([normal.inverse_root, -normal.inverse_root, 0 * identity[:1]])

@@ -19,7 +19,7 @@ from jaxnest._trees import PyTree, flattened, inserted, tree_where, unflattened
 MAX_SIZE = 256  # parameters; each outer draw holds a Hessian, whose memory is their square
 # Of the standard deviation, since a proposal that is too narrow costs far more. Beside the heavy
 # tails it matters little, but a released checkpoint goes on with these draws.
-_WIDENING = 1.1
+WIDENING = 1.1
 _HEAVY = 0.4  # the share of heavy tails, for skewed posteriors; more wastes draws on a normal one
 # Nats, and the prior's share where the outcome says less. With less of either, other modes are
 # missed; with more, draws of the prior are wasted on a narrow posterior.
@@ -74,15 +74,10 @@ def laplace(
         normal, information, log_mass = laplace_fit(
             terms, taken(start), spread, steps, subjects=subjects
         )
-        # Where the outcome says almost nothing, the prior is the better proposal. For a population,
-        # finding that out would compile its likelihood once more.
-        share = jnp.maximum(DEFENSIVE, 0 if subjects else 1 / (1 + (information / 0.1) ** 2))
-        if favours_prior:
-            # Where it says little, the prior reaches other modes at little cost.
-            nats = jnp.log(taken(prior_check.spread) * jnp.diagonal(normal.root)).sum()
-            share = jnp.maximum(share, _PRIORS_SHARE * jax.nn.sigmoid(_PRIORS_REACH - nats))
-        share = jnp.where(prior_check.has_density & jnp.isfinite(share), share, 1)
-        return share if density.is_normalised else jnp.zeros_like(share), (normal, flat), log_mass
+        nats = jnp.log(spread * jnp.diagonal(normal.root)).sum() if favours_prior else None
+        # For a population, the information would compile its likelihood once more.
+        share = priors_share(prior_check, density, None if subjects else information, nats)
+        return share, (normal, flat), log_mass
 
     def fit(y: PyTree, theta: PyTree, design: PyTree) -> tuple[Array, Fitted]:
         # The outer theta is a draw from the posterior, so Newton's method starts at a mode.
@@ -95,16 +90,31 @@ def laplace(
 
     def sample(key: Array, found: Fitted, _: PyTree) -> tuple[PyTree, bool]:
         normal, flat = found
-        return placed(widened_draw(key, normal, _WIDENING), flat), True
+        return placed(widened_draw(key, normal, WIDENING), flat), True
 
     def log_prob(theta: PyTree, found: Fitted, _: PyTree) -> Array:
-        return widened_log_prob(taken(flattened(theta)), found[0], _WIDENING)
+        return widened_log_prob(taken(flattened(theta)), found[0], WIDENING)
 
     def step(theta: PyTree, found: Fitted, key: Array, scale: Array) -> tuple[PyTree, Array]:
         move, log_q = tails.step(key, scale * taken(prior_check.spread))
         return placed(taken(flattened(theta)) + move, found[1]), log_q
 
     return DefensiveMixture(fit, sample, log_prob, density, None if blind else search, step=step)
+
+
+def priors_share(
+    prior_check: PriorCheck, density: Density, information: Array | None, nats: Array | None
+) -> Array:
+    """Returns the prior's share of a mixture, from what is known of a fit.
+
+    `information` is as in `LaplaceFit`, and `nats` is the log of the prior's volume over the fit's.
+    """
+    # Where the outcome says almost nothing, the prior is the better proposal.
+    share = jnp.maximum(DEFENSIVE, 0 if information is None else 1 / (1 + (information / 0.1) ** 2))
+    if nats is not None:  # where it says little, the prior reaches other modes at little cost
+        share = jnp.maximum(share, _PRIORS_SHARE * jax.nn.sigmoid(_PRIORS_REACH - nats))
+    share = jnp.where(prior_check.has_density & jnp.isfinite(share), share, 1)
+    return share if density.is_normalised else jnp.zeros_like(share)
 
 
 def widened_draw(key: Array, normal: Normal, widening: float) -> Array:

@@ -88,15 +88,24 @@ def subspace_laplace(model: Model, *, blind: bool) -> DefensiveMixture:
         _, rest, normal = given_rest(model.prior(rest_key), found, design)
         return rest + matvec(found.basis.T, widened_draw(key, normal, _widening(normal))), True
 
-    def log_prob(z: Array, found: SubspaceFit, design: PyTree) -> Array:
+    def log_probs(z: Array, found: SubspaceFit, design: PyTree) -> tuple[Array, Array]:
         a, _, normal = given_rest(z, found, design)
         of_rest = WhiteNoise.log_density(z) - _log_normal(a)
-        return of_rest + widened_log_prob(a, normal, _widening(normal))
+        return of_rest + widened_log_prob(
+            a, normal, _widening(normal)
+        ), of_rest + normal.log_density(a)
 
     assert isinstance(model.prior, WhiteNoise)
     # Five standard deviations of the log density, and room for a few numbers far in the tails.
     density = Density(WhiteNoise.log_density, floor=-5 * math.sqrt(model.prior.size / 2) - 15)
-    return DefensiveMixture(fit, sample, log_prob, density, None if blind else search)
+    return DefensiveMixture(
+        fit,
+        sample,
+        lambda *args: log_probs(*args)[0],
+        density,
+        None if blind else search,
+        log_probs=log_probs,
+    )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -189,6 +198,12 @@ class _Likelihood:
 def _scaled(rows: Array) -> Array:
     rows = jnp.where(jnp.isfinite(rows), rows, 0)
     return rows / (jnp.abs(rows).max(1, keepdims=True) + jnp.finfo(rows.dtype).tiny)
+
+
+def basis_of(rows: Array) -> Array:
+    """Returns as many orthonormal rows, whose span holds that of these."""
+    spares = jax.random.normal(fixed_key(0x13198A2E), rows.shape, rows.dtype)
+    return orthonormal(_scaled(rows), spares)
 
 
 def orthonormal(rows: Array, spares: Array) -> Array:

@@ -27,6 +27,7 @@ from jaxnest._inference.batching import THRESHOLD, each
 from jaxnest._inference.importance.defensive import Density
 from jaxnest._inference.model import FittedPrior, Prior, log_prior
 from jaxnest._inference.prior.copula import Copula
+from jaxnest._inference.transforms.bijector import Bijector, Kind
 from jaxnest._reasons import out_of_precision
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import Compiled, compiled
@@ -57,6 +58,9 @@ class PriorCheck(NamedTuple):
     least: Numbers  # `log_prior` of the least likely draw
     log_constant: Any = None  # to subtract from `log_prior`; None if that is normalised
     error: float = 0.0  # of `log_constant`
+    # If the logarithm of a number's distance from a bound is more nearly normal than it is: each
+    # number's bound, and the standard deviation of that logarithm, which is 0 for the others.
+    one_sided: tuple[np.ndarray, np.ndarray] | None = None
 
     def obstacle(self, requirement: str) -> str:
         """Says why there is no density, and adds what else the caller requires of theta."""
@@ -148,9 +152,16 @@ def _check(closure: Compiled, like: jax.ShapeDtypeStruct, finely: bool) -> Prior
         seen = np.concatenate([seen, points[0]])
     if not (has_shape and error < _USABLE):
         return PriorCheck(mean, spread, False, least)
+    found = PriorCheck(mean, spread, True, least, one_sided=_one_sided(fresh.astype(like.dtype)))
     if normalised:
-        return PriorCheck(mean, spread, True, least)
-    return PriorCheck(mean, spread, True, least, np.array([constant], like.dtype), float(error))
+        return found
+    return found._replace(log_constant=np.array([constant], like.dtype), error=float(error))
+
+
+def _one_sided(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    maps = Bijector.of(draws, np.arange(draws.shape[1]))
+    is_above, is_log = maps.has(Kind.ABOVE), maps.has(Kind.ABOVE, Kind.BELOW)
+    return (np.where(is_above, maps.low, maps.high), is_log * maps.spread) if is_log.any() else None
 
 
 _remembered = Cache(16)(_check)

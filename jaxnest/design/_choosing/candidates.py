@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnest._inference.linearisation.regression import unused_where
 from jaxnest._inference.model import log_likelihood, outcome
 from jaxnest._trees import PyTree, taken
 from jaxnest.design._model.experiment import Composite, Experiment
@@ -75,15 +76,30 @@ class Candidates:
         def simulate(key: Array, theta: PyTree, row: Array) -> PyTree:
             keys = jax.random.split(key, self.slots)
             keyed = self._members(row)
-            return jax.vmap(lambda k, x: outcome(one, k, theta, self.restore(x)))(keys, keyed)
+            y = jax.vmap(lambda k, x: outcome(one, k, theta, self.restore(x)))(keys, keyed)
+            return unused_where(row < 0, y)
 
         def total(y: PyTree, theta: PyTree, row: Array) -> Array:
             chosen = self._members(row)
             each = jax.vmap(lambda y, x: log_likelihood(one, y, theta, self.restore(x)))(y, chosen)
             return jnp.where(row < 0, 0, each).sum()
 
+        def summed(fn: Callable[[PyTree], PyTree], row: Array) -> PyTree:
+            each = jax.vmap(
+                lambda x, unused: jax.tree.map(
+                    lambda a: jnp.where(unused, 0, a), fn(self.restore(x))
+                )
+            )
+            return jax.tree.map(lambda x: x.sum(0), each(self._members(row), row < 0))
+
         return Composite(
-            one.prior, simulate, total, one.log_prior, nuisance=one.nuisance, single=one
+            one.prior,
+            simulate,
+            total,
+            one.log_prior,
+            nuisance=one.nuisance,
+            single=one,
+            sum_over_runs=summed,
         )
 
     def proposal_together(self, proposal: Proposal) -> Proposal:

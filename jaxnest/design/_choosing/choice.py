@@ -35,7 +35,7 @@ from jaxnest.design._gain.plans import ProposalChoice, check_has_likelihood
 from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.stacks import candidate, count_of
-from jaxnest.design._objectives.objective import Objective, utility_of
+from jaxnest.design._objectives.objective import Objective, is_linearised, utility_of
 from jaxnest.design._objectives.utility import check_likelihood
 from jaxnest.design._proposals.fitting import learned_for
 from jaxnest.design._proposals.learned import LearnedProposal
@@ -162,7 +162,9 @@ def choose(
             cost = jax.vmap(lambda x, price=cost: price(restore(x)))(numbers)
         rules = SetRules.of(count, size, cost, budget, repeats, exclude)
         selection_key, final_key = subkeys(key, range(2))
-        experiment = prepared(experiment, candidates, proposal, stacked=True)
+        experiment = prepared(
+            experiment, candidates, proposal, stacked=True, linearised=is_linearised(objective)
+        )
         choices = Candidates(experiment, numbers, restore, rules.size)
         if proposal == "learned":
             first = int(rules.available.argmax())

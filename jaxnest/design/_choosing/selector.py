@@ -1,5 +1,6 @@
 """Selects among sets of candidates: all of them if they are few, and otherwise greedily."""
 
+import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -18,10 +19,13 @@ from jaxnest.design._estimators.selection import estimator_for
 from jaxnest.design._estimators.shared import Shared
 from jaxnest.design._gain.plans import ProposalChoice
 from jaxnest.design._gain.problems import unless_outcomes_are_impossible
-from jaxnest.design._objectives.objective import Objective
+from jaxnest.design._model.kinds import kind_of
+from jaxnest.design._objectives.linearised import agrees, linearised
+from jaxnest.design._objectives.objective import Objective, is_linearised
 from jaxnest.design._objectives.utility import PosteriorUtility, Utility
 
 _MAX_SETS = 256  # up to which all of them are compared
+_SHORTLIST = 16  # sets that race after a linearised ranking; with fewer, its small errors decide
 
 
 class Selector:
@@ -60,6 +64,8 @@ class Selector:
             return sets[0], set()
         began = self._goal.clock.spent
         estimator = self._serving_pool(sets) or self._replicates(sets)
+        if isinstance(estimator, Replicates) and costs is None and len(sets) > _SHORTLIST:
+            sets = self._shortlist(sets, estimator)
 
         def values(sets: Sequence[Set], tiles: Sequence[int]) -> np.ndarray:
             prices = np.array([self._price(x) if self._price else 0 for x in sets])
@@ -90,6 +96,48 @@ class Selector:
         return unless_outcomes_are_impossible(
             estimate(key, problem, n), key, self._utility.experiment, row
         )
+
+    def _shortlist(self, sets: Sequence[Set], true: Replicates) -> Sequence[Set]:
+        """Returns the sets that lead under the linearised objective, or all if that misleads."""
+        if (cheap := self._linearised) is None:
+            return sets
+        with self._goal.clock.running():
+            try:
+                draws = cheap.values(sets, [0])
+            except ValueError:  # a slope is not finite
+                return sets
+            net = draws.mean(1) - [self._price(x) if self._price else 0 for x in sets]
+            order = np.argsort(-net, stable=True)
+            tested = order[[0, 1, len(order) // 2, -1]]
+            found = true.values([sets[i] for i in tested], [0, 1])
+        errors = np.hypot(*(x.std(1) / x.shape[1] ** 0.5 for x in (draws[tested], found)))
+        pairs = zip(draws[tested].mean(1), found.mean(1), errors, strict=True)
+        # A poor set may be overrated, but not underrated.
+        is_close = [
+            agrees(a if rank < 2 else min(a, b), b, error, self._utility.scale)
+            for rank, (a, b, error) in enumerate(pairs)
+        ]
+        if not all(is_close):
+            self._linearised = None
+            return sets
+        return [sets[i] for i in np.sort(order[:_SHORTLIST])]
+
+    @functools.cached_property
+    def _linearised(self) -> Replicates | None:
+        """The linearised objective's estimator, if it is cheap and no proposal was named."""
+        if self._proposal is not None or is_linearised(self._objective):
+            return None
+        one = self._candidates.experiment
+        candidates = dataclasses.replace(
+            self._candidates, experiment=kind_of(one).with_subjects(one)
+        )
+        try:
+            utility = linearised(self._objective)._utility(candidates.together())
+            plan = utility.plan(self._row((0,)), None)
+            is_cheap = plan.fisher and plan.fisher.is_closed_form
+            return Replicates(self._key, candidates, utility, plan) if is_cheap else None
+        except (TypeError, ValueError):  # the refusals of `Linearised`
+            return None
 
     def _serving_pool(self, sets: Sequence[Set]) -> Pool | None:
         """Returns the pool, unless it does not serve these sets or did not serve earlier ones."""

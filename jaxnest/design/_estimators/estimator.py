@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Protocol
 
+import numpy as np
 from jax import Array
 
 from jaxnest._toolkit import Estimate, Goal
@@ -17,11 +18,15 @@ class Comparison:
         gain: The gain of each candidate, along axis 0.
         best: The index of the largest estimate. Among near equals, that estimate is a little high.
         behind: How far each gain is below that one. Its errors are those of the differences.
+        efficiency: The share of its runs with which the best design would match each one. At 0.5, a
+            design needs twice the runs. It converts `behind` by the linearised objective, so it is
+            an approximation, and it is None for a model that cannot be linearised.
     """
 
     gain: Estimate
     best: int
     behind: Estimate
+    efficiency: np.ndarray | None = None
 
     @property
     def converged(self) -> bool:

@@ -112,19 +112,19 @@ def _side_by_side(problem_at: Callable[[PyTree], Nested], designs: PyTree) -> Ne
         return problem_at(jax.tree.map(lambda x: x[index], designs))
 
     first = alone(0)
-    outer, inner = first.stages
+    outer, *inner = first.stages
+    value = mapped(0, "value", (0, 0, None) if inner else (0,))
     stages = [
-        dataclasses.replace(
-            outer, sample=mapped(0, "sample", (None, None)), value=mapped(0, "value", (0, 0, None))
-        ),
-        dataclasses.replace(inner, sample=mapped(1, "sample", (None, 0))),
+        dataclasses.replace(outer, sample=mapped(0, "sample", (None, None)), value=value),
+        *(dataclasses.replace(x, sample=mapped(1, "sample", (None, 0))) for x in inner),
     ]
-    return dataclasses.replace(first, stages=stages, _checks=_ChecksOfSeveral(alone))
+    checks = first._checks and _ChecksOfSeveral(alone)
+    return dataclasses.replace(first, stages=stages, _checks=checks)
 
 
 def _behind(problem: Nested, best: int) -> Nested:
     """Returns the problem of how far each value lies below one of them."""
-    outer, inner = problem.stages
+    outer, *inner = problem.stages
     index = np.array([best])  # an array, since a number would be compiled in
 
     def value(*args: PyTree) -> Array:
@@ -132,7 +132,7 @@ def _behind(problem: Nested, best: int) -> Nested:
         return jnp.take(values, index) - values
 
     checks = problem._checks and dataclasses.replace(problem._checks, is_silent=True)  # type: ignore[type-var]
-    stages = [dataclasses.replace(outer, value=value), inner]
+    stages = [dataclasses.replace(outer, value=value), *inner]
     return dataclasses.replace(problem, stages=stages, _checks=checks)
 
 

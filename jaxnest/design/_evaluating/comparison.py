@@ -1,5 +1,7 @@
 """`compare`: several designs on the same draws, so that their differences have small errors."""
 
+import dataclasses
+
 from jax import Array
 
 from jaxnest._checks import as_key
@@ -8,11 +10,12 @@ from jaxnest._toolkit import Goal, as_draws
 from jaxnest._trees import PyTree, array_parts, is_concrete
 from jaxnest.design._estimators.estimator import Comparison
 from jaxnest.design._estimators.selection import estimator_for
+from jaxnest.design._evaluating.efficiency import efficiencies
 from jaxnest.design._gain.plans import ProposalChoice
 from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._model.stacks import count_of
-from jaxnest.design._objectives.objective import Objective, utility_of
+from jaxnest.design._model.stacks import candidate, count_of
+from jaxnest.design._objectives.objective import Objective, is_linearised, utility_of
 
 
 @ordinary_settings
@@ -74,6 +77,16 @@ def compare(
     goal = Goal(atol, rtol, max_seconds, progress, as_draws(n))
     if not is_concrete((key, numbers)):
         raise TypeError("compare loops on the host, so it cannot be traced. Use vmap of utility.")
-    utility = utility_of(objective, prepared(experiment, candidates, proposal, stacked=True))
+    utility = utility_of(
+        objective,
+        prepared(
+            experiment, candidates, proposal, stacked=True, linearised=is_linearised(objective)
+        ),
+    )
     estimator = estimator_for(utility, proposal, None, compares=True)
-    return estimator.compared(key, candidates, utility.default_goal(goal))
+    found = estimator.compared(key, candidates, goal := utility.default_goal(goal))
+    if goal.clock.is_interrupted:
+        return found
+    best = candidate(*array_parts(candidates), found.best)
+    model = prepared(experiment, best, None, linearised=True)
+    return dataclasses.replace(found, efficiency=efficiencies(model, objective, best, found))

@@ -6,6 +6,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from typing import cast
 
 import jax
 from jax import Array
@@ -15,7 +16,7 @@ from jaxnest._inference.laplace.proposal import Fitted, laplace, standardised
 from jaxnest._inference.model import as_design, theta_shapes
 from jaxnest._toolkit import Method, Nested
 from jaxnest._trees import PyTree, flattened, unflattened
-from jaxnest.design._gain.plans import Plan, ProposalChoice, prior_density
+from jaxnest.design._gain.plans import ByNewton, Plan, ProposalChoice, prior_density
 from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._model.derived import as_released
 from jaxnest.design._model.experiment import Experiment
@@ -44,12 +45,19 @@ def former_problem(
         proposal: The `proposal` argument of the call.
         method: Its `method` argument.
     """
+
+    def unlinearised(utility: Utility) -> Nested:
+        choice = proposal or utility.default_proposal(design)
+        if choice in (None, "laplace") and utility.plan(design, choice, quiet=True).mixtures:
+            choice = cast("ProposalChoice", ByNewton("laplace"))
+        return utility.problem_builder(design, choice, method, "value", quiet=True)(design)
+
+    problems = [unlinearised(utility)]
     # A field had the prior as its proposal, and a population under jit had the quadrature.
     if kind_of(utility.experiment).is_restated:
-        utility = set_up(prepared(stated, design, "shared"))
+        problems.append(unlinearised(utility := set_up(prepared(stated, design, "shared"))))
     elif released := as_released(stated):  # draws had another density
-        utility = set_up(released())
-    problems = [utility.problem_builder(design, proposal, method, "value", quiet=True)(design)]
+        problems.append(unlinearised(utility := set_up(released())))
     if isinstance(utility, InformationGain):
         plans = _former_plans(utility, utility.plan(design, proposal, quiet=True), proposal)
         problems += [utility.problem(as_design(design), x, method, "value") for x in plans]

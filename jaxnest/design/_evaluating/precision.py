@@ -9,17 +9,24 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxnest._checks import check_signature
-from jaxnest._inference.model import as_design
+from jaxnest._inference.model import as_design, parameters
 from jaxnest._reasons import Code, Reason, remarks
 from jaxnest._settings import ordinary_settings
-from jaxnest._toolkit import Estimate, Goal, Method, as_draws, estimate_to
+from jaxnest._toolkit import Estimate, Goal, Method, Nested, as_draws, estimate_to
 from jaxnest._trees import PyTree, flattened, is_concrete, number_names
 from jaxnest.design._gain.plans import ProposalChoice
 from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._gain.problems import unless_outcomes_are_impossible
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.field import MAX_FIELD
-from jaxnest.design._objectives.functions import frozen_function, pilot_values
+from jaxnest.design._objectives.functions import MAX_NUMBERS, frozen_function, pilot_values
+from jaxnest.design._objectives.linearised import (
+    Linearisation,
+    Linearised,
+    LinearisedModel,
+    LinearisedUtility,
+    check_has_slopes,
+)
 from jaxnest.design._objectives.moments import MeanAndVariance, MomentStages
 from jaxnest.design._objectives.utility import posterior_plan, prior_if_it_serves
 
@@ -117,6 +124,7 @@ def precision(
     n: int | None = None,
     *,
     target: Callable[[PyTree], PyTree] | None = None,
+    objective: Linearised | None = None,
     atol: float | None = None,
     rtol: float | None = None,
     max_seconds: float | None = None,
@@ -135,6 +143,8 @@ def precision(
         n: The number of simulated experiments or, beside a tolerance or a time limit, the most.
         target: `target(theta) -> pytree`, of up to 131,072 numbers to report on. A dictionary's
             keys name them. By default it is theta, or `constrain(theta)` if there is one.
+        objective: `Linearised()` gives the approximation from the Fisher matrix, which is far
+            quicker. The target may then have up to 1,024 numbers.
         atol: The half-width that each deviation's 95% interval may have, in the target's units.
         rtol: The same, relative to the deviation. Meeting either tolerance is enough. With no `n`,
             tolerance or time limit, it is 2% and the limit is a minute.
@@ -165,28 +175,31 @@ def precision(
         goal = dataclasses.replace(goal, rtol=_RTOL, max_seconds=_SECONDS)
     if target is not None:
         check_signature("target", target, "theta")
-    experiment = prepared(experiment, design, proposal)
-    function = frozen_function("target", target, experiment, most=MAX_FIELD)
+    if objective is not None and not (
+        isinstance(objective, Linearised) and not objective.objective
+    ):
+        raise TypeError(
+            f"objective must be None or Linearised(), got {objective!r}. Give target to say what "
+            "is reported."
+        )
+    experiment = prepared(experiment, design, proposal, linearised=bool(objective))
+    most = MAX_NUMBERS if objective else MAX_FIELD
+    function = frozen_function("target", target, experiment, most=most)
     values = pilot_values("target", function, experiment)
     if not is_concrete((key, design, values)):
         raise TypeError("precision runs on the host, so it cannot be traced. Use utility.")
     centre, spread = values.mean(0, np.float64), values.std(0, np.float64)
     centre, unit = (x.astype(values.dtype) for x in (centre, np.where(spread > 0, spread, 1)))
 
-    def variances(
-        _: object, posterior: MeanAndVariance, prior: MeanAndVariance, __: Array
-    ) -> Array:
-        return jnp.stack([prior.variance, posterior.variance])  # type: ignore[list-item]
-
     def standard(theta: PyTree) -> Array:
         return (flattened(function(theta)) - centre) / unit  # type: ignore[no-any-return]
 
-    plan = posterior_plan(experiment, design, proposal or prior_if_it_serves(experiment, design))
-    stages = MomentStages(
-        experiment, as_design(design), plan, standard, True, lambda theta: standard(theta) ** 2
+    if objective:
+        check_has_slopes(function)
+    problem = (_linearised if objective else _exact)(
+        experiment, as_design(design), standard, proposal, method
     )
-    goal = dataclasses.replace(goal, units=unit)
-    result = estimate_to(key, stages.problem(variances, method), goal)
+    result = estimate_to(key, problem, dataclasses.replace(goal, units=unit))
     result = unless_outcomes_are_impossible(result, key, experiment, design)
     mean, stderr = (np.asarray(x, np.float64) for x in (result.mean, result.stderr))
     roots = np.sqrt(np.maximum(mean, 0))
@@ -194,3 +207,40 @@ def precision(
     names = number_names(function.traced.result, "target" if target else "theta")
     before, after, before_stderr, after_stderr = np.concatenate([roots, errors]) * unit[None]
     return Precision(tuple(names), before, after, before_stderr, after_stderr, result)
+
+
+def _exact(
+    experiment: Experiment,
+    design: PyTree,
+    standard: Callable[[PyTree], Array],
+    proposal: ProposalChoice,
+    method: Method | None,
+) -> Nested:
+    """Returns the problem of the prior and the expected posterior variances of a vector."""
+
+    def variances(
+        _: object, posterior: MeanAndVariance, prior: MeanAndVariance, __: Array
+    ) -> Array:
+        return jnp.stack([prior.variance, posterior.variance])  # type: ignore[list-item]
+
+    plan = posterior_plan(experiment, design, proposal or prior_if_it_serves(experiment, design))
+    stages = MomentStages(experiment, design, plan, standard, True, lambda x: standard(x) ** 2)
+    return stages.problem(variances, method)
+
+
+def _linearised(
+    experiment: Experiment,
+    design: PyTree,
+    standard: Callable[[PyTree], Array],
+    proposal: ProposalChoice,
+    method: Method | None,
+) -> Nested:
+    """Does as `_exact`, with the posterior variances of the linearised model."""
+    model = LinearisedModel.of(experiment)
+
+    def variances(key: Array, theta: PyTree, found: Linearisation) -> Array:
+        before = (standard(theta) - standard(parameters(experiment, key))) ** 2 / 2
+        return jnp.stack([before, found.variances(model.slopes(standard, theta))])
+
+    utility = LinearisedUtility(experiment, model, variances, 1.0)
+    return utility.problem_builder(design, proposal, method, "value")(design)

@@ -15,7 +15,7 @@ from jaxnest.design._gain.plans import Bound, ProposalChoice
 from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._model.experiment import Composite, Experiment
 from jaxnest.design._model.freezing import frozen_if_possible
-from jaxnest.design._objectives.objective import Objective, utility_of
+from jaxnest.design._objectives.objective import Objective, is_linearised, utility_of
 from jaxnest.design._objectives.utility import Utility
 
 
@@ -76,7 +76,9 @@ def utility(
         0.8 True
     """
     goal = Goal(atol, rtol, max_seconds, progress, as_draws(n))
-    found = utility_of(objective, prepared(experiment, design, proposal)).bounded(None, method)
+    found = utility_of(
+        objective, prepared(experiment, design, proposal, linearised=is_linearised(objective))
+    ).bounded(None, method)
     return estimator_for(found, proposal, method).value(key, design, found.default_goal(goal))
 
 
@@ -131,7 +133,9 @@ def utility_gradient(
         [[0.5]]
     """
     goal = Goal(atol, rtol, max_seconds, progress, as_draws(n))
-    found = utility_of(objective, prepared(experiment, design, proposal)).bounded(None, method)
+    found = utility_of(
+        objective, prepared(experiment, design, proposal, linearised=is_linearised(objective))
+    ).bounded(None, method)
     return Multilevel(found, proposal, method).gradient(key, design, goal)
 
 
@@ -176,10 +180,10 @@ def problem(
     """
 
     def set_up(model: Experiment) -> Utility:
-        frozen = Composite.of(frozen_if_possible(model, design), model)
+        frozen = Composite.restating(frozen_if_possible(model, design), model)
         return utility_of(objective, frozen).bounded(bound, method)
 
-    found = set_up(prepared(experiment, design, proposal))
+    found = set_up(prepared(experiment, design, proposal, linearised=is_linearised(objective)))
     former = functools.partial(former_problem, found, experiment, set_up, design, proposal, method)
     nested = found.problem_builder(design, proposal, method, "value")(design)
     return dataclasses.replace(nested, _former=former)

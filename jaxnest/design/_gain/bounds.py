@@ -274,7 +274,9 @@ class BracketSearch:
         self, proposal: ProposalChoice
     ) -> tuple[Plan, list[WeightHistogram], LearnedProposal | None]:
         if proposal != "learned":
-            plan = plan_for(self.experiment, proposal, blind=(True, True), quiet=True)
+            plan = plan_for(
+                self.experiment, proposal, blind=(True, True), quiet=True, designs=[self.design]
+            )
             counts = self.counted(plan)
             serves = draws_for(counts, self._first_tolerance / 2, _MAX_DRAWS) <= _UNTRAINED
             can_learn = self.experiment.log_prior and not kind_of(self.experiment).is_restated

@@ -27,9 +27,10 @@ from jaxnest._inference.model import (
     without_gradient,
 )
 from jaxnest._reasons import Code, Reason, with_figures
-from jaxnest._settings import fixed_key, ordinary_settings
-from jaxnest._toolkit import Effort, ModelChecks, Resamples
+from jaxnest._settings import fixed_key, is_staging, ordinary_settings
+from jaxnest._toolkit import Effort, ModelChecks, Resamples, on_all_cores
 from jaxnest._tracing.compiled import compiled
+from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, array_parts, is_concrete, is_float
 from jaxnest.design._gain.advice import missed_posterior, support_diagnostics
 from jaxnest.design._gain.plans import Bound, Plan
@@ -70,6 +71,7 @@ class GainChecks(ModelChecks):
     plan: Plan
     bound: Bound
     for_gradient: bool = False
+    is_controlled: bool = dataclasses.field(default=False, kw_only=True)  # as `outer` has it
     _found: Cache = dataclasses.field(default_factory=lambda: Cache(8), init=False)
 
     def of_gradient(self) -> "GainChecks":
@@ -80,13 +82,32 @@ class GainChecks(ModelChecks):
         found = resamples_of(self.experiment)
         return found._replace(slack=None) if found and self.for_gradient else found
 
+    @property
+    def solves(self) -> tuple[int, int] | None:
+        informed = [x.mixture for x in self.plan.integrals if x.is_informed]
+        fits = [x and x.solves for x in informed]
+        if self.for_gradient or not (fits and all(fits)):
+            return None
+        # The outcome and its likelihood take one each, unless the first comes with the fit.
+        shares = (
+            self.is_controlled and len(fits) == 1 and bool(informed[0] and informed[0].simulate)
+        )
+        return 2 - shares + sum(fits), len(fits)  # type: ignore[arg-type]
+
     def examine(self, effort: Effort) -> None:
-        self._of_model()
-        self._biases(effort)
+        checks: list[Callable[[], object]] = [lambda: self._biases(effort), self._of_model]
+        # A solver compiles for seconds. Other threads may trace only what is frozen and concrete,
+        # since a user's function may use global state, as NumPyro's does.
+        is_frozen = isinstance(self.experiment.log_prior, Frozen) and not is_staging()
+        if is_frozen and any(x.solves for x in self.plan.mixtures) and self._name is not None:
+            on_all_cores(lambda check: check(), checks)
+        for check in checks:
+            check()
 
     def diagnostics(
         self, mean: PyTree, stderr: PyTree, effort: Effort
     ) -> Mapping[Reason, ArrayLike]:
+        self.examine(effort)
         found = dict(self._of_model())
         if is_concrete((mean, stderr)):  # so that no comparison is compiled
             mean, stderr = jax.tree.map(np.asarray, (mean, stderr))

@@ -19,6 +19,13 @@ from jaxnest.design._gradients.simulator import Simulator
 from jaxnest.design._model.experiment import Experiment
 
 
+class Controls(NamedTuple):
+    """What the linearised model says of one simulated experiment's noise."""
+
+    term: Array  # of the gain, with the mean 0
+    log_weight: Array  # the outer theta's control weight
+
+
 class Outer(NamedTuple):
     """One simulated experiment, with the proposals that were fitted to its outcome."""
 
@@ -30,6 +37,7 @@ class Outer(NamedTuple):
     score: Array | None  # its derivative weights the value
     moves: tuple[()] | None  # None if nothing can be differentiated
     is_held: tuple[()] | None  # None unless the score is the outcome's whole part in a gradient
+    controls: "Controls | None" = None
 
     def for_child(self, key: Array) -> tuple[Array, "Outer"]:
         """Gives an inner draw its own estimate of a population's likelihood. Returns its key."""
@@ -56,8 +64,13 @@ class Simulation:
     experiment: Experiment
     design: PyTree
 
-    def outer(self, key: Array, integrals: tuple[Integral, ...] = ()) -> Outer:
-        """Draws theta and an outcome that has the right gradient, and fits the proposals to it."""
+    def outer(
+        self, key: Array, integrals: tuple[Integral, ...] = (), *, controlled: bool = False
+    ) -> Outer:
+        """Draws theta and an outcome that has the right gradient, and fits the proposals to it.
+
+        If it is `controlled`, it also has the control variates of a gain, where there are any.
+        """
         prior_key, outcome_key = jax.random.split(key)
         theta = parameters(self.experiment, prior_key)
         check_draws_from_key("prior", self.experiment.prior, key)
@@ -65,6 +78,16 @@ class Simulation:
             "simulate", lambda k, t: self.experiment.simulate(k, t, self.design), key, theta
         )
         simulator = Simulator(self.experiment, self.design)
+        moves, is_held = (() if flag else None for flag in (simulator.inputs, simulator.is_held))
+        mixture = integrals[0].mixture if controlled and len(integrals) == 1 else None
+        if mixture and mixture.simulate and simulator.rule == "pathwise":
+            y, share, fitted, term = mixture.simulate(outcome_key, theta, self.design)
+            own = log_likelihood(self.experiment, y, theta, self.design)
+            fit = FittedProposal(share, fitted)
+            weight, control = (
+                x.astype(own.dtype) for x in integrals[0].log_weights(theta, fit, self.design)
+            )
+            return Outer(theta, y, own, [fit], [weight], None, moves, None, Controls(term, control))
         y, score = simulator.draw(outcome_key, theta)
         own = log_likelihood(self.experiment, y, theta, self.design)
         score = own if simulator.rule == "score" else score
@@ -73,7 +96,6 @@ class Simulation:
             integral.log_weight(theta, fit, self.design).astype(own.dtype)
             for integral, fit in zip(integrals, fits, strict=True)
         ]
-        moves, is_held = (() if flag else None for flag in (simulator.inputs, simulator.is_held))
         return Outer(theta, y, own, fits, log_weights, score, moves, is_held)
 
     def log_ratio(self, theta: PyTree, outer: Outer) -> Array:

@@ -1,7 +1,7 @@
 """Turns the `proposal` argument into the inner means of a gain."""
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Literal, NamedTuple
 
 import jax
@@ -17,13 +17,20 @@ from jaxnest._inference.importance.defensive import DefensiveMixture, Density
 from jaxnest._inference.importance.integrals import Integral, integrals
 from jaxnest._inference.laplace.proposal import MAX_SIZE, laplace
 from jaxnest._inference.laplace.subspace import WhiteNoise, subspace_laplace
-from jaxnest._inference.model import log_prior, theta_shapes
+from jaxnest._inference.linearisation.field import linear_subspace
+from jaxnest._inference.linearisation.likelihoods import Form
+from jaxnest._inference.linearisation.prior import is_smooth
+from jaxnest._inference.linearisation.proposal import gauss_newton
+from jaxnest._inference.model import as_design, joint, log_prior, theta_shapes
+from jaxnest._inference.population.cohort import subjects_in
 from jaxnest._inference.prior.discrete import has_discrete_part
 from jaxnest._inference.prior.normalisation import PriorCheck, check_prior
 from jaxnest._inference.prior.nuisance import conditional_density, find_nuisance
 from jaxnest._reasons import log_warnings
+from jaxnest._settings import fixed_key
 from jaxnest._trees import PyTree, flattened, is_concrete, is_float, size_of, unflattened
 from jaxnest.design._gain.variational import NEEDS_LIKELIHOOD
+from jaxnest.design._gradients.fisher import Fisher
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.field import MAX_FIELD
 from jaxnest.design._model.kinds import kind_of
@@ -31,6 +38,7 @@ from jaxnest.design._proposals import learned
 from jaxnest.design._proposals.learned import LearnedProposal
 from jaxnest.design._proposals.users import Proposal, mixed_with_prior
 
+Fitter = Callable[..., DefensiveMixture]  # with the arguments of `laplace`
 Bound = Literal["lower", "upper"] | None
 ProposalChoice = Proposal | Literal["prior", "laplace", "learned", "shared"] | None
 
@@ -47,6 +55,12 @@ _TOO_LARGE = (
 )
 
 
+class ByNewton(str):
+    """`"laplace"` as release 0.3 fitted it, with no linearisation, for an old checkpoint."""
+
+    __slots__ = ()
+
+
 class Plan(NamedTuple):
     """The inner means of a gain, with the evidence first, and the base that suits them."""
 
@@ -54,6 +68,7 @@ class Plan(NamedTuple):
     base: int = 32
     name: Hashable | None = None  # the same for equal plans of one model
     remedy: str = BRACKET  # if its proposal is too poor
+    fisher: Fisher | None = None  # what a linearised objective has in place of inner means
 
     @staticmethod
     def of(experiment: Experiment, *mixtures: DefensiveMixture | None, base: int = 32) -> "Plan":
@@ -103,12 +118,19 @@ def prior_check_of(experiment: Experiment) -> PriorCheck | None:
 
 
 def plan_for(
-    experiment: Experiment, choice: ProposalChoice, *, blind: tuple[bool, bool], quiet: bool = False
+    experiment: Experiment,
+    choice: ProposalChoice,
+    *,
+    blind: tuple[bool, bool],
+    quiet: bool = False,
+    designs: Sequence[PyTree] = (),
 ) -> Plan:
     """Returns the plan for a `proposal` argument.
 
     `blind` says which fits must not see the outer theta: that of the evidence, and the others.
+    If `designs` holds one like those to come, the Laplace proposal may linearise the model.
     """
+    designs = () if isinstance(choice, ByNewton) else designs
     if isinstance(choice, LearnedProposal):
         plan = _learned(experiment, choice, blind)
     elif isinstance(choice, Proposal):
@@ -116,9 +138,13 @@ def plan_for(
     elif choice == "prior" or (choice is None and experiment.log_prior is None):
         plan = Plan.of(experiment)
     else:
-        plan = _laplace(experiment, blind) or _without_laplace(experiment, choice, quiet)
+        plan = _laplace(experiment, blind, designs) or _without_laplace(experiment, choice, quiet)
     # The functions of a user's proposal may read variables that change.
-    return plan if any(x.is_users for x in plan.mixtures) else plan._replace(name=(choice, blind))
+    return (
+        plan
+        if any(x.is_users for x in plan.mixtures)
+        else plan._replace(name=(choice, blind, len(designs)))
+    )
 
 
 def prior_density(experiment: Experiment) -> tuple[PriorCheck | None, Density]:
@@ -150,18 +176,37 @@ def _users(experiment: Experiment, proposal: Proposal, blind: tuple[bool, bool])
     return Plan.of(experiment, mixed_with_prior(proposal, density), *others)
 
 
-def _laplace(experiment: Experiment, blind: tuple[bool, bool]) -> Plan | None:
+def _laplace(
+    experiment: Experiment, blind: tuple[bool, bool], designs: Sequence[PyTree]
+) -> Plan | None:
     """Returns the plan of the Laplace proposal, if the prior allows one."""
     if isinstance(experiment.prior, WhiteNoise):
-        return Plan.of(experiment, subspace_laplace(experiment, blind=blind[0]), base=8)
+        linear = designs and not blind[0] and linear_subspace(experiment, as_design(designs[0]))
+        return Plan.of(experiment, linear or subspace_laplace(experiment, blind=blind[0]), base=8)
     prior_check, density = prior_density(experiment)
     if not prior_check or (is_concrete(prior_check.has_density) and not prior_check.has_density):
         return None
-    evidence = laplace(experiment, prior_check, density, blind=blind[0])
+    fitter = _fitter(experiment, prior_check, designs)
+    evidence = fitter(experiment, prior_check, density, blind=blind[0])
     base = 16 if experiment.nuisance is None else 32
     if not kind_of(experiment).has_exact_likelihood:  # so each child makes two estimates
         base //= 2
-    return Plan.of(experiment, evidence, *_nuisance(experiment, prior_check, blind[1]), base=base)
+    others = _nuisance(experiment, prior_check, blind[1], fitter)
+    return Plan.of(experiment, evidence, *others, base=base)
+
+
+def _fitter(experiment: Experiment, prior_check: PriorCheck, designs: Sequence[PyTree]) -> Fitter:
+    """Returns Gauss-Newton's method where it does better than Newton's, and otherwise that."""
+    if not (designs and is_smooth(experiment)):
+        return laplace
+    if subjects_in(
+        jax.eval_shape(lambda: joint(experiment, fixed_key(), as_design(designs[0])))[1]
+    ):
+        return laplace
+    form = Form.of(experiment, as_design(designs[0]))
+    if form and (form.is_normal or form.has_solve or prior_check.one_sided):
+        return functools.partial(gauss_newton, form=form)
+    return laplace
 
 
 def _without_laplace(experiment: Experiment, choice: ProposalChoice, quiet: bool) -> Plan:
@@ -185,7 +230,7 @@ def _without_laplace(experiment: Experiment, choice: ProposalChoice, quiet: bool
 
 
 def _nuisance(
-    experiment: Experiment, prior_check: PriorCheck | None, blind: bool
+    experiment: Experiment, prior_check: PriorCheck | None, blind: bool, fitter: Fitter = laplace
 ) -> list[DefensiveMixture]:
     """Returns Laplace proposals for the means over the nuisance, where they can be had."""
     if experiment.nuisance is None or prior_check is None or prior_check.has_density is not True:
@@ -200,9 +245,8 @@ def _nuisance(
     density = conditional_density(
         experiment, nuisance, lambda _, theta: jnp.take(flattened(theta), places), log_prior_at
     )
-    return [
-        laplace(
-            experiment, prior_check, density, blind=blind, part=nuisance.mask, informed=informed
-        )
-        for informed in (True, False)[: 2 - density.is_normalised]
-    ]
+    arguments = experiment, prior_check, density
+    informed = fitter(*arguments, blind=blind, part=nuisance.mask)
+    if density.is_normalised:
+        return [informed]
+    return [informed, laplace(*arguments, blind=blind, part=nuisance.mask, informed=False)]

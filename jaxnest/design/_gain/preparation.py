@@ -5,6 +5,7 @@ from jaxnest.design._gain.plans import ProposalChoice
 from jaxnest.design._model.derived import of_free_part
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.field import as_field
+from jaxnest.design._model.freezing import with_solver_traced_once
 from jaxnest.design._model.population import as_population, as_quadrature, cohort_of
 from jaxnest.design._model.stacks import candidate, stack_of_one
 from jaxnest.design._proposals.learned import LearnedProposal, model_as_trained
@@ -12,7 +13,12 @@ from jaxnest.design._proposals.users import Proposal
 
 
 def prepared(
-    experiment: Experiment, design: PyTree, proposal: ProposalChoice, *, stacked: bool = False
+    experiment: Experiment,
+    design: PyTree,
+    proposal: ProposalChoice,
+    *,
+    stacked: bool = False,
+    linearised: bool = False,
 ) -> Experiment:
     """Checks an experiment, and returns one with the same gain and the same objectives.
 
@@ -21,12 +27,15 @@ def prepared(
         design: A design at which a pilot may run.
         proposal: The `proposal` argument of the call.
         stacked: Whether `design` is several, along axis 0.
+        linearised: Whether it is for a linearised objective, which needs no subject's likelihood.
     """
     check_experiment(experiment)
     if isinstance(proposal, LearnedProposal):
         experiment = model_as_trained(proposal.trained, experiment)
     elif not isinstance(proposal, Proposal):  # which draws the whole theta
         experiment = of_free_part(experiment)
+    if linearised and cohort_of(experiment):
+        return experiment
     # A pool and a network each need a likelihood that is one function, so they get the quadrature.
     needs_quadrature = proposal in ("shared", "learned") or isinstance(proposal, LearnedProposal)
     if not needs_quadrature and (cohort := cohort_of(experiment)) is not None:
@@ -34,4 +43,5 @@ def prepared(
     first = candidate(*array_parts(design), 0) if stacked else design
     if quadrature := as_quadrature(experiment, first):
         return quadrature
-    return (proposal in (None, "laplace") and as_field(experiment, first)) or experiment
+    field = proposal in (None, "laplace") and as_field(experiment, first)
+    return field or with_solver_traced_once(experiment, first)

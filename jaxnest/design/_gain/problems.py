@@ -84,7 +84,8 @@ def plan_with_remedy(
     check_proposal(proposal, experiment)
     if proposal == "learned":
         proposal = learned_for(experiment, design)
-    plan = plan_for(experiment, proposal, blind=(bound == "lower", bound is not None), quiet=quiet)
+    blind = bound == "lower", bound is not None
+    plan = plan_for(experiment, proposal, blind=blind, quiet=quiet, designs=[design])
     return plan._replace(remedy=better_proposal(experiment, as_design(design), proposal, bound))
 
 
@@ -95,7 +96,7 @@ def with_error_of_draws(
     if (resamples := resamples_of(experiment)) is None:
         return list(results)
     experiment = of_free_part(experiment)
-    plan = plan_for(experiment, None, blind=(False, False), quiet=True)
+    plan = plan_for(experiment, None, blind=(False, False), quiet=True, designs=[design])
     problem = gain_problem(experiment, as_design(design), plan, None, None)
     seconds = goal.seconds_for_inputs if goal else None
     error = input_error(problem, resamples, int(results[0].n), seconds)
@@ -115,5 +116,5 @@ def gain_problem(
         bias=bias_of(
             experiment, f"This is the {bound} bound on the gain, not the gain." * bool(bound)
         ),
-        _checks=GainChecks(experiment, design, plan, bound),
+        _checks=GainChecks(experiment, design, plan, bound, is_controlled=bound is None),
     )

@@ -37,10 +37,18 @@ class Gain(Simulation):
         """Returns the stages of the gain, or of a bound."""
 
         def value(outer: Outer, log_means: list[Array], count: Array) -> Array:
+            if outer.controls is not None:
+                *log_means, log_control = log_means
             gain = self._combined(bound, outer, log_means, count)
+            if outer.controls is not None:  # the control weights' mean tends to 1
+                term, own = outer.controls
+                gain += log_mean_with_own(log_control, own, count) - term
             return gain if outer.score is None else gain + outer.score_term(gain - self._baseline())
 
-        outer = Stage(self._outer, value, average="log", counted=True)
+        def sample(key: Array, _: None) -> Outer:
+            return self.outer(key, self.plan.integrals, controlled=bound is None)
+
+        outer = Stage(sample, value, average="log", counted=True)
         return [outer, Stage(self._inner, lambda log_weights: log_weights)]
 
     def stages_of_bounds(self) -> list[Stage]:
@@ -52,7 +60,7 @@ class Gain(Simulation):
 
         def outer(key: Array, _: None) -> tuple[Outer, list[Array | None]]:
             key, *keys = jax.random.split(key, 1 + len(self.plan.integrals))
-            x, nearby = self._outer(key, None), []
+            x, nearby = self.outer(key, self.plan.integrals), []
             for key, integral, fit in zip(keys, self.plan.integrals, x.fits, strict=True):
                 found = integral.log_nearby(key, x.y, x.theta, fit, self.design)
                 own = x.log_likelihood if integral.is_informed else 0
@@ -70,12 +78,16 @@ class Gain(Simulation):
             Stage(lambda key, state: self._inner(key, state[0]), lambda log_weights: log_weights),
         ]
 
-    def _outer(self, key: Array, _: None) -> Outer:
-        return self.outer(key, self.plan.integrals)
-
     def _inner(self, key: Array, outer: Outer) -> list[Array]:
-        """Returns a log weight for each mean."""
+        """Returns a log weight for each mean, and then any control weight."""
         key, outer = outer.for_child(key)
+        if outer.controls is not None:
+            (integral,), (fit,) = self.plan.integrals, outer.fits
+            assert fit is not None
+            theta, log_weight, control = integral.draw_with_control(
+                key, outer.theta, fit, self.design
+            )
+            return [log_weight + self.log_ratio(theta, outer), control]
         count, log_weights = len(outer.fits), []
         keys = jax.random.split(key, count) if count > 1 else [key]
         for index, (integral, fit) in enumerate(zip(self.plan.integrals, outer.fits, strict=True)):

@@ -220,11 +220,18 @@ class Composite(Experiment):
     """An experiment that is built from runs of another, such as all the rounds of a study."""
 
     single: Experiment
+    # If the runs are independent given theta: it sums a function of a run's design, for a design.
+    sum_over_runs: Callable[[Callable[[PyTree], PyTree], PyTree], PyTree] | None = None
 
     @staticmethod
     def of(whole: Experiment, single: Experiment) -> "Composite":
         """Returns `whole`, marked as built from `single`."""
         return Composite(**fields_of(whole), single=single)
+
+    @staticmethod
+    def restating(frozen: Experiment, stated: Experiment) -> "Composite":
+        """Returns `frozen`, marked as one run of `stated`."""
+        return Composite(**fields_of(frozen), single=stated, sum_over_runs=lambda fn, x: fn(x))
 
 
 def fields_of(experiment: Experiment) -> dict[str, Any]:

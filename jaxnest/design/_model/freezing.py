@@ -19,8 +19,9 @@ from jaxnest._inference.model import (
 from jaxnest._settings import fixed_key, is_staging
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._tracing.randomness import check_draws_from_key
+from jaxnest._tracing.solves import has_solver
 from jaxnest._trees import PyTree, array_parts, is_concrete
-from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._model.experiment import Composite, Experiment
 from jaxnest.design._model.numpyro_bridge import SiteValues
 
 
@@ -94,6 +95,21 @@ def frozen_if_possible(experiment: Experiment, design: PyTree) -> Experiment:
         # As for a design that sets a shape. Any other fault is raised again when it is traced.
         return experiment
     return functions.within(with_frozen_prior(experiment))
+
+
+def with_solver_traced_once(experiment: Experiment, design: PyTree) -> Experiment:
+    """Freezes an experiment whose likelihood holds a solver, for designs like this one.
+
+    A solver takes about a second to trace, and as long again for each transformation. JAX keeps
+    those for a trace that it has seen, but a user's function makes a new one at each call.
+    """
+    try:
+        functions = Round.of(experiment, theta_shapes(experiment), design)
+    except (TypeError, IndexError):  # as in `frozen_if_possible`
+        return experiment
+    if not (functions.log_likelihood and has_solver(functions.log_likelihood.traced.jaxpr)):
+        return experiment
+    return Composite.restating(functions.within(with_frozen_prior(experiment)), experiment)
 
 
 def model_key(experiment: Experiment, design: PyTree) -> Hashable | None:

@@ -34,6 +34,10 @@ class ModelKind:
         """Returns the model of one outcome to be predicted, at any of some stacked designs."""
         return single_of(experiment)
 
+    def with_subjects(self, experiment: Experiment) -> Experiment:
+        """Returns the model that a linearised objective reads: a population as it was stated."""
+        return experiment
+
     def complete_data(self, experiment: Experiment) -> Experiment:
         """Returns the model whose likelihood is the user's own, on which gradients are checked."""
         return experiment

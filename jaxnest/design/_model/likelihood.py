@@ -12,7 +12,7 @@ from jaxnest._inference.batching import THRESHOLD, each
 from jaxnest._inference.model import log_likelihood, outcome, parameters
 from jaxnest._reasons import Code, Reason, out_of_precision
 from jaxnest._settings import fixed_key
-from jaxnest._trees import PyTree, stacked
+from jaxnest._trees import PyTree, stacked, taken
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.outcomes import is_rounded, next_floats
 from jaxnest.design._model.pairs import features, neighbours
@@ -38,17 +38,15 @@ def likelihood_diagnostics(experiment: Experiment, design: PyTree) -> dict[Reaso
     likelihood = functools.partial(log_likelihood, experiment, design=design)
 
     def trial(key: Array, theta: PyTree, rival: PyTree) -> PyTree:
-        pair = theta, rival
-
-        def row(key: Array, theta: PyTree) -> tuple[Array, Array]:
-            y = outcome(experiment, key, theta, design)
-            ys, thetas = stacked([y, y, *next_floats(y)]), stacked([*pair, theta, theta])
-            return features(y), jax.vmap(likelihood)(ys, thetas)
-
-        ys, table = each(row, jax.random.split(key), stacked(pair))
-        own, crossed = jnp.diagonal(table[:, :2]), jnp.stack([table[0, 1], table[1, 0]])
+        pair = stacked([theta, rival])
+        ys = each(lambda k, x: outcome(experiment, k, x, design), jax.random.split(key), pair)
+        first, second = taken(ys, 0), taken(ys, 1)
+        # With a row for each theta, whose solve all the outcomes share.
+        outcomes = stacked([first, second, *next_floats(first)])
+        table = each(lambda x: jax.vmap(likelihood, (0, None))(outcomes, x), pair)
+        own, crossed = jnp.diagonal(table), jnp.stack([table[1, 0], table[0, 1]])
         odds = jnp.where(jnp.isfinite(own).all(), own - crossed, np.inf)
-        orders = jnp.sign(ys[0] - ys[1]), jnp.sign(features(theta) - features(rival))
+        orders = (jnp.sign(features(a) - features(b)) for a, b in ((first, second), (theta, rival)))
         return odds, *orders, table[0, 3] - table[0, 2]
 
     pairs = neighbours(fixed_key(0x510E527F), functools.partial(parameters, experiment), PAIRS)

@@ -85,6 +85,9 @@ class PopulationKind(ModelKind):
         """Returns the model of one new subject."""
         return as_population(self.stated, Cohort(self.cohort.subject, 1), designs)
 
+    def with_subjects(self, experiment: Experiment) -> Experiment:
+        return self.stated
+
     def complete_data(self, experiment: Experiment) -> Experiment:
         """Returns the model of one subject from each group, whose effects are a part of theta."""
         few, subject = self.cohort.one_of_each, self.cohort.subject

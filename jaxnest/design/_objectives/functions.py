@@ -21,7 +21,7 @@ from jaxnest.design._model.numpyro_bridge import SiteValues
 
 _PILOT = 4096  # draws of the prior
 _PILOT_NUMBERS = 2**24  # in their values, which are held at once
-_MAX_NUMBERS = 1024  # in a function of theta; each is an inner mean
+MAX_NUMBERS = 1024  # in a function of theta; each is an inner mean
 
 
 def stated_theta(experiment: Experiment, theta: PyTree, constrained: bool = False) -> PyTree:
@@ -38,7 +38,7 @@ def frozen_function(
     name: str,
     function: Callable[[PyTree], PyTree] | None,
     experiment: Experiment,
-    most: int = _MAX_NUMBERS,
+    most: int = MAX_NUMBERS,
 ) -> Frozen:
     """Returns a user's function of theta as it is now. None gives theta, on its reading scale."""
 

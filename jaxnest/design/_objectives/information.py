@@ -47,10 +47,10 @@ _PILOT = 4096  # outcomes
 _NEGLIGIBLE, _SMALL = 0.01, 0.04
 _BOUND = "This is a lower bound on the information about the target, at a resolution of {:.2g}."
 _RESOLVED = Cache(32)
-_NO_MEAN = "An information depends on the whole posterior, so it has no statistic and no score."
+_NO_MEAN = "This objective depends on the whole posterior, so it has no statistic and no score."
 
 
-class _InNats(Objective):
+class WithOwnStages(Objective):
     """An objective that has stages of its own, in place of a statistic and a score."""
 
     def statistic(self, theta: PyTree) -> NoReturn:
@@ -61,7 +61,7 @@ class _InNats(Objective):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Information(_InNats):
+class Information(WithOwnStages):
     """The expected information gain in nats, about theta or about a target. It is the default.
 
     For a target of integers or booleans the estimate is unbiased. For any other it is an unbiased
@@ -109,7 +109,7 @@ class Information(_InNats):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Prediction(_InNats):
+class Prediction(WithOwnStages):
     """The expected predictive information gain (EPIG; Bickford Smith et al. 2023), in nats.
 
     It is the information about a future outcome, averaged over the designs at which that may be

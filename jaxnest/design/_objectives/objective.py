@@ -43,6 +43,7 @@ class Objective(abc.ABC):
     """
 
     smooth: ClassVar[bool] = True
+    _is_linearised: ClassVar[bool] = False
 
     @abc.abstractmethod
     def statistic(self, theta: PyTree) -> PyTree:
@@ -70,6 +71,11 @@ class Objective(abc.ABC):
     def _utility(self, experiment: Experiment) -> Utility:
         """Sets the objective up for a prepared model. The built-in ones have their own stages."""
         return ScoreUtility.of(experiment, self.statistic, self.score, self.smooth)
+
+
+def is_linearised(objective: object) -> bool:
+    """Returns whether an `objective` argument is `Linearised`."""
+    return isinstance(objective, Objective) and objective._is_linearised
 
 
 def utility_of(objective: Objective | None, experiment: Experiment) -> Utility:

@@ -31,7 +31,8 @@ class Optimum:
             `history.gain` has it subtracted.
         optima: The distinct local optima that the search met, with the best first: `optima.design`
             stacks them, and `optima.behind` says how far each is below the best, to within
-            `optima.stderr`. It is None after a local ascent alone.
+            `optima.stderr`. It is None after a local ascent alone. After a linearised search, these
+            and all but the last steps of `history.gain` are of the linearised objective.
     """
 
     design: PyTree

@@ -85,11 +85,16 @@ class Improvement(NamedTuple):
 
 
 def global_search(
-    key: Array, ascent: Ascent, ends: list[PyTree]
+    key: Array, ascent: Ascent, ends: list[PyTree], effort: int = 1
 ) -> tuple[Improvement | None, Optima | None]:
-    """Searches on from the ends of the user's starts, of which the first is the best."""
+    """Searches on from the ends of the user's starts, of which the first is the best.
+
+    `effort` multiplies the restarts, the draws of the races, and the ends that go on.
+    """
     try:
-        return _GlobalSearch(key, ascent, jax.device_get(ascent.stepper.space.scale)).run(ends)
+        return _GlobalSearch(key, ascent, jax.device_get(ascent.stepper.space.scale), effort).run(
+            ends
+        )
     except jax.errors.JaxRuntimeError as error:  # as when a solver gives up
         log_warnings(
             "The model raised an error elsewhere within bounds, so the design is only a local "
@@ -105,19 +110,20 @@ class _GlobalSearch:
     key: Array
     ascent: Ascent
     scale: PyTree
+    effort: int
 
     def run(self, ends: list[PyTree]) -> tuple[Improvement | None, Optima]:
         """Returns any better optimum than the first of `ends`, and the optima that were met."""
         is_clustered = self._is_clustered(ends[0])
         shares = _WITH_EXCHANGES if is_clustered else _WITHOUT
-        met = self._distinct([*ends, *self._restarts(ends[0], shares.restarts)])
+        met = self._distinct([*ends, *self._restarts(ends[0], self.effort * shares.restarts)])
         race = self._race(0, met)
         others = self._listed(met, race).design[1:]
         if is_clustered:
             *trail, exchanged = self._exchanged(met[race.leader])
             starts, others = self._distinct([ends[0], exchanged])[1:], [*trail, *others]
         else:
-            starts, others = others[:2], others[2:]
+            starts, others = others[: 2 * self.effort], others[2 * self.effort :]
         improvement = None
         if starts:
             steps = max(round(shares.last_steps * self.ascent.steps), _SHORT_STEPS)
@@ -213,7 +219,9 @@ class _GlobalSearch:
         for turn in range(rounds):
             if turn:  # the first design always stays, so that every other is compared with it
                 race.alive = np.union1d(race.alive[: math.ceil(len(race.alive) / 2)], [0])
-            count = max(round(share * self.ascent.steps / rounds / len(race.alive)), 2)
+            count = max(
+                round(self.effort * share * self.ascent.steps / rounds / len(race.alive)), 2
+            )
             keys, done = key.folded(range(done, done + count)), done + count
             found = self.ascent.values([(x, designs[i]) for i in race.alive for x in keys])
             race.add(np.where(np.isfinite(found), found, -np.inf).reshape(-1, count))

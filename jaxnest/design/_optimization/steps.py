@@ -13,7 +13,7 @@ from jaxnest._trees import PyTree
 from jaxnest.design._optimization.constraints import Constraints
 from jaxnest.design._optimization.space import DesignSpace
 
-_STEP_SIZE = 0.03  # of each coordinate's scale, at first; more overshoots, and less stops short
+STEP_SIZE = 0.03  # of each coordinate's scale, at first; more overshoots, and less stops short
 # Shares of the scale: below which a number's steps shrink, and how far they do. With a lower
 # threshold, a small number overshoots its optimum. With a lower floor, a number at 0 hardly moves.
 _SMALL, _LEAST = 0.2, 0.03
@@ -54,7 +54,7 @@ class Stepper(NamedTuple):
         optimizer: optax.GradientTransformation | None,
         space: DesignSpace,
         steps: int,
-        size: float = _STEP_SIZE,
+        size: float = STEP_SIZE,
     ) -> "Stepper":
         """Returns the stepper of a user's optimiser or, for None, of the default with this size."""
         design, limits = space.starts[0], space.limits

@@ -15,7 +15,7 @@ from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import Goal
 from jaxnest._trees import PyTree, is_concrete
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._objectives.objective import Objective, utility_of
+from jaxnest.design._objectives.objective import Objective, is_linearised, utility_of
 from jaxnest.design._objectives.utility import PosteriorUtility
 from jaxnest.design._policies import storage
 from jaxnest.design._policies.arguments import Network, PolicyArguments, trained_on
@@ -89,6 +89,11 @@ def fit_policy(
     schedule = Schedule(Goal(max_seconds=max_seconds, progress=progress, max_n=steps))
     if not is_concrete((key, bounds)):
         raise TypeError("fit_policy loops on the host, so it cannot be traced.")
+    if is_linearised(objective):
+        raise ValueError(
+            "A policy is trained on the posteriors that it reaches, and Linearised has none. Give "
+            "the objective itself."
+        )
     with jax.core.eval_context():
         if checkpoint is not None and pathlib.Path(checkpoint).is_file():
             experiment = trained_on(checkpoint, experiment, design, network)
