@@ -136,6 +136,7 @@ OBJECTIVES = {
     "`Prediction`": design.Prediction(np.ones(1, np.float32)),
     "`Decision`": design.Decision(lambda theta: theta[0] * np.float32([0, 1])),
     "your `Objective`": SquaredError(),
+    "`Linearised`": design.Linearised(),
 }
 PROPOSALS = {f'`"{x}"`': lambda _, x=x: x for x in ("prior", "laplace", "learned", "shared")}
 PROPOSALS["your `Proposal`"] = _own_proposal

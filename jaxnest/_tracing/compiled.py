@@ -57,8 +57,8 @@ class Compiled(Frozen):
         if not on_cpu():
             return _call
         # Diffrax's loops have this operation of Equinox's. No such solve is over in a moment.
-        has_solver = "unvmap_any" in self.traced.primitives and self.runs_for != "minutes"
-        return _with_solver if has_solver else _CPU_CALLS[self.runs_for]
+        is_nested = "unvmap_any" in self.traced.primitives and self.runs_for != "minutes"
+        return _with_solver if is_nested else _CPU_CALLS[self.runs_for]
 
     def __call__(self, *args: PyTree) -> PyTree:
         if not is_concrete((self.constants, args)):

@@ -89,9 +89,12 @@ def draws_for(counts: list[WeightHistogram], nats: float, most: int) -> int:
     return draws
 
 
-def sizes_for(effort: Effort) -> tuple[int, int]:
-    """Returns the outcomes and the inner draws that it takes to see a bias of a standard error."""
-    outcomes = int(np.clip(4 * math.sqrt(effort.n), 64, _MAX_OUTCOMES))
+def sizes_for(effort: Effort, precision: int = 1) -> tuple[int, int]:
+    """Returns the outcomes and the inner draws that it takes to see a bias of a standard error.
+
+    `precision` is the factor by which control variates have divided that error.
+    """
+    outcomes = int(np.clip(4 * precision * math.sqrt(effort.n), 64, _MAX_OUTCOMES))
     return outcomes, int(np.dot(effort.children, effort.nodes) / 2)
 
 

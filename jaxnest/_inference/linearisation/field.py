@@ -38,7 +38,7 @@ def linear_subspace(model: Model, design: PyTree) -> DefensiveMixture | None:
     def expansion(key: Array, z: Array, design: PyTree) -> NormalExpansion:
         likelihood = form.likelihood(model, design)
         assert isinstance(likelihood, NormalLikelihood)
-        return likelihood.expansion(key, lambda z: z, z)
+        return likelihood.expansion(key, lambda z: z, z).finite()
 
     traced, fixed = trace(lambda z: expansion(fixed_key(), z, design).slopes, theta_shapes(model))
     if traced.result.shape[1] > MAX_RANK or traced.reads(len(fixed)):

@@ -104,9 +104,12 @@ class GaussNewton:
         def one(in_logs: Array) -> _MeasuredFit:
             at = self.coordinates(flattened(theta), in_logs)
             if isinstance(likelihood, NormalLikelihood):
-                expansion = likelihood.expansion_for(y, at.theta, at.origin, at.is_possible)
-                linear = self._under_true_prior(at, expansion, _linearised(expansion, at)[0])
-                found = _bent(likelihood, at, expansion, at.origin, linear)[0]
+                expansion = likelihood.expansion_for(
+                    y, at.theta, at.origin, at.is_possible
+                ).finite()
+                found = self._from_origin(likelihood, at, expansion, _linearised(expansion, at)[0])[
+                    0
+                ]
             else:
                 near = likelihood.near(at.theta, at.origin, at.is_possible)
                 best = self._descended(
@@ -128,7 +131,7 @@ class GaussNewton:
 
             def own(x: Array) -> tuple[Derivatives, NormalExpansion | None]:
                 if isinstance(likelihood, NormalLikelihood):
-                    expansion = likelihood.expansion_for(y, at.theta, x, at.is_possible)
+                    expansion = likelihood.expansion_for(y, at.theta, x, at.is_possible).finite()
                     return expansion.derivatives, expansion
                 near = likelihood.near(at.theta, x, at.is_possible)
                 return by_derivatives(lambda x: -near(y, x), x), None
@@ -149,15 +152,14 @@ class GaussNewton:
 
         def expand(in_logs: Array) -> NormalExpansion:
             at = self.coordinates(flat, in_logs)
-            return likelihood.expansion(key, at.theta, at.origin, at.is_possible)
+            return likelihood.expansion(key, at.theta, at.origin, at.is_possible).finite()
 
         def one(in_logs: Array, expansion: NormalExpansion) -> tuple[_MeasuredFit, Array]:
             at = self.coordinates(lax.stop_gradient(flat), in_logs)
             linear, control = _linearised(expansion, at)
 
             def fit() -> tuple[_MeasuredFit, Array]:
-                normal = self._under_true_prior(at, expansion, linear)
-                found, reach = _bent(likelihood, at, expansion, at.origin, normal)
+                found, reach = self._from_origin(likelihood, at, expansion, linear)
                 return self._measured(at, found, y, design), reach
 
             found, reach = steering(fit)
@@ -190,20 +192,29 @@ class GaussNewton:
         share = priors_share(self.check, self.density, fits.information, nats)
         return share, fits.fitted, fits.log_mass
 
-    def _under_true_prior(
-        self, at: LocalCoordinates, expansion: NormalExpansion, linear: Normal
-    ) -> Normal:
-        """Fits the linearised likelihood again if the prior is not normal. That takes no solve."""
+    def _from_origin(
+        self,
+        likelihood: NormalLikelihood,
+        at: LocalCoordinates,
+        expansion: NormalExpansion,
+        linear: Normal,
+    ) -> tuple[_MeasuredFit, Array]:
+        """Does as `_bent`. Under a prior that is not normal, it then moves the fit with no solve.
+
+        The share multiplies a control variate, so it must not depend on the outcome's noise.
+        """
+        found, reach = _bent(likelihood, at, expansion, at.origin, linear)
         hessian, constants = trace(lambda x: at.prior_derivatives(x)[2], at.origin)
         if not hessian.reads(len(constants)):
-            return linear
+            return found, reach
         _, gradient, curvature = expansion.derivatives
 
         def own(x: Array) -> tuple[Derivatives, None]:
             rise = matvec(curvature, x)
             return ((x * (gradient + rise / 2)).sum(), gradient + rise, curvature), None
 
-        return self._descended(at, own, _STEPS + 1).normal
+        normal = self._descended(at, own, _STEPS + 1).normal
+        return found._replace(fitted=found.fitted._replace(normal=normal)), reach
 
     def _descended(
         self,

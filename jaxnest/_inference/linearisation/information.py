@@ -25,18 +25,25 @@ def mean_square_score(near: Near, x: Array, outcomes: PyTree, weights: Array) ->
     return jnp.dot(scores.T * weights[None], scores, precision="highest") / len(weights)
 
 
-def fixed_curvature(near: Near, x: Array, y: PyTree) -> tuple[Array, Array]:
-    """Returns the negated Hessian for one outcome, and whether other outcomes have the same.
+def fixed_curvature(near: Near, x: Array, outcomes: PyTree) -> tuple[Array, Array]:
+    """Returns the negated Hessian for one of some outcomes, and whether others have the same.
 
-    Then it is the information, as in a logistic or a Poisson regression. The others are all zeros
-    and all ones, so that this shows however rare an event is.
+    Then it is the information, as in a logistic or a Poisson regression. The others are the
+    extremes, all zeros and all ones, so that this shows however rare an event is.
     """
-    three = jax.tree.map(lambda a: jnp.stack([a, jnp.zeros_like(a), jnp.ones_like(a)]), y)
-    own, *others = -jax.vmap(jax.jacfwd(jax.jacfwd(near, 1), 1), (0, None))(three, x)
-    size = jnp.sqrt(jnp.abs(jnp.diagonal(own)))
-    is_same = [jnp.abs(other - own) <= 1e-3 * size[None] * size[:, None] for other in others]
-    is_whole = [(a == jnp.round(a)).all() for a in jax.tree.leaves(y) if is_float(a)]
-    return own, jnp.stack([*(a.all() for a in is_same), *is_whole, size.max() > 0]).all()
+
+    def probes(y: Array) -> Array:
+        return jnp.stack([y[0], y.min(0), y.max(0), jnp.zeros_like(y[0]), jnp.ones_like(y[0])])
+
+    def both(y: PyTree) -> tuple[Array, Array]:
+        return jax.jacfwd(lambda x: (score := jax.jacfwd(near, 1)(y, x), score), has_aux=True)(x)  # type: ignore[no-any-return]
+
+    hessians, scores = jax.vmap(both)(lax.stop_gradient(jax.tree.map(probes, outcomes)))
+    # A Hessian is rounded at the size of the squared score.
+    size = jnp.sqrt(1e-3 * jnp.abs(jnp.diagonal(hessians[0]))[None] + 1e-5 * scores**2)
+    is_same = (jnp.abs(hessians - hessians[:1]) <= size[:, None] * size[..., None]).all()
+    is_whole = [(y == jnp.round(y)).all() for y in jax.tree.leaves(outcomes) if is_float(y)]
+    return -hessians[0], jnp.stack([is_same, *is_whole, (hessians[0] != 0).any()]).all()
 
 
 def has_normal_subjects(cohort: Cohort, theta: PyTree, design: PyTree) -> bool:
@@ -105,11 +112,24 @@ def _subject_information(subject: Subject, theta_at: ThetaAt, x: Array, design: 
         return jnp.stack([found.mean, found.deviation]).ravel(), None
 
     both = jnp.concatenate([x, jnp.zeros(centre.size, x.dtype)])
-    value, slopes, _ = jacobian(solve, both, mode_of(solve, both) or "differences")
+    mode = mode_of(solve, both) or "differences"
+    value, slopes, _ = jacobian(solve, both, mode)
     # All in units of the noise. Rows run over theta, or over the effects.
     of_mean, of_noise = jnp.split(slopes / jnp.tile(jnp.split(value, 2)[1], 2)[None], 2, 1)
     effect, noise = of_mean[x.size :], of_noise[: x.size]
     shifts, widenings = (a.T / spread[None] for a in (shifts, widenings))
+
+    direct = of_mean[: x.size]
+    if outcome.mean_reads(len(jax.tree.leaves(theta_at(x)))):
+        # A number that moves no median, but scales an effect inside `simulate`, is a spread too.
+        def sensitivity(x: Array) -> tuple[Array, None]:
+            found = jacobian(lambda b: solve(jnp.concatenate([x, b])), both[x.size :], mode)[1]
+            moved = jnp.split(found, 2, 1)[0] / jnp.split(value, 2)[1][None]
+            size = (effect**2).sum(1)
+            return (moved * effect).sum(1) / jnp.where(size > 0, size, 1), None
+
+        scales = jacobian(sensitivity, x, mode)[1]
+        widenings += jnp.where((direct == 0).all(1, keepdims=True), scales, 0)
 
     def dot(a: Array, b: Array) -> Array:
         return jnp.dot(a, b, precision="highest")
@@ -120,7 +140,6 @@ def _subject_information(subject: Subject, theta_at: ThetaAt, x: Array, design: 
     unknown = gram(inverse.T)  # the posterior covariance of the effects
     known, weighted = small - unknown, dot(unknown, effect)  # effect V^-1 effect', and effect V^-1
     precision = np.eye(effect.shape[1], dtype=x.dtype) - dot(effect.T, weighted)
-    direct = of_mean[: x.size]
     across = dot(shifts, dot(weighted, direct.T))
     means = (
         dot(shifts, dot(known, shifts.T))

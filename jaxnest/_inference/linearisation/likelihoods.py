@@ -42,6 +42,10 @@ class NormalExpansion(NamedTuple):
         """The Fisher information."""
         return gram(self.slopes)
 
+    def finite(self) -> "NormalExpansion":
+        """Returns it with 0 for a slope that is not finite, which only makes a proposal wider."""
+        return self._replace(slopes=jnp.where(jnp.isfinite(self.slopes), self.slopes, 0))
+
     def terms(self, noise: Array) -> Array:
         """Returns what the score is linear in."""
         if self.slopes.shape[1] == noise.size:
@@ -71,8 +75,7 @@ class NormalLikelihood:
         weight = jnp.where(reading.is_used, 1 / reading.deviation, 0)
         if not self.regression.has_fixed_deviation:
             weight = jnp.concatenate([weight, math.sqrt(2) * weight])
-        slopes = slopes * weight[None]
-        return NormalExpansion(reading, jnp.where(jnp.isfinite(slopes), slopes, 0).astype(x.dtype))
+        return NormalExpansion(reading, (slopes * weight[None]).astype(x.dtype))
 
     def expansion_for(
         self, y: PyTree, theta_at: ThetaAt, x: Array, is_possible: IsPossible = None
@@ -101,7 +104,7 @@ class SplitLikelihood:
             return lambda y, at: self.split.rest(y, theta_at(at), [])
         solve = functools.partial(_solved, self.split, theta_at)
         value, slopes, solved = jacobian(solve, x, self.mode, is_possible)
-        slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+        slopes = jnp.where(jnp.isfinite(value)[None], slopes, 0)  # a solver pads with infinity
 
         def linearised(y: PyTree, at: Array) -> Array:
             moved = unflattened(value + matvec(slopes.T, at - x), solved)

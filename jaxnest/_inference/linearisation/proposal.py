@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxnest._inference.importance.defensive import DefensiveMixture, Density
 from jaxnest._inference.laplace.proposal import (
@@ -52,10 +52,10 @@ def gauss_newton(
     def log_probs(theta: PyTree, found: Fitted, _: PyTree) -> tuple[Array, Array]:
         x, log_volume = method.coordinates(found.flat, found.in_logs).of(theta)
         x = x if found.bend is None else x - found.bend.at(x)
-        log_normal = (found.moving or found.normal).log_density(lax.stop_gradient(x))
+        log_normal = (found.moving or found.normal).log_density(x)
         log_q = widened_log_prob(x, found.normal, WIDENING)
         log_q = jnp.where(jnp.isnan(log_q), -np.inf, log_q)  # a far point's bend may overflow
-        return log_q + log_volume, log_normal + lax.stop_gradient(log_volume)
+        return log_q + log_volume, log_normal + log_volume
 
     def log_factor(y: PyTree, theta: PyTree, design: PyTree) -> Array:
         return form.likelihood(model, design)(y, theta)

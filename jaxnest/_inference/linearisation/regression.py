@@ -64,10 +64,10 @@ class NormalRegression:
             logs.extend(np.full(x.value.size, x.is_log) for x in parts)
             values, *rest = zip(*(x.arrays for x in parts), strict=True)
             noise, mean, deviation, is_used = map(flattened, rest)
-            signed = jnp.where(deviation < 0, -noise, noise)
-            return RegressionDraw(
-                traced.unflatten(values), signed, mean, jnp.abs(deviation), is_used > 0
-            )
+            # A number with no noise is padding, which a likelihood leaves out.
+            noise, used = jnp.where(deviation < 0, -noise, noise), (is_used > 0) & (deviation != 0)
+            deviation = jnp.where(used, jnp.abs(deviation), 1)
+            return RegressionDraw(traced.unflatten(values), noise, mean, deviation, used)
 
         if not UNREPEATABLE.isdisjoint(traced.primitives):
             return None
@@ -88,11 +88,21 @@ class NormalRegression:
         """Simulates the outcome that the simulator gives for this key."""
         return self.traced(self.constants, key, theta)  # type: ignore[no-any-return]
 
+    def mean_reads(self, leaves: int) -> bool:
+        """Returns whether the mean may depend on any of the first leaves of theta."""
+        places = np.arange(len(self.traced.jaxpr.invars)) - len(self.constants)
+        marks = (places > 0) & (places <= leaves)
+        return bool(self.traced.unflatten(depends(self.traced.jaxpr, marks.tolist())).mean)
+
     def explaining(self, y: PyTree, reading: RegressionDraw) -> RegressionDraw:
         """Returns a reading's moments, with the noise that would give the outcome `y`."""
         flat = flattened(y)
         if self.is_log.any():
-            flat = jnp.where(self.is_log, jnp.log(jnp.abs(jnp.where(self.is_log, flat, 1))), flat)
+            flat = jnp.where(
+                self.is_log,
+                jnp.log(jnp.abs(jnp.where(self.is_log & reading.is_used, flat, 1))),
+                flat,
+            )
         noise = jnp.where(reading.is_used, (flat - reading.mean) / reading.deviation, 0)
         return reading._replace(y=None, noise=noise)
 
@@ -215,12 +225,15 @@ def _combined(name: str, operands: list[Any]) -> _Noisy:
         raise _NotNormalError
     if not isinstance(b, _Noisy):
         return a._replace(mean=a.mean + b)  # type: ignore[no-any-return]
-    deviation = jnp.hypot(a.deviation, b.deviation)
-    noise = (a.deviation * a.noise + b.deviation * b.noise) / deviation
+    is_zero = (a.deviation == 0) & (b.deviation == 0)
+    first = jnp.where(is_zero, 1, a.deviation)
+    noise = (first * a.noise + b.deviation * b.noise) / (total := jnp.hypot(first, b.deviation))
+    deviation = jnp.where(is_zero, 0, total)
     return _Noisy(a.value, noise, a.mean + b.mean, deviation, a.is_used, a.draws + b.draws)
 
 
 def _scaled(law: _Noisy, factor: Any) -> _Noisy:
     if law.is_log:
-        return law._replace(mean=law.mean + jnp.log(jnp.abs(factor)))
+        mean = law.mean + jnp.log(jnp.abs(jnp.where(factor == 0, 1, factor)))
+        return law._replace(mean=mean, is_used=jnp.where(factor == 0, 0, law.is_used))
     return law._replace(mean=law.mean * factor, deviation=law.deviation * factor)

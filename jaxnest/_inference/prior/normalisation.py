@@ -160,7 +160,10 @@ def _check(closure: Compiled, like: jax.ShapeDtypeStruct, finely: bool) -> Prior
 
 def _one_sided(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     maps = Bijector.of(draws, np.arange(draws.shape[1]))
-    is_above, is_log = maps.has(Kind.ABOVE), maps.has(Kind.ABOVE, Kind.BELOW)
+    # A logit is a logarithm for draws that keep near one of its ends, as those in small units do.
+    middle, is_between = (maps.low + maps.high) / 2, maps.has(Kind.BETWEEN)
+    is_above = maps.has(Kind.ABOVE) | (is_between & (draws.max(0) < middle))
+    is_log = is_above | maps.has(Kind.BELOW) | (is_between & (draws.min(0) > middle))
     return (np.where(is_above, maps.low, maps.high), is_log * maps.spread) if is_log.any() else None
 
 

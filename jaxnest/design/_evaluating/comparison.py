@@ -88,5 +88,4 @@ def compare(
     if goal.clock.is_interrupted:
         return found
     best = candidate(*array_parts(candidates), found.best)
-    model = prepared(experiment, best, None, linearised=True)
-    return dataclasses.replace(found, efficiency=efficiencies(model, objective, best, found))
+    return dataclasses.replace(found, efficiency=efficiencies(experiment, objective, best, found))

@@ -10,6 +10,7 @@ from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree
 from jaxnest.design._estimators.estimator import Comparison
+from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.population import cohort_of
 from jaxnest.design._objectives.linearised import linearised
@@ -29,6 +30,7 @@ def efficiencies(
     """
     best = as_design(best)
     try:
+        experiment = prepared(experiment, best, None, linearised=True)
         utility = linearised(objective)._utility(experiment)
         plan = utility.plan(best, None)
         assert plan.fisher is not None
@@ -40,7 +42,7 @@ def efficiencies(
             return each(lambda key: utility.values(key, design, plan, _SHARES), keys).mean(0)  # type: ignore[no-any-return]
 
         values = np.asarray(compiled(lambda: curve(best), runs_for="a moment"), float)
-    except (TypeError, ValueError):  # the refusals of `Linearised`
+    except Exception:  # a refusal, or an error of the model's, which must not lose the comparison
         return None
     top = float(found.gain.mean[found.best])
     if not (np.isfinite(values).all() and values[-1] > 0 and top > 0):

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnest._checks import as_count, as_key, check_like
@@ -26,6 +27,8 @@ from jaxnest.design._model.experiment import Experiment, check_experiment
 
 _MAX_SIZE = 16 * MAX_SIZE  # parameters, whose matrix takes 64 MB
 _DRAWS = 32  # of the prior, which only set the steps of differences
+_SHARES = 4.0 ** -np.arange(5)  # of those steps, since a vague prior makes them too long
+_STABLE, _UNSTABLE = 0.002, 0.1  # relative changes between two steps
 
 
 @ordinary_settings
@@ -38,6 +41,8 @@ def fisher(
     and for logistic and Poisson regressions. For any other noise it is the mean over `n` simulated
     outcomes, with a relative error of about `sqrt(2 / n)`, or more if the information rests on rare
     ones. A solve that has a callback, as Diffrax's has, is differentiated by central differences.
+    Five sizes of step are tried, and the result is NaN if no two agree to 10%. It is the
+    information of what `simulate` returns, which `log_likelihood` must describe.
 
     For a population whose effects and noise are normal or log-normal, it is the block-diagonal
     first-order approximation that PopED and PFIM use.
@@ -76,15 +81,34 @@ def fisher(
     def matrix(key: Array, theta: PyTree) -> Array:
         flat = flattened(theta).astype(jax.eval_shape(flattened, like).dtype)
         scale = jax.lax.stop_gradient(_local_scale(experiment, flat))
-        found = information(
-            key, lambda x: unflattened(flat + scale * x, like), 0 * scale, design, n
-        )
+
+        def with_steps(share: Array | float) -> Array:
+            def theta_at(x: Array) -> PyTree:
+                return unflattened(flat + share * scale * x, like)
+
+            return information(key, theta_at, 0 * scale, design, n) / share**2
+
+        if information.may_take_differences:
+            found = _most_stable(jax.vmap(with_steps)(_SHARES.astype(flat.dtype)))
+        else:
+            found = with_steps(1.0)
         return found / scale[None] / scale[:, None]
 
     call = Compiled.of(matrix, key, theta)
     if call.is_concrete and is_concrete((key, theta)):
         return call(key, theta)  # type: ignore[no-any-return]
     return traced_once(matrix)(key, theta)  # type: ignore[no-any-return]
+
+
+def _most_stable(matrices: Array) -> Array:
+    """Returns the matrix that is closest to that of the next step, or NaN if none is close."""
+    size = jnp.sqrt(jnp.diagonal(matrices, axis1=1, axis2=2)[:-1])
+    size = jnp.maximum(size[:, None] * size[..., None], jnp.finfo(size.dtype).tiny)
+    changes = jax.lax.stop_gradient((jnp.abs(jnp.diff(matrices, axis=0)) / size).max((1, 2)))
+    changes = jnp.nan_to_num(changes, nan=np.inf)
+    # Among steps that are equally good, a longer one has less of a solver's error.
+    best = jnp.maximum(changes, _STABLE).argmin()
+    return jnp.where(changes[best] < _UNSTABLE, matrices[best], np.nan)
 
 
 def _local_scale(experiment: Experiment, flat: Array) -> Array:

@@ -33,6 +33,7 @@ from jaxnest._tracing.compiled import compiled
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, array_parts, is_concrete, is_float
 from jaxnest.design._gain.advice import missed_posterior, support_diagnostics
+from jaxnest.design._gain.draws import controlling
 from jaxnest.design._gain.plans import Bound, Plan
 from jaxnest.design._gradients.checks import rule_diagnostics
 from jaxnest.design._gradients.simulator import Simulator
@@ -53,6 +54,7 @@ _CONSTANT = Reason(
     "Add the constant to log_prior.",
 )
 _TOLERATED = 1.0  # standard errors of bias; the diagnostic makes it up to twice what it is
+_CONTROLLED_PRECISION = 4  # about what control variates divide a standard error by
 _FINDINGS = Cache(64)
 _PROPOSAL = Reason(
     Code.unnormalised_density,
@@ -71,7 +73,9 @@ class GainChecks(ModelChecks):
     plan: Plan
     bound: Bound
     for_gradient: bool = False
-    is_controlled: bool = dataclasses.field(default=False, kw_only=True)  # as `outer` has it
+    asks_for_controls: bool = dataclasses.field(
+        default=False, kw_only=True
+    )  # as a gain's stages do
     _found: Cache = dataclasses.field(default_factory=lambda: Cache(8), init=False)
 
     def of_gradient(self) -> "GainChecks":
@@ -89,10 +93,11 @@ class GainChecks(ModelChecks):
         if self.for_gradient or not (fits and all(fits)):
             return None
         # The outcome and its likelihood take one each, unless the first comes with the fit.
-        shares = (
-            self.is_controlled and len(fits) == 1 and bool(informed[0] and informed[0].simulate)
-        )
-        return 2 - shares + sum(fits), len(fits)  # type: ignore[arg-type]
+        return 2 - self._is_controlled + sum(fits), len(fits)  # type: ignore[arg-type]
+
+    @property
+    def _is_controlled(self) -> bool:
+        return self.asks_for_controls and controlling(self.plan.integrals) is not None
 
     def examine(self, effort: Effort) -> None:
         checks: list[Callable[[], object]] = [lambda: self._biases(effort), self._of_model]
@@ -157,7 +162,10 @@ class GainChecks(ModelChecks):
 
     def _histograms(self, effort: Effort) -> list[WeightHistogram]:
         """Returns the histogram of the importance weights of each inner mean."""
-        sizes = sizes_for(effort)
+        # A linear field has one mode, and a solver's outcomes are costly.
+        is_small = self._is_controlled and not kind_of(self.experiment).is_restated
+        precision = _CONTROLLED_PRECISION // (1 + any(x.solves for x in self.plan.mixtures))
+        sizes = sizes_for(effort, precision if is_small else 1)
         return [
             self._once((index, sizes), functools.partial(weight_histogram, x, self.design, *sizes))
             for index, x in enumerate(self.plan.integrals)

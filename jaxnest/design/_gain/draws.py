@@ -1,6 +1,7 @@
 """The draws that every objective starts from: a simulated experiment, and thetas to explain it."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxnest._inference.batching import each
+from jaxnest._inference.importance.defensive import Simulated
 from jaxnest._inference.importance.integrals import FittedProposal, Integral
 from jaxnest._inference.model import joint, log_likelihood, parameters, without_gradient
 from jaxnest._inference.population.cohort import with_new_points
@@ -79,9 +81,8 @@ class Simulation:
         )
         simulator = Simulator(self.experiment, self.design)
         moves, is_held = (() if flag else None for flag in (simulator.inputs, simulator.is_held))
-        mixture = integrals[0].mixture if controlled and len(integrals) == 1 else None
-        if mixture and mixture.simulate and simulator.rule == "pathwise":
-            y, share, fitted, term = mixture.simulate(outcome_key, theta, self.design)
+        if controlled and (simulate := controlling(integrals)) and simulator.rule == "pathwise":
+            y, share, fitted, term = simulate(outcome_key, theta, self.design)
             own = log_likelihood(self.experiment, y, theta, self.design)
             fit = FittedProposal(share, fitted)
             weight, control = (
@@ -121,6 +122,12 @@ class Simulation:
             lambda y, theta: log_likelihood(self.experiment, y, theta, design), (None, 0)
         )
         return thetas, jax.vmap(row, (0, None))(ys, thetas)
+
+
+def controlling(integrals: tuple[Integral, ...]) -> Callable[..., Simulated] | None:
+    """Returns the `simulate` that gives control variates, if these means of a gain have one."""
+    mixture = integrals[0].mixture if len(integrals) == 1 else None
+    return None if mixture is None else mixture.simulate
 
 
 def as_baseline(value: Array) -> Array:

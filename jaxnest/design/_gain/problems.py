@@ -116,5 +116,5 @@ def gain_problem(
         bias=bias_of(
             experiment, f"This is the {bound} bound on the gain, not the gain." * bool(bound)
         ),
-        _checks=GainChecks(experiment, design, plan, bound, is_controlled=bound is None),
+        _checks=GainChecks(experiment, design, plan, bound, asks_for_controls=bound is None),
     )

@@ -6,18 +6,18 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from jaxnest._inference.batching import each
 from jaxnest._inference.linearisation.information import (
-    Near,
     fixed_curvature,
     has_normal_subjects,
     mean_square_score,
     population_information,
 )
 from jaxnest._inference.linearisation.likelihoods import Form, NormalLikelihood, ThetaAt
-from jaxnest._inference.model import log_likelihood, outcome, theta_shapes
+from jaxnest._inference.model import log_likelihood, theta_shapes
 from jaxnest._inference.population.cohort import Cohort
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.tangents import score_factor
@@ -60,6 +60,11 @@ class Fisher:
         """Whether it takes one Jacobian, and no simulated outcomes."""
         return self.form is None or self.form.is_normal
 
+    @property
+    def may_take_differences(self) -> bool:
+        """Whether the result may depend on the scale of the coordinates."""
+        return self.form is None or self.form.mode == "differences"
+
     def slopes(self, theta_at: ThetaAt, x: Array, design: PyTree) -> Array:
         """Returns a factor of the information, if the noise is normal."""
         assert self.form is not None
@@ -74,16 +79,20 @@ class Fisher:
                 self.experiment, lambda c, own: population_information(c, theta_at, x, own), design
             )
         likelihood = self.form.likelihood(self.experiment, design)
-        if isinstance(likelihood, NormalLikelihood):
-            return likelihood.expansion(fixed_key(), theta_at, x).information
-        near, theta = likelihood.near(theta_at, x), theta_at(x)
-        y = lax.stop_gradient(outcome(self.experiment, fixed_key(), theta, design))
-        curvature, is_exact = fixed_curvature(near, x, y)
-        return jnp.where(is_exact, curvature, self._simulated(key, near, theta, x, design, n))
+        prior = self.experiment.log_prior
 
-    def _simulated(
-        self, key: Array, near: Near, theta: PyTree, x: Array, design: PyTree, n: int
-    ) -> Array:
+        def is_possible(x: Array) -> Array:
+            return prior(theta_at(x)) > -np.inf if prior else jnp.asarray(True)
+
+        if isinstance(likelihood, NormalLikelihood):
+            return likelihood.expansion(fixed_key(), theta_at, x, is_possible).information
+        near = likelihood.near(theta_at, x, is_possible)
+        outcomes, weights = self._simulated(key, theta_at(x), design, n)
+        curvature, is_exact = fixed_curvature(near, x, outcomes)
+        return jnp.where(is_exact, curvature, mean_square_score(near, x, outcomes, weights))
+
+    def _simulated(self, key: Array, theta: PyTree, design: PyTree, n: int) -> tuple[PyTree, Array]:
+        """Returns outcomes, with weights of 1 that give a mean over them the right derivative."""
         at_theta = Experiment(
             lambda _: theta,
             self.experiment.simulate,
@@ -96,9 +105,9 @@ class Fisher:
             y, score = simulator.draw(key, theta)
             if simulator.rule == "score":
                 score = log_likelihood(self.experiment, y, theta, design)
-            return y, jnp.ones((), x.dtype) if score is None else score_factor(score)
+            return y, jnp.ones(()) if score is None else score_factor(score)
 
-        return mean_square_score(near, x, *each(draw, jax.random.split(key, n)))
+        return each(draw, jax.random.split(key, n))  # type: ignore[no-any-return]
 
 
 def _over_cohorts(
