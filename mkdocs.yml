@@ -27,6 +27,7 @@ nav:
       - Experimental design: design.md
       - What do you want to learn?: objectives.md
       - From the fit that you have: draws.md
+      - Differential equations: equations.md
       - Populations: populations.md
       - Fields: fields.md
       - Proposals: proposals.md

@@ -36,6 +36,7 @@ NAMES = [
     "learned",
     "random_designs",
     "solves",
+    "linearised",
     "objectives",
     "goals",
     "policies",

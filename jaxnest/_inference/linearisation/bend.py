@@ -94,7 +94,7 @@ def _pairs(count: int) -> list[tuple[int, int]]:
 
 def _longest_axes(inverse_root: Array, count: int) -> Array:
     """Returns orthonormal whitened directions, about those in which a law reaches furthest."""
-    rest, axes = inverse_root, []
+    rest, axes = inverse_root, list[Array]()
     for _ in range(count):
         square = gram(rest)
         is_longest = np.arange(len(square)) == jnp.diagonal(square).argmax()

@@ -58,7 +58,8 @@ def linear_subspace(model: Model, design: PyTree) -> DefensiveMixture | None:
 
 def _posterior(slopes: Array, data: Array) -> tuple[Array, Normal]:
     """Returns a basis of the slopes' span, and the posterior within it."""
-    basis = basis_of(slopes.T)
+    size, outcomes = slopes.shape
+    basis = basis_of(slopes.T) if outcomes < size else jnp.eye(size, dtype=slopes.dtype)
     within = jnp.dot(basis, slopes, precision="highest")
     root, inverse = factorised_precision(gram(within))
     return basis, Normal(matvec(inverse.T, matvec(inverse, matvec(within, data))), root, inverse)

@@ -83,15 +83,13 @@ def _effects_of(subject: Subject, theta: PyTree) -> NormalRegression | None:
 
 
 def _outcome_of(subject: Subject, both: PyTree, design: PyTree) -> NormalRegression | None:
-    return NormalRegression.of(lambda key, both: subject.simulate(key, *both, design), both)
+    return NormalRegression.of(lambda key, x: subject.simulate(key, x[0], x[1], design), both)
 
 
 def _subject_information(subject: Subject, theta_at: ThetaAt, x: Array, design: PyTree) -> Array:
     key, like = fixed_key(), subject.effects.like
-    effects, outcome = (
-        _effects_of(subject, theta_at(x)),
-        _outcome_of(subject, (theta_at(x), like), design),
-    )
+    effects = _effects_of(subject, theta_at(x))
+    outcome = _outcome_of(subject, (theta_at(x), like), design)
     assert effects is not None
     assert outcome is not None
 

@@ -89,7 +89,7 @@ def fisher(
             return information(key, theta_at, 0 * scale, design, n) / share**2
 
         if information.may_take_differences:
-            found = _most_stable(jax.vmap(with_steps)(_SHARES.astype(flat.dtype)))
+            found = _most_stable(jax.vmap(with_steps)(jnp.asarray(_SHARES, flat.dtype)))
         else:
             found = with_steps(1.0)
         return found / scale[None] / scale[:, None]
