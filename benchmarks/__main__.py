@@ -37,6 +37,8 @@ NAMES = [
     "random_designs",
     "solves",
     "linearised",
+    "hepatitis",
+    "classical",
     "objectives",
     "goals",
     "policies",

@@ -146,3 +146,19 @@ def offset_levels(offsets):
         log_likelihood=lambda y, theta, b, x: norm.logpdf(y, offsets + x * b).sum(),
         subjects=2,
     )
+
+
+def decay(subjects, solve):
+    """`growth` in other words: a level near 1e-7 decays for some seconds, with log-normal noise.
+
+    `solve(rate, time)` gives `exp(-rate * time)`. The gain is that of `growth` at `seconds / 1e4`.
+    """
+
+    def level(b, seconds):
+        return 1e-7 * jnp.exp(b[0]) * solve(-1e-4 * b[1], seconds)
+
+    return growth(
+        subjects,
+        simulate=lambda key, _, b, t: level(b, t) * jnp.exp(NOISE * normal(key, t.shape)),
+        log_likelihood=lambda y, _, b, t: norm.logpdf(jnp.log(y / level(b, t)), 0, NOISE).sum(),
+    )

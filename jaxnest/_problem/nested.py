@@ -106,6 +106,11 @@ class ModelChecks(abc.ABC):
         return self
 
     @property
+    def is_slow_to_compile(self) -> bool:
+        """Whether a run should begin the checks while its stages compile, before it knows its n."""
+        return False
+
+    @property
     def solves(self) -> tuple[int, int] | None:
         """How often a replicate and an inner draw evaluate the user's solver, if there is one."""
         return None

@@ -163,10 +163,8 @@ def run_to(
     elif method is None and job.scheme.laws and _is_long(goal, job, trial):
         job, _, _ = prepare(key, problem, tune_levels(key, problem))
     pace = workload.seconds(job)
-    # With a solver the checks take as long to compile as the stages, and one program serves any n.
-    meanwhile = (
-        early_checks(job, problem, _USUAL) if problem._checks and problem._checks.solves else None
-    )
+    is_slow = problem._checks and problem._checks.is_slow_to_compile
+    meanwhile = early_checks(job, problem, _USUAL) if is_slow else None
     workers = Workers(job, key, arguments, devices, meanwhile)
     largest = workers.sizes.largest
 

@@ -109,9 +109,13 @@ def _places(arguments: Sequence[Array], array: np.ndarray) -> list[int]:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _OnlyDiagnostics(ModelChecks):
-    """Only the diagnostics of some checks."""
+    """Only the diagnostics of some checks, and their count of solves."""
 
     checks: ModelChecks
+
+    @property
+    def solves(self) -> tuple[int, int] | None:
+        return self.checks.solves
 
     def diagnostics(
         self, mean: PyTree, stderr: PyTree, effort: Effort

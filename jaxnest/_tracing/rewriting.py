@@ -1,11 +1,11 @@
-"""Rewrites a jaxpr so that its random draws are in sight, and so that their bits can be given."""
+"""Rewrites a jaxpr: to bring its draws into sight, to give their bits, or to hoist a part."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jax.typing import ArrayLike
 
 from jaxnest._tracing.jaxprs import Atom, assemble, live_eqns, scan_carries, walk
@@ -64,6 +64,34 @@ def inlined(
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     outputs = walk(jaxpr, jaxpr.invars, step, lambda literal: literal, consts=jaxpr.constvars)
     return writer.finish(jaxpr, inputs, outputs)
+
+
+def hoisted(traced: Traced, constants: Sequence[Array]) -> tuple[Traced, list[Array]]:
+    """Computes at once whatever does not read a function's arguments.
+
+    Returns:
+        The rest of the function, and its constants.
+    """
+    jaxpr, writer, count = traced.jaxpr, _Writer(), len(constants)
+    reached = set(jaxpr.invars[count:])
+
+    def step(eqn: JaxprEqn, atoms: list[Any]) -> list[Any]:
+        if not any(isinstance(x, Var) and x in reached for x in atoms):
+            return writer.copy(eqn, atoms)
+        if eqn.primitive.name == "jit":
+            return writer.call(eqn.params["jaxpr"], atoms, step)
+        reached.update(results := writer.copy(eqn, atoms))  # type: ignore[arg-type]
+        return results
+
+    outputs = walk(jaxpr, jaxpr.invars, step, lambda literal: literal)
+    flat, more = writer.finish(jaxpr, jaxpr.invars, outputs)
+    before = [x for x in flat.eqns if reached.isdisjoint(x.outvars)]
+    after = [x for x in flat.eqns if not reached.isdisjoint(x.outvars)]
+    read = [*(x for eqn in after for x in eqn.invars), *flat.outvars]
+    handed = list(dict.fromkeys(x for x in read if not (isinstance(x, Literal) or x in reached)))
+    fixed, arguments = flat.invars[: len(more) + count], flat.invars[len(more) + count :]
+    values = jaxpr_as_fun(assemble(flat, fixed, handed, before))(*more, *constants)
+    return Traced(assemble(flat, [*handed, *arguments], flat.outvars, after), traced.result), values
 
 
 def with_bits_given(traced: Traced, places: Sequence[Place]) -> tuple[Traced, list[ArrayLike]]:

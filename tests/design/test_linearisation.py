@@ -190,6 +190,7 @@ def test_a_precise_diffrax_solve_in_awkward_units_with_repeated_times():
     result = design.eig(KEY, model, jnp.full(4, 5e3), 1024)
     assert_right(result, gain_of_one_reading(np.exp(-np.exp(0.3 * GRID)), 0.005), 0.01)
     assert result.solves == 8 * result.n + result.cost
+    assert design.eig(KEY, model, jnp.full(4, 5e3), 1024, atol=0.1).solves > 0
 
 
 @long

@@ -14,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from jaxnest._tracing.jaxprs import CALLBACKS
+from jaxnest._tracing.rewriting import hoisted
 from jaxnest._tracing.traced import snapshot, trace
 from jaxnest._trees import PyTree, tree_where
 
@@ -222,12 +223,15 @@ def laplace_fit(
     cautious, since a solver may fail far from where the prior is.
 
     If the terms integrate out the effects of some `subjects`, their second derivatives are slow
-    to compile. With few parameters, differences are as fast to run.
+    to compile. With few parameters, differences are as fast to run. Any solves of theirs that do
+    not read the parameters are made once.
     """
 
     def once(careful: bool) -> tuple[Terms, frozenset[str]]:
         traced, constants = trace(lambda x: terms(x, careful), start)
         fixed = lax.stop_gradient(list(map(snapshot, constants)))
+        if subjects:
+            traced, fixed = hoisted(traced, fixed)
         return functools.partial(traced, fixed), traced.primitives
 
     if not (subjects and start.size <= _FEW):

@@ -133,8 +133,7 @@ class GaussNewton:
                 if isinstance(likelihood, NormalLikelihood):
                     expansion = likelihood.expansion_for(y, at.theta, x, at.is_possible).finite()
                     return expansion.derivatives, expansion
-                near = likelihood.near(at.theta, x, at.is_possible)
-                return by_derivatives(lambda x: -near(y, x), x), None
+                return likelihood.derivatives(y, at.theta, x, at.is_possible), None
 
             least, normal, _, expansion = self._descended(at, own, steps)
             found = _MeasuredFit(Fitted(normal, at.flat, in_logs, None))

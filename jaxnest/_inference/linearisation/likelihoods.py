@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxnest._inference.laplace.newton import Derivatives, gram, matvec
+from jaxnest._inference.laplace.newton import Derivatives, by_derivatives, gram, matvec
 from jaxnest._inference.linearisation.jacobian import Mode, jacobian, mode_of
 from jaxnest._inference.linearisation.regression import NormalRegression, RegressionDraw
 from jaxnest._inference.model import Model, joint, log_likelihood, outcome, theta_shapes
@@ -112,6 +112,13 @@ class SplitLikelihood:
             return self.split.rest(y, theta_at(at), floats)
 
         return linearised
+
+    def derivatives(
+        self, y: PyTree, theta_at: ThetaAt, x: Array, is_possible: IsPossible = None
+    ) -> Derivatives:
+        """Returns the negated log likelihood at `x`, its gradient, and the Hessian of `near`."""
+        near = self.near(theta_at, x, is_possible)
+        return by_derivatives(lambda x: -near(y, x), x)
 
     def __call__(self, y: PyTree, theta: PyTree) -> Array:
         """Returns the log likelihood."""

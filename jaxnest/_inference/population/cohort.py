@@ -17,7 +17,7 @@ from jax.extend.core import Jaxpr
 
 from jaxnest._checks import as_count
 from jaxnest._inference.population import lattice
-from jaxnest._inference.population.subject import Subject, SubjectFit, SubjectPosterior
+from jaxnest._inference.population.subject import FixedFit, Subject, SubjectFit, SubjectPosterior
 from jaxnest._tracing.jaxprs import all_eqns
 from jaxnest._trees import PyTree, array_parts, split
 
@@ -30,7 +30,7 @@ class FittedOutcomes(NamedTuple):
     """The outcomes of all subjects, with what their likelihood is estimated from, along axis 0."""
 
     y: PyTree
-    fit: SubjectFit
+    fit: SubjectFit | FixedFit
     shift: Array  # of the lattice
 
 
@@ -130,18 +130,22 @@ class Cohort:
 
         def one(design: PyTree, y: PyTree, shift: Array) -> Array:
             posterior = SubjectPosterior(self.subject, y, theta, design)
-            normal = posterior.placement(None)
+            placement = posterior.placement(None)
             count = min(each * 2 ** (size - 1), most)
-            return posterior.log_integrals(normal, shift.astype(normal.mean.dtype), [count])
+            return posterior.log_integrals(
+                placement, shift.astype(placement.normal.mean.dtype), [count]
+            )
 
         shifts = jnp.asarray(lattice.fixed_shifts(self.size, size))
         return _sum_of_quadratures(self.each(one, design, y, shifts))  # type: ignore[no-any-return]
 
-    def simulate_fitted(self, key: Array, theta: PyTree, design: PyTree) -> FittedOutcomes:
+    def simulate_fitted(
+        self, key: Array, theta: PyTree, design: PyTree, is_fixed: bool
+    ) -> FittedOutcomes:
         """Draws the outcomes and fits each subject. One of its points is at its true effects."""
 
-        def fit(design: PyTree, effects: PyTree, y: PyTree) -> tuple[SubjectFit, Array]:
-            return SubjectPosterior(self.subject, y, theta, design).fit(effects)
+        def fit(design: PyTree, effects: PyTree, y: PyTree) -> tuple[SubjectFit | FixedFit, Array]:
+            return SubjectPosterior(self.subject, y, theta, design).fit(effects, is_fixed)
 
         effects, y = self.draw(key, theta, design)
         return FittedOutcomes(y, *self.each(fit, design, effects, y))
@@ -151,8 +155,10 @@ class Cohort:
     ) -> Array:
         """Returns the log of an estimate of the likelihood, unbiased after `with_new_points`."""
 
-        def one(design: PyTree, y: PyTree, fit: SubjectFit, shift: Array) -> Array:
+        def one(design: PyTree, y: PyTree, fit: SubjectFit | FixedFit, shift: Array) -> Array:
             posterior = SubjectPosterior(self.subject, y, theta, design)
+            if isinstance(fit, FixedFit):
+                return posterior.log_fixed_integral(fit, shift, points)
             return posterior.log_integrals(
                 posterior.placement(fit, self.size >= _MANY), shift, [points]
             )

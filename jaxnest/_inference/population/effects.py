@@ -32,6 +32,7 @@ MAX_EFFECTS = 16  # numbers for one subject; a lattice of a few hundred points s
 # Those that show the support, once, and those that give a rough scale for each theta.
 _DRAWS, _FEW_DRAWS = 4096, 32
 _MARGIN = 5.0  # nats below the least density of those draws, beyond which the model may fail
+_DEPTH = 12.0  # nats below a subject's own density, down to which a solver is asked even so
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -121,6 +122,14 @@ class Effects:
     def is_likely(self, log_density: Array) -> Array:
         """Returns whether a log density of the coordinates is above the floor."""
         return unexamined_at_least(log_density, as_constant(self.floor))
+
+    def is_solved(self, own: Array, theta: PyTree) -> Callable[[Array], Array]:
+        """Returns the test of whether a solver is asked at some coordinates, for a subject's own.
+
+        Far beyond any drawn effects a solver may raise, or hold up all the others in its batch.
+        """
+        floor = jnp.fmin(as_constant(self.floor), self.at(own, theta)[1] - _DEPTH)
+        return lambda z: self.at(z, theta)[1] > floor
 
     def coordinates(self, effects: PyTree) -> Array:
         """Returns the coordinates of some effects."""

@@ -4,8 +4,9 @@ It is estimated by importance sampling, from a lattice of points that is placed 
 approximation to the posterior of the effects `b`. For any placement the estimate is unbiased.
 
 The placement is needed at every theta that is weighed against an outcome. So Newton's method runs
-to its end only once, at one theta, and also finds how the mode moves with theta. Any other theta
-starts from that prediction.
+to its end only once, at one theta. If the thetas that can explain a whole study hardly move a
+subject's posterior, that one placement serves them all, and they share the subject's solves.
+Otherwise the fit also finds how the mode moves with theta, and each theta starts from there.
 """
 
 import dataclasses
@@ -20,9 +21,12 @@ import numpy as np
 from jax import Array
 
 from jaxnest._checks import check_scalar
-from jaxnest._inference.laplace.newton import LaplaceFit, Normal, laplace_fit, matvec
-from jaxnest._inference.population import lattice
+from jaxnest._inference.laplace.newton import Normal, laplace_fit, matvec
+from jaxnest._inference.linearisation.bend import solves_for_bend
+from jaxnest._inference.linearisation.likelihoods import Form
 from jaxnest._inference.population.effects import Effects
+from jaxnest._inference.population.lattice import Placement
+from jaxnest._inference.population.linearised import GivenTheta, gauss_newton_fit
 from jaxnest._tracing.tangents import steering, tangent_only
 from jaxnest._trees import PyTree, as_arrays, as_float, flattened, tree_where, unflattened
 
@@ -38,6 +42,14 @@ class SubjectFit(NamedTuple):
     mode: Array
     slope: Array  # (effects, theta): the derivative of the mode
     spread: Array  # of the effects' own law
+    stretch: Array | None  # as in `Placement`
+
+
+class FixedFit(NamedTuple):
+    """Where a subject's points lie for one theta, and so for any other."""
+
+    theta: Array  # flat
+    placement: Placement
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +59,24 @@ class Subject:
     effects: Effects
     simulate: Callable[[Array, PyTree, PyTree, PyTree], PyTree]
     log_likelihood: Callable[[PyTree, PyTree, PyTree, PyTree], Array]
+    form: Form | None = None  # how its solver is linearised, if it has one
+    is_stretched: bool = False  # as in `Placement`
+
+    @property
+    def solves_for_fit(self) -> int:
+        """Those of `SubjectPosterior.fit`, with a solver. Each tangent counts as one more."""
+        assert self.form is not None
+        size = self.effects.size
+        each = 1 + size * (1 + (self.form.mode == "differences"))
+        return _FIRST_STEPS * each + solves_for_bend(size) * self.form.is_normal + 2 * size + 1
+
+    def given(self, theta: PyTree) -> GivenTheta:
+        """Returns the model of the effects and the outcome."""
+        return GivenTheta(
+            lambda key: self.effects.draw(key, theta),
+            lambda key, effects, design: self.simulate(key, theta, effects, design),
+            lambda y, effects, design: self.log_likelihood(y, theta, effects, design),
+        )
 
     def reparameterised(self, theta_of: Callable[[PyTree], PyTree]) -> "Subject":
         """Returns the same model, of other parameters that give theta."""
@@ -93,54 +123,90 @@ class SubjectPosterior:
         log_outcome = self.subject.log_outcome(self.y, self.theta, effects, self.design)
         return -jnp.stack([log_outcome, log_density])
 
-    def laplace(self, start: Array, spread: Array, steps: int | None) -> LaplaceFit:
-        """Returns where Newton's method ends. Without `steps`, it runs until it converges."""
-        return steering(
-            lambda: laplace_fit(self.terms, start, _SLACK * spread, steps, cautious=True)
-        )
+    def laplace(self, start: Array, spread: Array, steps: int | None) -> tuple[Placement, Array]:
+        """Returns the fit where Newton's method ends, and its log mass. See `descend`."""
 
-    def fit(self, effects: PyTree) -> tuple[SubjectFit, Array]:
+        def find() -> tuple[Placement, Array]:
+            subject, wide = self.subject, _SLACK * spread
+            if subject.form is None:
+                found = laplace_fit(self.terms, start, wide, steps, cautious=True)
+                return Placement(found.normal), found.log_mass
+            likelihood = subject.form.likelihood(subject.given(self.theta), self.design)
+            problem = likelihood, subject.effects, self.y, self.theta
+            return gauss_newton_fit(*problem, start, wide, steps)
+
+        return steering(find)
+
+    def fit(self, effects: PyTree, is_fixed: bool) -> tuple[SubjectFit | FixedFit, Array]:
         """Climbs from the true effects. Returns the fit, and a shift that makes them a point."""
 
-        def find() -> tuple[SubjectFit, Array]:
+        def find() -> tuple[SubjectFit | FixedFit, Array]:
             law, flat = self.subject.effects, flattened(self.theta)
             truth, spread = law.coordinates(effects), law.moments(self.theta)[1]
-            normal = self.laplace(truth, spread, _FIRST_STEPS).normal
+            placement = self.stretched(self.laplace(truth, spread, _FIRST_STEPS)[0])
+            normal = placement.normal
+            if is_fixed:
+                return FixedFit(flat, placement), placement.shift_through(truth)
 
             def step_at(flat: Array) -> Array:
                 return dataclasses.replace(self, theta=unflattened(flat, self.theta))._step(normal)
 
             slope = jax.jacfwd(step_at)(flat).astype(truth.dtype)
             slope = jnp.where(jnp.isfinite(slope), slope, 0)
-            return SubjectFit(flat, normal.mean, slope, spread), shift_through(truth, normal)
+            fit = SubjectFit(flat, normal.mean, slope, spread, placement.stretch)
+            return fit, placement.shift_through(truth)
 
         return steering(find)
 
-    def placement(self, fit: SubjectFit | None, is_near: bool = False) -> Normal:
-        """Returns the normal law on which the points are placed, from a fit or from nothing.
+    def stretched(self, placement: Placement) -> Placement:
+        """Returns a placement, stretched to suit this posterior if the subject says so."""
+        if not self.subject.is_stretched:
+            return placement
+        mode = placement.normal.mean
+        return placement.stretched(lambda z: self._log_joint_if_solved(z, mode, self.theta))
+
+    def placement(self, fit: SubjectFit | None, is_near: bool = False) -> Placement:
+        """Returns where the points are placed, from a fit or from nothing.
 
         If theta `is_near` that of the fit, one step from the predicted mode is enough.
         """
         moments = functools.partial(self.subject.effects.moments, self.theta)
         if fit is None:
-            normal = self.laplace(*steering(moments), None).normal
+            found = self.laplace(*steering(moments), None)[0]
         else:
             start = fit.mode + matvec(fit.slope, flattened(self.theta) - fit.theta)
             steps = 1 if is_near and self._follows else _LATER_STEPS
             spread = fit.spread if is_near else steering(moments)[1]
-            normal = self.laplace(start.astype(self._dtype), spread, steps).normal
-        return normal._replace(mean=normal.mean + self._step(normal))
+            found = self.laplace(start.astype(self._dtype), spread, steps)[0]
+        return found.moved(self._step(found.normal))._replace(stretch=fit and fit.stretch)
 
-    def log_integrals(self, normal: Normal, shift: Array, counts: Sequence[int]) -> Array:
-        """Returns the log of an estimate of `p(y | theta)` for each size of lattice."""
-        lattices = [lattice.points(shift, count) for count in counts]
-        offsets, log_q = map(jnp.concatenate, zip(*lattices, strict=True))
+    def log_fixed_integral(self, fit: FixedFit, shift: Array, count: int) -> Array:
+        """Returns the log of an estimate of `p(y | theta)`, from points that do not read theta."""
+        fitted = dataclasses.replace(self, theta=unflattened(fit.theta, self.theta))
+        placement = fit.placement.moved(tangent_only(fitted._step(fit.placement.normal)))
+        return self.log_integrals(placement, shift, [count], fitted)
+
+    def log_integrals(
+        self,
+        placement: Placement,
+        shift: Array,
+        counts: Sequence[int],
+        fitted: "SubjectPosterior | None" = None,
+    ) -> Array:
+        """Returns the log of an estimate of `p(y | theta)` for each size of lattice.
+
+        `fitted` is the posterior that the placement suits, if that is at another theta.
+        """
+        normal, (offsets, log_q) = placement.normal, placement.offsets(shift, counts)
 
         def log_joint(offset: Array) -> Array:
-            z = normal.mean + matvec(normal.inverse_root.T, offset)
+            z = placement.at(offset)
+            if self.subject.form is not None:
+                return self._log_joint_if_solved(z, normal.mean, (fitted or self).theta)
             value = steering(lambda: self._log_joint(z))
             # Where the model is not defined, its derivative would be NaN even at a weight of 0.
-            safe = jnp.where(value > -np.inf, z, normal.mean)
+            there = value if fitted is None else steering(lambda: fitted._log_joint(z))
+            safe = jnp.where(there > -np.inf, z, normal.mean)
             return value - tangent_only(self.terms(safe).sum())
 
         log_volume = jnp.log((normal.inverse_root * np.eye(shift.size, dtype=shift.dtype)).sum(1))
@@ -154,6 +220,13 @@ class SubjectPosterior:
         is_likely = self.subject.effects.is_likely(log_density)
         is_defined = (log_density > -np.inf) & (is_likely | (log_outcome < np.inf))
         return jnp.where(is_defined, log_outcome + log_density, -np.inf)
+
+    def _log_joint_if_solved(self, z: Array, mode: Array, theta: PyTree) -> Array:
+        """Does as `_log_joint`, but leaves out what `Effects.is_solved` does at this theta."""
+        if self.subject.form is None:
+            return self._log_joint(z)
+        is_solved = steering(lambda: self.subject.effects.is_solved(mode, theta)(z))
+        return jnp.where(is_solved, self._log_joint(jnp.where(is_solved, z, mode)), -np.inf)
 
     def _step(self, normal: Normal) -> Array:
         """Returns Newton's step from the mean.
@@ -169,7 +242,9 @@ class SubjectPosterior:
     @functools.cached_property
     def _follows(self) -> bool:
         """Whether the points may move with the design: the integrand has no edge, and is smooth."""
-        if self.subject.effects.has_edge:
+        if self.subject.effects.has_edge or (
+            self.subject.form and self.subject.form.mode != "forward"
+        ):
             return False
         z = jax.ShapeDtypeStruct((self.subject.effects.size,), self._dtype)
         try:
@@ -181,8 +256,3 @@ class SubjectPosterior:
     @property
     def _dtype(self) -> np.dtype:
         return self.subject.effects.bijector.centre.dtype
-
-
-def shift_through(z: Array, normal: Normal) -> Array:
-    """Returns the shift that puts a point at `z`, for a lattice that is placed on `normal`."""
-    return lattice.shift_through(matvec(normal.root.T, z - normal.mean))

@@ -21,6 +21,7 @@ from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._model.derived import as_released
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.kinds import kind_of
+from jaxnest.design._model.population import cohort_of
 from jaxnest.design._objectives.gain import InformationGain
 from jaxnest.design._objectives.utility import Utility
 
@@ -52,6 +53,8 @@ def former_problem(
             choice = cast("ProposalChoice", ByNewton("laplace"))
         return utility.problem_builder(design, choice, method, "value", quiet=True)(design)
 
+    if cohort_of(stated) and not kind_of(utility.experiment).has_exact_likelihood:
+        utility = set_up(prepared(stated, design, cast("ProposalChoice", ByNewton("laplace"))))
     problems = [unlinearised(utility)]
     # A field had the prior as its proposal, and a population under jit had the quadrature.
     if kind_of(utility.experiment).is_restated:

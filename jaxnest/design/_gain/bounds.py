@@ -142,9 +142,8 @@ def bracket(
         raise TypeError(
             'bracket loops on the host, so it cannot be traced. Use eig with bound="lower".'
         )
-    return BracketSearch(key, prepared(experiment, design, proposal), design, goal).bracket(
-        proposal
-    )
+    model = prepared(experiment, design, proposal)
+    return BracketSearch(key, kind_of(model).for_bounds(model), design, goal).bracket(proposal)
 
 
 class _Try(NamedTuple):

@@ -88,12 +88,20 @@ class GainChecks(ModelChecks):
 
     @property
     def solves(self) -> tuple[int, int] | None:
+        if (own := kind_of(self.experiment).solves) and not self.for_gradient:
+            return own
         informed = [x.mixture for x in self.plan.integrals if x.is_informed]
         fits = [x and x.solves for x in informed]
         if self.for_gradient or not (fits and all(fits)):
             return None
         # The outcome and its likelihood take one each, unless the first comes with the fit.
         return 2 - self._is_controlled + sum(fits), len(fits)  # type: ignore[arg-type]
+
+    @property
+    def is_slow_to_compile(self) -> bool:
+        kind = kind_of(self.experiment)
+        # With a solver, a population's checks run for longer still, so they are made only once.
+        return bool(self.solves) if kind.has_exact_likelihood else not kind.has_solve
 
     @property
     def _is_controlled(self) -> bool:
@@ -104,6 +112,7 @@ class GainChecks(ModelChecks):
         # A solver compiles for seconds. Other threads may trace only what is frozen and concrete,
         # since a user's function may use global state, as NumPyro's does.
         is_frozen = isinstance(self.experiment.log_prior, Frozen) and not is_staging()
+        is_frozen &= is_concrete(self.design)
         if is_frozen and any(x.solves for x in self.plan.mixtures) and self._name is not None:
             on_all_cores(lambda check: check(), checks)
         for check in checks:

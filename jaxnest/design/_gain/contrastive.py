@@ -13,8 +13,10 @@ with a learned critic for the likelihood the lower one is InfoNCE.
 import math
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxnest._reasons import Code, Reason, with_figures
@@ -35,6 +37,13 @@ _NOT_FINITE = Reason(
     "Check it.",
 )
 _FEW = Reason(Code.too_few_draws, "There are too few outcomes.", "Use at least 30.")
+
+
+def log_mean(log_terms: Array) -> Array:
+    """Returns the log of the mean along axis 0, with a derivative of 0 where all terms are 0."""
+    is_empty = (log_terms == -np.inf).all(0)
+    total = jax.nn.logsumexp(jnp.where(is_empty[None], 0, log_terms), 0)
+    return jnp.where(is_empty, -np.inf, total - math.log(len(log_terms)))
 
 
 def log_mean_with_own(log_mean: Numbers, log_own: Numbers, count: ArrayLike) -> Any:

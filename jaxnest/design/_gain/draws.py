@@ -1,11 +1,13 @@
 """The draws that every objective starts from: a simulated experiment, and thetas to explain it."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxnest._inference.batching import each
@@ -19,6 +21,7 @@ from jaxnest._tracing.tangents import score_factor, tangent_only
 from jaxnest._trees import PyTree, tree_where
 from jaxnest.design._gradients.simulator import Simulator
 from jaxnest.design._model.experiment import Experiment
+from jaxnest.design._model.kinds import kind_of
 
 
 class Controls(NamedTuple):
@@ -57,6 +60,14 @@ class Outer(NamedTuple):
         is_averaged = log_evidence is not None and self.is_held is not None
         score = self.score + log_evidence if is_averaged else self.score  # type: ignore[operator]
         return tangent_only(advantage * (score_factor(score) - 1))
+
+
+class Weighed(NamedTuple):
+    """Inner draws along axis 0. Their weights include the likelihood, over the outer theta's."""
+
+    keys: Array
+    thetas: PyTree
+    log_weights: Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -109,6 +120,27 @@ class Simulation:
         safe = tree_where(value == -jnp.inf, outer.theta, theta)
         grad = tangent_only(log_likelihood(self.experiment, outer.y, safe, self.design))
         return value + grad - outer.log_likelihood
+
+    @property
+    def thetas(self) -> int:
+        """How many thetas a child draws for each mean."""
+        return kind_of(self.experiment).thetas
+
+    def several(self, key: Array, outer: Outer, integrals: Sequence[Integral]) -> list[Weighed]:
+        """Draws a child's thetas for each mean. One `vmap` weighs all, so they share any solves."""
+        drawn = []
+        for index, (integral, fit) in enumerate(zip(integrals, outer.fits, strict=False)):
+            count = 1 if integral.keeps_theta else self.thetas
+            keys = jax.random.split(jax.random.fold_in(key, index), count)
+            draw = functools.partial(integral.draw, theta=outer.theta, fit=fit, design=self.design)
+            drawn.append(Weighed(keys, *jax.vmap(draw)(keys)))
+        informed = [x.thetas for x, y in zip(drawn, integrals, strict=True) if y.is_informed]
+        thetas = jax.tree.map(lambda *x: jnp.concatenate(x), *informed)
+        log_ratios = jax.vmap(lambda theta: self.log_ratio(theta, outer))(thetas)
+        ends = np.cumsum([len(x.keys) for x in drawn[: len(informed)]])
+        for index, part in enumerate(jnp.split(log_ratios, ends[:-1])):
+            drawn[index] = drawn[index]._replace(log_weights=drawn[index].log_weights + part)
+        return drawn
 
     def baseline_table(self, draws: int) -> tuple[PyTree, Array]:
         """Returns a few fixed thetas, and the log-likelihood of outcome `i` under theta `j`.

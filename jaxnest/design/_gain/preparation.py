@@ -1,7 +1,7 @@
 """Decides the kind of a model, and restates it for the estimators. Every estimate begins here."""
 
 from jaxnest._trees import PyTree, array_parts
-from jaxnest.design._gain.plans import ProposalChoice
+from jaxnest.design._gain.plans import ByNewton, ProposalChoice
 from jaxnest.design._model.derived import of_free_part
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.field import as_field
@@ -39,7 +39,10 @@ def prepared(
     # A pool and a network each need a likelihood that is one function, so they get the quadrature.
     needs_quadrature = proposal in ("shared", "learned") or isinstance(proposal, LearnedProposal)
     if not needs_quadrature and (cohort := cohort_of(experiment)) is not None:
-        return as_population(experiment, cohort, design if stacked else stack_of_one(design))
+        designs = design if stacked else stack_of_one(design)
+        return as_population(
+            experiment, cohort, designs, "released" if isinstance(proposal, ByNewton) else "fixed"
+        )
     first = candidate(*array_parts(design), 0) if stacked else design
     if quadrature := as_quadrature(experiment, first):
         return quadrature

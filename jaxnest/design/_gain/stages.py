@@ -20,7 +20,7 @@ from jax import Array
 
 from jaxnest._toolkit import Stage
 from jaxnest._trees import PyTree
-from jaxnest.design._gain.contrastive import log_mean_with_own, pool_bounds
+from jaxnest.design._gain.contrastive import log_mean, log_mean_with_own, pool_bounds
 from jaxnest.design._gain.draws import Outer, Simulation, as_baseline
 from jaxnest.design._gain.plans import Bound, Plan
 
@@ -39,7 +39,9 @@ class Gain(Simulation):
         def value(outer: Outer, log_means: list[Array], count: Array) -> Array:
             if outer.controls is not None:
                 *log_means, log_control = log_means
-            gain = self._combined(bound, outer, log_means, count)
+            gain = self._combined(
+                bound, outer, log_means, count * self.thetas if self.thetas > 1 else count
+            )
             if outer.controls is not None:  # the control weights' mean tends to 1
                 term, own = outer.controls
                 gain += log_mean_with_own(log_control, own, count) - term
@@ -88,6 +90,8 @@ class Gain(Simulation):
                 key, outer.theta, fit, self.design
             )
             return [log_weight + self.log_ratio(theta, outer), control]
+        if self.thetas > 1:
+            return [log_mean(x.log_weights) for x in self.several(key, outer, self.plan.integrals)]
         count, log_weights = len(outer.fits), []
         keys = jax.random.split(key, count) if count > 1 else [key]
         for index, (integral, fit) in enumerate(zip(self.plan.integrals, outer.fits, strict=True)):
@@ -105,11 +109,11 @@ class Gain(Simulation):
         nearby: Sequence[Array | None] = (),
     ) -> Array:
         gain: Array = 0  # type: ignore[assignment]
-        for integral, log_mean, own, near in itertools.zip_longest(
+        for integral, plain, own, near in itertools.zip_longest(
             self.plan.integrals, log_means, outer.log_weights, nearby
         ):
             extra = near if bound == ("lower" if integral.sign > 0 else "upper") else own
-            total = log_mean if extra is None else log_mean_with_own(log_mean, extra, count)
+            total = plain if extra is None else log_mean_with_own(plain, extra, count)
             gain += integral.sign * total
         return gain
 

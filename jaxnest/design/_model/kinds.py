@@ -23,11 +23,20 @@ class ModelKind:
     is_restated = False
     # If not, `log_likelihood` gives the log of an unbiased estimate, anew for each inner draw.
     has_exact_likelihood = True
+    thetas = 1  # that an inner draw weighs, since they share its work
+    # That of the outer theta in a posterior's moments, over the mean weight of the others.
+    max_own_weight: float | None = None
+    has_solve = False  # whether the subjects of a population have a solver
+    solves: tuple[int, int] | None = None  # theirs, for an outer and an inner draw, if known
     bias = ""  # what every result on such a model must say
     pilot: Hashable = None  # the same for two kinds whose pilots saw the same designs
 
     def piloted_at(self, experiment: Experiment, design: PyTree) -> Experiment:
         """Returns the experiment with any pilot made again, at another design."""
+        return experiment
+
+    def for_bounds(self, experiment: Experiment) -> Experiment:
+        """Returns the model whose likelihood does not favour the theta that made an outcome."""
         return experiment
 
     def for_future_outcomes(self, experiment: Experiment, designs: PyTree) -> Experiment:

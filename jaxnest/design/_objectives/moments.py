@@ -21,11 +21,12 @@ from jaxnest._trees import Numbers, PyTree, flattened, is_concrete, taken
 from jaxnest.design._gain.draws import Outer, Simulation, as_baseline
 from jaxnest.design._gain.plans import Plan
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._model.kinds import bias_of
+from jaxnest.design._model.kinds import bias_of, kind_of
 from jaxnest.design._objectives.checks import ADVICE, PosteriorMeanChecks
 from jaxnest.design._objectives.utility import Pooled, PosteriorUtility, Use
 
 _BASELINE_DRAWS = 128  # with fewer, the posterior variance of an outcome is far too small
+_LEAST_WEIGHT = 1e-12  # of the outer theta, so that the moments are defined if no other has any
 _KINK_DRAWS = 256  # inner ones, for the gradient of a value with a kink
 _SMOOTHED = (
     f"This is the gradient of the value with {_KINK_DRAWS} draws of each posterior, which smooths "
@@ -84,7 +85,13 @@ class MomentStages(Simulation):
 
         def finish(state: tuple[Outer, Array], means: PyTree, count: Array) -> PyTree:
             (outer, own), (weight, weighted, plain) = state, means
-            total = weight + 1 / count  # the outer theta has a weight of 1, and a distance of 0
+            count = count * self.thetas if self.thetas > 1 else count
+            # The outer theta has a distance of 0, and a weight of 1 unless that is limited.
+            most = kind_of(self.experiment).max_own_weight
+            total = (
+                weight
+                + (1 if most is None else _LEAST_WEIGHT + weight / (weight + 1 / most)) / count
+            )
             return value(
                 outer,
                 MeanAndVariance.of(weighted / total, own),
@@ -117,10 +124,28 @@ class MomentStages(Simulation):
         """Returns a weight, the weighted powers of its draw, and the powers of a prior draw."""
         (outer, own), (integral,) = state, self.plan.integrals
         key, outer = outer.for_child(key)
+        if self.thetas > 1:
+            (drawn,) = self.several(key, outer, [integral])
+            terms = jax.vmap(lambda *x: self._terms(outer, own, *x))(*drawn)
+            return jax.tree.map(lambda x: x.mean(0), terms)  # type: ignore[no-any-return]
         theta, log_weight = integral.draw(key, outer.theta, outer.fits[0], self.design)
+        return self._terms(outer, own, key, theta, log_weight, is_weighed=False)
+
+    def _terms(
+        self,
+        outer: Outer,
+        own: Array,
+        key: Array,
+        theta: PyTree,
+        log_weight: Array,
+        is_weighed: bool = True,
+    ) -> tuple[Array, Array, Array]:
+        (integral,) = self.plan.integrals
         # Relative to the outer theta's, which is a draw of the posterior, a weight cannot overflow.
         own_weight = jnp.where(jnp.isfinite(outer.log_weights[0]), outer.log_weights[0], 0)
-        weight = jnp.exp(log_weight + self.log_ratio(theta, outer) - own_weight)
+        if not is_weighed:
+            log_weight += self.log_ratio(theta, outer)
+        weight = jnp.exp(log_weight - own_weight)
         # Distances from the outer theta keep their digits, however narrow the posterior is.
         weighted = weight * self._powers(self.statistic(theta) - own)
         return weight, weighted, self._powers(self.statistic(integral.companion(key, outer.theta)))

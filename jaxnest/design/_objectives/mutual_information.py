@@ -27,7 +27,7 @@ from jaxnest._inference.model import log_likelihood, outcome, theta_shapes
 from jaxnest._toolkit import Default, Method, Nested, Stage, or_default
 from jaxnest._trees import PyTree, stacked, taken
 from jaxnest.design._gain.checks import GainChecks
-from jaxnest.design._gain.contrastive import log_mean_with_own
+from jaxnest.design._gain.contrastive import log_mean, log_mean_with_own
 from jaxnest.design._gain.draws import Outer, Simulation
 from jaxnest.design._gain.plans import Plan, ProposalChoice
 from jaxnest.design._gain.problems import plan_with_remedy
@@ -196,7 +196,7 @@ class _Stages(Simulation):
             log_weight = jnp.where(alone > -np.inf, self._log_weight(theta, state.fits), -np.inf)
             return log_weight + jnp.stack([0, y, z, y + z])
 
-        return _log_mean(jax.vmap(log_terms)(*stacked(drawn)))
+        return log_mean(jax.vmap(log_terms)(*stacked(drawn)))
 
     def value(self, state: _State, log_means: Array, count: Array) -> Array:
         log_means = log_mean_with_own(log_means, state.log_weight, self.draws * count)
@@ -215,11 +215,4 @@ class _Stages(Simulation):
         ]
         # Outside the support, where a weight is 0, `draw` has already ruled its theta out.
         inverses = jnp.stack([0.0, *(jnp.where(x > -np.inf, -x, 0) for x in alone)])
-        return -_log_mean(inverses)
-
-
-def _log_mean(log_terms: Array) -> Array:
-    """Returns the log of the mean along axis 0, with a derivative of 0 where all terms are 0."""
-    is_empty = (log_terms == -np.inf).all(0)
-    total = jax.nn.logsumexp(jnp.where(is_empty[None], 0, log_terms), 0)
-    return jnp.where(is_empty, -np.inf, total - math.log(len(log_terms)))
+        return -log_mean(inverses)

@@ -1,0 +1,152 @@
+"""Where a subject's points lie, and the solves that the thetas of a population share."""
+
+import pathlib
+import shutil
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import populations
+import pytest
+from helpers import KEY, assert_close, assert_estimates, keys
+from jax.scipy.stats import norm, poisson
+from populations import decay, growth, growth_gain, growth_precision
+from regressions import iterated, on_host
+
+import jaxnest as jn
+from jaxnest import design
+from jaxnest._inference.laplace.newton import Normal
+from jaxnest._inference.linearisation.bend import Bend
+from jaxnest._inference.population.lattice import Placement
+from jaxnest._tracing.rewriting import hoisted
+from jaxnest._tracing.solves import has_solver
+from jaxnest._tracing.traced import trace
+from jaxnest.design._gain.preparation import prepared
+from jaxnest.design._model.kinds import kind_of
+from jaxnest.design._model.population import cohort_of
+
+long = pytest.mark.long
+TIMES = jnp.array([0.0, 1, 1])
+STANDARD = Normal(jnp.zeros(2), jnp.eye(2), jnp.eye(2))
+
+
+def looped(rate, time):
+    return iterated(jnp.exp(-rate * time))
+
+
+def log_shoulder(z):
+    """A density that is normal but for 2% of its mass, which reaches far along one axis."""
+    parts = 0.98 * norm.pdf(z[1]) + 0.02 * norm.pdf(z[1], 5, 3)
+    return norm.logpdf(z[0]) + jnp.log(parts)
+
+
+def integrals(placement):
+    def one(key):
+        offsets, log_q = placement.offsets(jax.random.uniform(key, (2,)), [8])
+        return jnp.exp(jax.vmap(lambda x: log_shoulder(placement.at(x)))(offsets) - log_q).mean()
+
+    return np.asarray(jax.jit(jax.vmap(one))(keys(2**15)), float)
+
+
+def test_a_stretch_tames_the_weights_on_a_shoulder():
+    stretched = Placement(STANDARD).stretched(log_shoulder)
+    assert np.array_equal(stretched.stretch > 0.01, [[False, True], [False, False]])
+    assert integrals(stretched).max() < integrals(Placement(STANDARD)).max() / 2
+
+
+def test_a_stretched_and_bent_lattice_is_unbiased_and_meets_any_point():
+    bend = Bend(jnp.array([[1.0, 0]]), jnp.array([0.3]), jnp.array([[0.0], [0.1]]))
+    placement = Placement(STANDARD, jnp.array([[0.2, 0.5], [0.0, 0.1]]), bend)
+    found = integrals(placement)
+    assert abs(found.mean() - 1) < 4 * found.std() / len(found) ** 0.5 < 0.02
+    for point in jnp.array([[1.0, -2.0], [-0.5, 6.0]]):
+        first = placement.offsets(placement.shift_through(point), [8])[0][0]
+        assert_close(placement.at(first), point, 1e-3)
+
+
+def test_hoisting_takes_out_only_what_does_not_read_the_argument():
+    @jax.jit
+    def both(x, y):
+        return iterated(y) * x + 1, iterated(2 * y)
+
+    rest, constants = hoisted(*trace(lambda x: both(x, jnp.arange(2.0)), 1.0))
+    assert not has_solver(rest.jaxpr)
+    assert np.array_equal(rest(constants, 3.0), [[1, 4], [0, 2]])
+    assert has_solver(hoisted(*trace(lambda x: both(1.0, x), 1.0))[0].jaxpr)
+
+
+@long
+def test_points_stay_fixed_only_where_theta_hardly_moves_a_subject():
+    model = prepared(growth(32), TIMES, None)
+    # Each subject's posterior mean moves with theta by its covariance over that of the effects.
+    x, between = np.stack([np.ones(3), TIMES], 1), np.diag(populations.BETWEEN**-2)
+    missing = between @ np.linalg.solve(between + x.T @ x / populations.NOISE**2, between)
+    motion = 2 * np.trace(np.linalg.solve(growth_precision(32, TIMES), missing))
+    np.testing.assert_allclose(kind_of(model).findings.motion, motion, rtol=0.25)
+    assert kind_of(model).thetas > 1
+    assert kind_of(kind_of(model).for_bounds(model)).thetas == 1
+    assert kind_of(prepared(growth(1), TIMES, None)).thetas == 1
+
+
+@long
+def test_thetas_share_the_solves_of_a_callback_in_awkward_units():
+    sizes = []
+
+    def exponential(rate, time):
+        sizes.append(rate.size // len(TIMES))
+        return np.exp(-rate * time)
+
+    study = decay(16, lambda *x: on_host(exponential, *x))
+    result = design.eig(KEY, study, 1e4 * TIMES, 512)
+    assert result.reliable, result
+    assert_estimates(result, growth_gain(16, TIMES), 0.06)
+    sizes.clear()
+    design.eig(KEY, study, 1e4 * TIMES, 512)  # whose checks are known
+    assert 0.7 < sum(sizes) / result.solves < 2  # tiles are padded
+
+
+@long
+def test_counts_from_a_solver():
+    def log_likelihood(y, _, rate, seconds):
+        return poisson.logpmf(y, iterated(rate * seconds))
+
+    law = cohort_of(plain := populations.failures(6)).subject
+    study = design.Experiment.population(
+        prior=plain.prior,
+        log_prior=plain.log_prior,
+        individual=law.effects.individual,
+        log_individual=law.effects.log_individual,
+        simulate=law.simulate,
+        log_likelihood=log_likelihood,
+        subjects=6,
+    )
+    result = design.eig(KEY, study, 3e7, 1024)
+    assert result.reliable, result
+    assert_estimates(result, populations.failures_gain(6, 3e7), 0.03)
+
+
+@long
+def test_the_gradient_on_fixed_points():
+    result = design.eig_gradient(KEY, growth(32), TIMES, 1024)
+    assert_estimates(result, jax.grad(growth_gain, 1)(32, TIMES), 0.03)
+
+
+@long
+@pytest.mark.optimised
+def test_a_fast_absorption_does_not_flag_warfarin():
+    """PopED's errors are at one theta, and a few percent below their mean over this prior."""
+    study = jn.models.warfarin(unknown_variances=True)
+    report = design.precision(KEY, study, study.start, 4096)
+    assert report.reliable, report
+    errors = 100 * (report.after**-2 - 0.3**-2) ** -0.5
+    np.testing.assert_allclose(errors, [4.7, 2.8, 13.9, 25.6, 30.3, 25.8, 11.2], rtol=0.15)
+
+
+@long
+def test_a_released_checkpoint_of_subjects_with_a_solver_resumes(tmp_path):
+    stored = pathlib.Path(__file__).parents[1] / "data" / "checkpoint_v3_population_solver.json"
+    problem = design.problem(decay(4, looped), 1e4 * TIMES, objective=design.Variance())
+    result = jn.run(
+        jax.random.key(0), problem, max_n=1024, checkpoint=shutil.copy(stored, tmp_path)
+    )
+    assert_estimates(result, 2 - np.trace(np.linalg.inv(growth_precision(4, TIMES))), 0.05)
