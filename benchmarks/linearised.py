@@ -95,6 +95,11 @@ def optimum():
     return shown(best.estimate), seconds
 
 
+def warfarin_gain():
+    seconds, result = timed(lambda: jn.design.eig(KEY, *reference("warfarin"), atol=0.05))
+    return shown(result), seconds
+
+
 def warfarin_optimum():
     def call():
         model, start = reference("warfarin")
@@ -148,13 +153,14 @@ def tables():
             ("the reactor's gain, from 1,024 outcomes", "gain", True),
             ("as many of its solves, in one `vmap`", "solves_alone", False),
             ("its design optimised, with `steps=100`", "optimum", False),
+            ("warfarin's gain, with `atol=0.05`", "warfarin_gain", True),
             ("warfarin's times optimised, with `steps=200`", "warfarin_optimum", True),
             ("warfarin's `precision`, with `Linearised()`", "warfarin_precision", False),
         ]
         rows = [["with compilation", "result", "seconds", "result of 0.3", "its seconds"]]
         for label, name, has_old in calls[-1:] if settings["quick"] else calls:
             found = [measured(source, name) for source in (ROOT, old)[: 1 + has_old]]
-            cells = [cell for result, seconds in found for cell in (result, f"{seconds:.0f}")]
+            cells = [cell for result, seconds in found for cell in (result, f"{seconds:.1f}")]
             rows.append([label, *cells, "", ""][:5])
         yield rows
 

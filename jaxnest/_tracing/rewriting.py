@@ -75,8 +75,11 @@ def hoisted(traced: Traced, constants: Sequence[Array]) -> tuple[Traced, list[Ar
     jaxpr, writer, count = traced.jaxpr, _Writer(), len(constants)
     reached = set(jaxpr.invars[count:])
 
+    def is_reached(atoms: Sequence[Atom]) -> bool:
+        return any(isinstance(x, Var) and x in reached for x in atoms)
+
     def step(eqn: JaxprEqn, atoms: list[Any]) -> list[Any]:
-        if not any(isinstance(x, Var) and x in reached for x in atoms):
+        if not is_reached(atoms):
             return writer.copy(eqn, atoms)
         if eqn.primitive.name == "jit":
             return writer.call(eqn.params["jaxpr"], atoms, step)
@@ -85,8 +88,8 @@ def hoisted(traced: Traced, constants: Sequence[Array]) -> tuple[Traced, list[Ar
 
     outputs = walk(jaxpr, jaxpr.invars, step, lambda literal: literal)
     flat, more = writer.finish(jaxpr, jaxpr.invars, outputs)
-    before = [x for x in flat.eqns if reached.isdisjoint(x.outvars)]
-    after = [x for x in flat.eqns if not reached.isdisjoint(x.outvars)]
+    before = [x for x in flat.eqns if not is_reached(x.invars)]
+    after = [x for x in flat.eqns if is_reached(x.invars)]
     read = [*(x for eqn in after for x in eqn.invars), *flat.outvars]
     handed = list(dict.fromkeys(x for x in read if not (isinstance(x, Literal) or x in reached)))
     fixed, arguments = flat.invars[: len(more) + count], flat.invars[len(more) + count :]

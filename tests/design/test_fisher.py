@@ -304,3 +304,13 @@ def discrete():
 def test_bad_input(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@long
+def test_a_linearised_search_checks_a_population_on_single_subjects():
+    """The quadrature of a whole study took minutes to check, and seemed to jump."""
+    study = jn.models.warfarin()
+    options = {"bounds": study.bounds, "objective": design.Linearised(), "search": "local"}
+    best = design.optimize(KEY, study, study.start, steps=100, **options)
+    assert best.estimate.mean > 5.13  # PopED's start has 5.11
+    assert "jumps" not in " ".join(best.estimate.reasons)

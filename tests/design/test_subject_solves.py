@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import populations
 import pytest
-from helpers import KEY, assert_close, assert_estimates, keys
+from helpers import KEY, assert_close, assert_estimates, keys, normal
 from jax.scipy.stats import norm, poisson
 from populations import decay, growth, growth_gain, growth_precision
 from regressions import iterated, on_host
@@ -18,10 +18,11 @@ from jaxnest import design
 from jaxnest._inference.laplace.newton import Normal
 from jaxnest._inference.linearisation.bend import Bend
 from jaxnest._inference.population.lattice import Placement
+from jaxnest._inference.population.subject import SubjectPosterior
 from jaxnest._tracing.rewriting import hoisted
-from jaxnest._tracing.solves import has_solver
 from jaxnest._tracing.traced import trace
 from jaxnest.design._gain.preparation import prepared
+from jaxnest.design._model import subjects
 from jaxnest.design._model.kinds import kind_of
 from jaxnest.design._model.population import cohort_of
 
@@ -35,8 +36,8 @@ def looped(rate, time):
 
 
 def log_shoulder(z):
-    """A density that is normal but for 2% of its mass, which reaches far along one axis."""
-    parts = 0.98 * norm.pdf(z[1]) + 0.02 * norm.pdf(z[1], 5, 3)
+    """A density that is normal but for a fifth of its mass, which reaches far along one axis."""
+    parts = 0.8 * norm.pdf(z[1]) + 0.2 * norm.pdf(z[1], 5, 3)
     return norm.logpdf(z[0]) + jnp.log(parts)
 
 
@@ -50,7 +51,7 @@ def integrals(placement):
 
 def test_a_stretch_tames_the_weights_on_a_shoulder():
     stretched = Placement(STANDARD).stretched(log_shoulder)
-    assert np.array_equal(stretched.stretch > 0.01, [[False, True], [False, False]])
+    assert np.array_equal(stretched.stretch > 0.1, [[False, True], [False, False]])
     assert integrals(stretched).max() < integrals(Placement(STANDARD)).max() / 2
 
 
@@ -65,27 +66,76 @@ def test_a_stretched_and_bent_lattice_is_unbiased_and_meets_any_point():
 
 
 def test_hoisting_takes_out_only_what_does_not_read_the_argument():
+    seen = []
+
     @jax.jit
     def both(x, y):
+        jax.debug.callback(seen.append, x)
         return iterated(y) * x + 1, iterated(2 * y)
 
     rest, constants = hoisted(*trace(lambda x: both(x, jnp.arange(2.0)), 1.0))
-    assert not has_solver(rest.jaxpr)
+    assert "while" not in rest.primitives
     assert np.array_equal(rest(constants, 3.0), [[1, 4], [0, 2]])
-    assert has_solver(hoisted(*trace(lambda x: both(1.0, x), 1.0))[0].jaxpr)
+    assert seen == [3]
+    assert "while" in hoisted(*trace(lambda x: both(1.0, x), 1.0))[0].primitives
+
+
+def levels(count, mean, spread=0.1, noise=1.0):
+    return design.Experiment.population(
+        prior=normal,
+        log_prior=norm.logpdf,
+        individual=lambda key, theta: theta + spread * normal(key),
+        log_individual=lambda b, theta: norm.logpdf(b, theta, spread),
+        simulate=lambda key, _, b, x: mean(b, x) + noise * normal(key),
+        log_likelihood=lambda y, _, b, x: norm.logpdf(y, mean(b, x), noise),
+        subjects=count,
+    )
 
 
 @long
 def test_points_stay_fixed_only_where_theta_hardly_moves_a_subject():
-    model = prepared(growth(32), TIMES, None)
+    found = kind_of(prepared(growth(200), TIMES, None)).integration
     # Each subject's posterior mean moves with theta by its covariance over that of the effects.
     x, between = np.stack([np.ones(3), TIMES], 1), np.diag(populations.BETWEEN**-2)
     missing = between @ np.linalg.solve(between + x.T @ x / populations.NOISE**2, between)
-    motion = 2 * np.trace(np.linalg.solve(growth_precision(32, TIMES), missing))
-    np.testing.assert_allclose(kind_of(model).findings.motion, motion, rtol=0.25)
-    assert kind_of(model).thetas > 1
-    assert kind_of(kind_of(model).for_bounds(model)).thetas == 1
-    assert kind_of(prepared(growth(1), TIMES, None)).thetas == 1
+    motion = 2 * np.trace(np.linalg.solve(growth_precision(200, TIMES), missing))
+    np.testing.assert_allclose(
+        np.median(found.motions(np.arange(256, dtype=np.int32))), motion, 0.25
+    )
+    assert found.thetas_per_child > 1
+    assert found.bias(512) < 0
+    assert kind_of(prepared(growth(200), TIMES, "laplace")).thetas_per_child == 1
+
+
+@long
+def test_a_design_that_says_little_is_not_hidden_by_one_that_says_much():
+    gains = design.compare(KEY, levels(64, jnp.multiply), jnp.array([20, 0.05]), 1024).gain
+    assert_estimates(gains, np.log1p(64 / (0.01 + np.array([20, 0.05]) ** -2)) / 2, 0.04)
+
+
+@long
+def test_a_level_that_is_below_the_noise_for_a_part_of_the_prior(monkeypatch):
+    """The true gain is by quadrature over theta and the effect, for 3,000 simulated studies."""
+    study = levels(64, lambda b, x: x * jax.nn.softplus(8 * (b + 0.5)) / 8)
+    result = design.eig(KEY, study, 20.0, 1024)
+    assert result.reliable, result
+    assert_estimates(result, 3.50, 0.04, truth_error=0.01)
+    monkeypatch.setattr(subjects, "_SMALL_MOTION", np.inf)  # as if the pilot had met no such study
+    monkeypatch.setattr(
+        subjects, "_found", lambda *x, found=subjects._found: jax.tree.map(np.nan_to_num, found(*x))
+    )
+    assert "say little about theta" in " ".join(design.eig(KEY, study, 20.0, 1024).reasons)
+
+
+def test_a_far_point_leaves_the_derivative_finite():
+    subject = cohort_of(levels(1, lambda b, x: -jnp.expm1(-jnp.exp(b) * x), 1.0, 0.05)).subject
+    placement = Placement(Normal(jnp.zeros(1), jnp.eye(1), jnp.eye(1)), jnp.ones((2, 1)))
+
+    def log_integral(x):
+        posterior = SubjectPosterior(subject, 1.0, 0.0, x)
+        return posterior.log_integrals(placement, jnp.array([0.9999]), [8])[0]
+
+    assert 0 < jax.jit(jax.grad(log_integral))(1.0) < np.inf
 
 
 @long
@@ -96,10 +146,10 @@ def test_thetas_share_the_solves_of_a_callback_in_awkward_units():
         sizes.append(rate.size // len(TIMES))
         return np.exp(-rate * time)
 
-    study = decay(16, lambda *x: on_host(exponential, *x))
+    study = decay(32, lambda *x: on_host(exponential, *x))
     result = design.eig(KEY, study, 1e4 * TIMES, 512)
     assert result.reliable, result
-    assert_estimates(result, growth_gain(16, TIMES), 0.06)
+    assert_estimates(result, growth_gain(32, TIMES), 0.06)
     sizes.clear()
     design.eig(KEY, study, 1e4 * TIMES, 512)  # whose checks are known
     assert 0.7 < sum(sizes) / result.solves < 2  # tiles are padded

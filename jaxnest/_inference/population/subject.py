@@ -1,7 +1,8 @@
 """One subject's likelihood `p(y | theta)`, the integral of `p(y | theta, b) p(b | theta)` over `b`.
 
 It is estimated by importance sampling, from a lattice of points that is placed on the Laplace
-approximation to the posterior of the effects `b`. For any placement the estimate is unbiased.
+approximation to the posterior of the effects `b`. For any placement the estimate is unbiased,
+except that a solver is not asked at the far effects that `Effects.is_solved` leaves out.
 
 The placement is needed at every theta that is weighed against an outcome. So Newton's method runs
 to its end only once, at one theta. If the thetas that can explain a whole study hardly move a
@@ -33,6 +34,7 @@ from jaxnest._trees import PyTree, as_arrays, as_float, flattened, tree_where, u
 _SLACK = 1.2  # on the spread of the effects, which is only estimated
 # Newton's method examines so many points: from the true effects, and from a rough prediction.
 _FIRST_STEPS, _LATER_STEPS = 6, 3
+_NEGLIGIBLE = 60.0  # nats below a lattice's best point, where no float shows another's weight
 
 
 class SubjectFit(NamedTuple):
@@ -60,7 +62,7 @@ class Subject:
     simulate: Callable[[Array, PyTree, PyTree, PyTree], PyTree]
     log_likelihood: Callable[[PyTree, PyTree, PyTree, PyTree], Array]
     form: Form | None = None  # how its solver is linearised, if it has one
-    is_stretched: bool = False  # as in `Placement`
+    is_stretched: bool = False  # whether its lattices are, to suit each posterior
 
     @property
     def solves_for_fit(self) -> int:
@@ -182,35 +184,39 @@ class SubjectPosterior:
 
     def log_fixed_integral(self, fit: FixedFit, shift: Array, count: int) -> Array:
         """Returns the log of an estimate of `p(y | theta)`, from points that do not read theta."""
-        fitted = dataclasses.replace(self, theta=unflattened(fit.theta, self.theta))
-        placement = fit.placement.moved(tangent_only(fitted._step(fit.placement.normal)))
-        return self.log_integrals(placement, shift, [count], fitted)
+        anchor = dataclasses.replace(self, theta=unflattened(fit.theta, self.theta))
+        placement = fit.placement.moved(tangent_only(anchor._step(fit.placement.normal)))
+        return self.log_integrals(placement, shift, [count], anchor)
 
     def log_integrals(
         self,
         placement: Placement,
         shift: Array,
         counts: Sequence[int],
-        fitted: "SubjectPosterior | None" = None,
+        anchor: "SubjectPosterior | None" = None,
     ) -> Array:
         """Returns the log of an estimate of `p(y | theta)` for each size of lattice.
 
-        `fitted` is the posterior that the placement suits, if that is at another theta.
+        `anchor` is the posterior that the placement suits, if that is at another theta.
         """
         normal, (offsets, log_q) = placement.normal, placement.offsets(shift, counts)
+        points = jax.vmap(placement.at)(offsets)
 
-        def log_joint(offset: Array) -> Array:
-            z = placement.at(offset)
-            if self.subject.form is not None:
-                return self._log_joint_if_solved(z, normal.mean, (fitted or self).theta)
-            value = steering(lambda: self._log_joint(z))
-            # Where the model is not defined, its derivative would be NaN even at a weight of 0.
-            there = value if fitted is None else steering(lambda: fitted._log_joint(z))
-            safe = jnp.where(there > -np.inf, z, normal.mean)
-            return value - tangent_only(self.terms(safe).sum())
+        def values_at(posterior: SubjectPosterior) -> Array:
+            guarded = functools.partial(
+                posterior._log_joint_if_solved, mode=normal.mean, theta=(anchor or self).theta
+            )
+            return steering(lambda: jax.vmap(guarded)(points))
+
+        # Where the model overflows or is not defined, a derivative would be NaN even at no weight.
+        values = values_at(self)
+        there = values if anchor is None else values_at(anchor)
+        is_safe = steering(lambda: there > there.max() - _NEGLIGIBLE)
+        safe = jnp.where(is_safe[:, None], points, normal.mean[None])
+        values -= tangent_only(jax.vmap(self.terms)(safe).sum(1))
 
         log_volume = jnp.log((normal.inverse_root * np.eye(shift.size, dtype=shift.dtype)).sum(1))
-        parts = jnp.split(jax.vmap(log_joint)(offsets) - log_q, np.cumsum(counts[:-1], dtype=int))
+        parts = jnp.split(values - log_q, np.cumsum(counts[:-1], dtype=int))
         log_means = [jax.nn.logsumexp(x) - math.log(len(x)) for x in parts]
         return jnp.stack(log_means) + log_volume.sum()
 

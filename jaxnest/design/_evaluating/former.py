@@ -54,7 +54,7 @@ def former_problem(
         return utility.problem_builder(design, choice, method, "value", quiet=True)(design)
 
     if cohort_of(stated) and not kind_of(utility.experiment).has_exact_likelihood:
-        utility = set_up(prepared(stated, design, cast("ProposalChoice", ByNewton("laplace"))))
+        utility = set_up(prepared(stated, design, proposal, fitting="released"))
     problems = [unlinearised(utility)]
     # A field had the prior as its proposal, and a population under jit had the quadrature.
     if kind_of(utility.experiment).is_restated:

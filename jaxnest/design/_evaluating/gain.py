@@ -8,7 +8,7 @@ from jaxnest._trees import PyTree
 from jaxnest.design._estimators.multilevel import Multilevel
 from jaxnest.design._estimators.selection import estimator_for
 from jaxnest.design._gain.plans import Bound, ProposalChoice
-from jaxnest.design._gain.preparation import prepared
+from jaxnest.design._gain.preparation import fitting_for, prepared
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._objectives.objective import utility_of
 
@@ -72,7 +72,8 @@ def eig(
         0.5 True
     """
     goal = Goal(atol, rtol, max_seconds, progress, as_draws(n))
-    gain = utility_of(None, prepared(experiment, design, proposal)).bounded(bound, method)
+    model = prepared(experiment, design, proposal, fitting=fitting_for(bound, method))
+    gain = utility_of(None, model).bounded(bound, method)
     return estimator_for(gain, proposal, method).value(key, design, gain.default_goal(goal))
 
 
@@ -128,5 +129,6 @@ def eig_gradient(
         0.2
     """
     goal = Goal(atol, rtol, max_seconds, progress, as_draws(n))
-    gain = utility_of(None, prepared(experiment, design, proposal)).bounded(bound, method)
+    model = prepared(experiment, design, proposal, fitting=fitting_for(bound, method))
+    gain = utility_of(None, model).bounded(bound, method)
     return Multilevel(gain, proposal, method).gradient(key, design, goal)

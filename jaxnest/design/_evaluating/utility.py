@@ -12,7 +12,7 @@ from jaxnest.design._estimators.multilevel import Multilevel
 from jaxnest.design._estimators.selection import estimator_for
 from jaxnest.design._evaluating.former import former_problem
 from jaxnest.design._gain.plans import Bound, ProposalChoice
-from jaxnest.design._gain.preparation import prepared
+from jaxnest.design._gain.preparation import fitting_for, prepared
 from jaxnest.design._model.experiment import Composite, Experiment
 from jaxnest.design._model.freezing import frozen_if_possible
 from jaxnest.design._objectives.objective import Objective, is_linearised, utility_of
@@ -76,9 +76,8 @@ def utility(
         0.8 True
     """
     goal = Goal(atol, rtol, max_seconds, progress, as_draws(n))
-    found = utility_of(
-        objective, prepared(experiment, design, proposal, linearised=is_linearised(objective))
-    ).bounded(None, method)
+    model = _prepared(experiment, design, proposal, objective, None, method)
+    found = utility_of(objective, model).bounded(None, method)
     return estimator_for(found, proposal, method).value(key, design, found.default_goal(goal))
 
 
@@ -133,9 +132,8 @@ def utility_gradient(
         [[0.5]]
     """
     goal = Goal(atol, rtol, max_seconds, progress, as_draws(n))
-    found = utility_of(
-        objective, prepared(experiment, design, proposal, linearised=is_linearised(objective))
-    ).bounded(None, method)
+    model = _prepared(experiment, design, proposal, objective, None, method)
+    found = utility_of(objective, model).bounded(None, method)
     return Multilevel(found, proposal, method).gradient(key, design, goal)
 
 
@@ -183,7 +181,21 @@ def problem(
         frozen = Composite.restating(frozen_if_possible(model, design), model)
         return utility_of(objective, frozen).bounded(bound, method)
 
-    found = set_up(prepared(experiment, design, proposal, linearised=is_linearised(objective)))
+    found = set_up(_prepared(experiment, design, proposal, objective, bound, method))
     former = functools.partial(former_problem, found, experiment, set_up, design, proposal, method)
     nested = found.problem_builder(design, proposal, method, "value")(design)
     return dataclasses.replace(nested, _former=former)
+
+
+def _prepared(
+    experiment: Experiment,
+    design: PyTree,
+    proposal: ProposalChoice,
+    objective: Objective | None,
+    bound: Bound,
+    method: Method | None,
+) -> Experiment:
+    fitting = fitting_for(bound, method)
+    return prepared(
+        experiment, design, proposal, linearised=is_linearised(objective), fitting=fitting
+    )

@@ -142,8 +142,8 @@ def bracket(
         raise TypeError(
             'bracket loops on the host, so it cannot be traced. Use eig with bound="lower".'
         )
-    model = prepared(experiment, design, proposal)
-    return BracketSearch(key, kind_of(model).for_bounds(model), design, goal).bracket(proposal)
+    model = prepared(experiment, design, proposal, fitting="moving")
+    return BracketSearch(key, model, design, goal).bracket(proposal)
 
 
 class _Try(NamedTuple):

@@ -88,8 +88,10 @@ class GainChecks(ModelChecks):
 
     @property
     def solves(self) -> tuple[int, int] | None:
-        if (own := kind_of(self.experiment).solves) and not self.for_gradient:
-            return own
+        if (kind := kind_of(self.experiment)).has_solve and not self.for_gradient:
+            return kind.solves(
+                jax.eval_shape(lambda: joint(self.experiment, fixed_key(), self.design))[1]
+            )
         informed = [x.mixture for x in self.plan.integrals if x.is_informed]
         fits = [x and x.solves for x in informed]
         if self.for_gradient or not (fits and all(fits)):
@@ -184,7 +186,7 @@ class GainChecks(ModelChecks):
         """Returns what the run leaves out of its inner means, in nats, by the reason to give."""
         if not effort.children:  # a fixed number of draws, whose bias the result states
             return []
-        totals: dict[Reason, ArrayLike] = {}
+        totals = dict[Reason, ArrayLike](kind_of(self.experiment).biases(sizes_for(effort)[0]))
         for integral, histogram in zip(self.plan.integrals, self._histograms(effort), strict=True):
             why = missed_posterior(integral, self.plan)
             totals[why] = totals.get(why, 0) + histogram.bias(effort)

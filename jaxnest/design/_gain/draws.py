@@ -122,15 +122,15 @@ class Simulation:
         return value + grad - outer.log_likelihood
 
     @property
-    def thetas(self) -> int:
+    def thetas_per_child(self) -> int:
         """How many thetas a child draws for each mean."""
-        return kind_of(self.experiment).thetas
+        return kind_of(self.experiment).thetas_per_child
 
     def several(self, key: Array, outer: Outer, integrals: Sequence[Integral]) -> list[Weighed]:
         """Draws a child's thetas for each mean. One `vmap` weighs all, so they share any solves."""
         drawn = []
         for index, (integral, fit) in enumerate(zip(integrals, outer.fits, strict=False)):
-            count = 1 if integral.keeps_theta else self.thetas
+            count = 1 if integral.keeps_theta else self.thetas_per_child
             keys = jax.random.split(jax.random.fold_in(key, index), count)
             draw = functools.partial(integral.draw, theta=outer.theta, fit=fit, design=self.design)
             drawn.append(Weighed(keys, *jax.vmap(draw)(keys)))

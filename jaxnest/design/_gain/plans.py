@@ -1,7 +1,6 @@
 """Turns the `proposal` argument into the inner means of a gain."""
 
 import functools
-import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Literal, NamedTuple
 
@@ -191,7 +190,9 @@ def _laplace(
     evidence = fitter(experiment, prior_check, density, blind=blind[0])
     base = 16 if experiment.nuisance is None else 32
     if not kind_of(experiment).has_exact_likelihood:  # so each child makes two estimates
-        base = max(base // 2 // math.isqrt(kind_of(experiment).thetas), 2)
+        base //= 2
+    if kind_of(experiment).thetas_per_child > base:  # so each child is a large inner mean already
+        base = 2
     others = _nuisance(experiment, prior_check, blind[1], fitter)
     return Plan.of(experiment, evidence, *others, base=base)
 

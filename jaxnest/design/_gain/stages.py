@@ -40,7 +40,10 @@ class Gain(Simulation):
             if outer.controls is not None:
                 *log_means, log_control = log_means
             gain = self._combined(
-                bound, outer, log_means, count * self.thetas if self.thetas > 1 else count
+                bound,
+                outer,
+                log_means,
+                count * self.thetas_per_child if self.thetas_per_child > 1 else count,
             )
             if outer.controls is not None:  # the control weights' mean tends to 1
                 term, own = outer.controls
@@ -90,7 +93,7 @@ class Gain(Simulation):
                 key, outer.theta, fit, self.design
             )
             return [log_weight + self.log_ratio(theta, outer), control]
-        if self.thetas > 1:
+        if self.thetas_per_child > 1:
             return [log_mean(x.log_weights) for x in self.several(key, outer, self.plan.integrals)]
         count, log_weights = len(outer.fits), []
         keys = jax.random.split(key, count) if count > 1 else [key]

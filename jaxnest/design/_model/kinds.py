@@ -23,11 +23,10 @@ class ModelKind:
     is_restated = False
     # If not, `log_likelihood` gives the log of an unbiased estimate, anew for each inner draw.
     has_exact_likelihood = True
-    thetas = 1  # that an inner draw weighs, since they share its work
+    thetas_per_child = 1  # that an inner draw weighs, since they share its work
     # That of the outer theta in a posterior's moments, over the mean weight of the others.
     max_own_weight: float | None = None
-    has_solve = False  # whether the subjects of a population have a solver
-    solves: tuple[int, int] | None = None  # theirs, for an outer and an inner draw, if known
+    has_solve = False  # whether a population's subjects have a solver that is linearised
     bias = ""  # what every result on such a model must say
     pilot: Hashable = None  # the same for two kinds whose pilots saw the same designs
 
@@ -35,9 +34,13 @@ class ModelKind:
         """Returns the experiment with any pilot made again, at another design."""
         return experiment
 
-    def for_bounds(self, experiment: Experiment) -> Experiment:
-        """Returns the model whose likelihood does not favour the theta that made an outcome."""
-        return experiment
+    def solves(self, y: PyTree) -> tuple[int, int] | None:
+        """Returns the subjects' solves in an outer and an inner draw, for outcomes like `y`."""
+        return None
+
+    def biases(self, outcomes: int) -> dict[Reason, float]:
+        """Returns the nats that its likelihood misses, as so many outcomes show them, by reason."""
+        return {}
 
     def for_future_outcomes(self, experiment: Experiment, designs: PyTree) -> Experiment:
         """Returns the model of one outcome to be predicted, at any of some stacked designs."""

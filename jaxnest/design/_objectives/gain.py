@@ -8,7 +8,6 @@ from jaxnest._trees import PyTree
 from jaxnest.design._gain.plans import Bound, Plan, ProposalChoice
 from jaxnest.design._gain.problems import gain_problem, plan_with_remedy
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._model.kinds import kind_of
 from jaxnest.design._objectives.utility import Use, Utility
 
 
@@ -36,5 +35,4 @@ class InformationGain(Utility):
             raise ValueError(
                 "A bound has a fixed number of inner draws. Use method=NestedMC(draws)."
             )
-        model = kind_of(self.experiment).for_bounds(self.experiment) if bound else self.experiment
-        return InformationGain(model, bound)
+        return InformationGain(self.experiment, bound)

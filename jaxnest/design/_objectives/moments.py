@@ -85,12 +85,12 @@ class MomentStages(Simulation):
 
         def finish(state: tuple[Outer, Array], means: PyTree, count: Array) -> PyTree:
             (outer, own), (weight, weighted, plain) = state, means
-            count = count * self.thetas if self.thetas > 1 else count
+            count = count * self.thetas_per_child if self.thetas_per_child > 1 else count
             # The outer theta has a distance of 0, and a weight of 1 unless that is limited.
-            most = kind_of(self.experiment).max_own_weight
+            limit = kind_of(self.experiment).max_own_weight
             total = (
                 weight
-                + (1 if most is None else _LEAST_WEIGHT + weight / (weight + 1 / most)) / count
+                + (1 if limit is None else _LEAST_WEIGHT + weight / (weight + 1 / limit)) / count
             )
             return value(
                 outer,
@@ -124,7 +124,7 @@ class MomentStages(Simulation):
         """Returns a weight, the weighted powers of its draw, and the powers of a prior draw."""
         (outer, own), (integral,) = state, self.plan.integrals
         key, outer = outer.for_child(key)
-        if self.thetas > 1:
+        if self.thetas_per_child > 1:
             (drawn,) = self.several(key, outer, [integral])
             terms = jax.vmap(lambda *x: self._terms(outer, own, *x))(*drawn)
             return jax.tree.map(lambda x: x.mean(0), terms)  # type: ignore[no-any-return]

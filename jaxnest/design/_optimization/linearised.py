@@ -9,7 +9,7 @@ import numpy as np
 from jaxnest._inference.batching import nanoseconds
 from jaxnest._inference.model import joint
 from jaxnest._settings import fixed_key, is_staging
-from jaxnest._toolkit import estimate, subkeys
+from jaxnest._toolkit import subkeys
 from jaxnest._tracing.solves import has_solver
 from jaxnest._tracing.traced import trace
 from jaxnest._trees import PyTree, array_parts, is_concrete
@@ -24,7 +24,7 @@ from jaxnest.design._optimization.search import Improvement
 # Seconds that the simulations of an ascent would take, from which on another compilation pays. A
 # replicate's gradient costs about 100 simulations.
 _COSTLY, _SIMULATIONS = 20.0, 128 * 100
-_TRIAL = 1024  # outcomes, in the test of agreement
+_TRIAL = 1024  # draws of the linearised objective, in the test of agreement
 # The last ascent's share of the steps, and its first step as a share of the box. With more of
 # either, its noise undoes the search.
 _LAST_STEPS, _LAST_STEP_SIZE = 0.1, 0.005
@@ -35,7 +35,7 @@ def after_linearised_search(run: Run) -> Optimum | None:
     """Returns the optimum, or None if such a search would not pay, cannot be made, or misleads."""
     if not _pays(run):
         return None
-    cheap_key, trial_key, last_key = subkeys(run.key, range(5, 8))
+    cheap_key, last_key = subkeys(run.key, [5, 7])
     cheap = dataclasses.replace(
         run, key=cheap_key, objective=linearised(run.objective), n=None, final_n=_TRIAL
     )
@@ -56,13 +56,9 @@ def after_linearised_search(run: Run) -> Optimum | None:
         n=run.n or _SIZES[0],
         final_n=run.final_n or _SIZES[1],
     )
-    utility = last.set_up(last.experiment)
-    problem = utility.problem_builder(lead.design, None, None, "value", quiet=True)(lead.design)
-    true = estimate(trial_key, dataclasses.replace(problem, _checks=None), _TRIAL)
-    stderr = np.hypot(true.stderr, lead.estimate.stderr)
-    if not agrees(lead.estimate.mean, true.mean, stderr, utility.scale):
-        return None
-    return _joined(lead, last.optimum())
+    true = (found := last.optimum()).estimate
+    stderr, scale = np.hypot(true.stderr, lead.estimate.stderr), last.set_up(last.experiment).scale
+    return _joined(lead, found) if agrees(lead.estimate.mean, true.mean, stderr, scale) else None
 
 
 def _pays(run: Run) -> bool:

@@ -14,7 +14,7 @@ from jaxnest._reasons import log_warnings
 from jaxnest._toolkit import READ, Method, is_all_quasi_random, subkeys
 from jaxnest._trees import PyTree, array_parts, is_concrete, taken
 from jaxnest.design._gain.plans import Bound, ProposalChoice
-from jaxnest.design._gain.preparation import prepared
+from jaxnest.design._gain.preparation import fitting_for, prepared
 from jaxnest.design._gain.problems import refuse_impossible_outcomes
 from jaxnest.design._gradients.simulator import Simulator
 from jaxnest.design._model.experiment import Experiment
@@ -62,8 +62,14 @@ class Run:
     @functools.cached_property
     def experiment(self) -> Experiment:
         """The prepared model."""
+        # A search visits designs that the pilot has not seen, some of which say little.
+        fitting = "moving" if self.searches else fitting_for(self.bound, self.method)
         return prepared(
-            self.stated, self.start, self.proposal, linearised=is_linearised(self.objective)
+            self.stated,
+            self.start,
+            self.proposal,
+            linearised=is_linearised(self.objective),
+            fitting=fitting,
         )
 
     def set_up(self, model: Experiment) -> Utility:
