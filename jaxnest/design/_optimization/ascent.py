@@ -76,7 +76,7 @@ def optimize(
         n: The replicates for each gradient. The default is 128 if all the draws of `prior` and
             `simulate` are Sobol points and the outcome is continuous. Otherwise, and while a
             proposal is learned, it is 1,024. For a population or a field it is 32, as it is after
-            a linearised search.
+            a linearised search. Control variates halve the 128, and the 16,384 of `final_n`.
         final_n: The replicates for the final estimate, and for comparing each start. The default is
             16,384 with such Sobol points or a learned proposal, and otherwise 131,072. For a
             population or a field it is 4,096, as it is after a linearised search.

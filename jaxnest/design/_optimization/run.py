@@ -13,12 +13,14 @@ from jaxnest._inference.model import joint
 from jaxnest._reasons import log_warnings
 from jaxnest._toolkit import READ, Method, is_all_quasi_random, subkeys
 from jaxnest._trees import PyTree, array_parts, is_concrete, taken
+from jaxnest.design._gain.draws import controlling
 from jaxnest.design._gain.plans import Bound, ProposalChoice
 from jaxnest.design._gain.preparation import fitting_for, prepared
 from jaxnest.design._gain.problems import refuse_impossible_outcomes
 from jaxnest.design._gradients.simulator import Simulator
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.kinds import kind_of
+from jaxnest.design._objectives.gain import InformationGain
 from jaxnest.design._objectives.objective import Objective, is_linearised, utility_of
 from jaxnest.design._objectives.utility import Utility
 from jaxnest.design._optimization.criteria import Criterion, criterion_for, is_learned
@@ -30,7 +32,8 @@ from jaxnest.design._optimization.space import DesignSpace
 from jaxnest.design._optimization.steps import STEP_SIZE, Stepper
 from jaxnest.design._proposals.learned import LearnedProposal
 
-_LINEARISED_SIZES = 16, 2**12  # replicates for a step, and for the final estimate
+# Replicates for a step, and for the final estimate. One with control variates takes twice as long.
+_SOBOL_SIZES, _CONTROLLED_SIZES, _LINEARISED_SIZES = (128, 2**14), (64, 2**13), (16, 2**12)
 _LINEARISED_EFFORT = 8  # times the usual restarts, since its steps cost so little
 
 
@@ -76,6 +79,14 @@ class Run:
         """Returns the objective for a prepared model."""
         return utility_of(self.objective, model).bounded(self.bound, self.method)
 
+    def _is_controlled(self) -> bool:
+        utility = self.set_up(self.experiment)
+        if not (isinstance(utility, InformationGain) and utility.bound is None):
+            return False
+        return (
+            controlling(utility.plan(self.start, self.proposal, quiet=True).integrals) is not None
+        )
+
     def optimum(self) -> Optimum:
         """Optimises the design."""
         ascent_key, choice_key, final_key, training_key, search_key = subkeys(self.key, range(5))
@@ -85,6 +96,8 @@ class Run:
             if is_linearised(self.objective)
             else _default_sizes(experiment, self.start, self.proposal, self.method)
         )
+        if sizes == _SOBOL_SIZES and self._is_controlled():
+            sizes = _CONTROLLED_SIZES
         n, final_n = self.n or sizes[0], self.final_n or sizes[1]
         criterion = criterion_for(
             training_key, experiment, self.set_up, space, self.proposal, self.method
@@ -152,7 +165,7 @@ def _default_sizes(
         return 32, 2**12
     learns = is_learned(experiment, proposal)
     if not learns and _has_only_sobol_draws(experiment, design, method):
-        return 128 if _is_pathwise(experiment, design) else 1024, 2**14
+        return _SOBOL_SIZES if _is_pathwise(experiment, design) else (1024, _SOBOL_SIZES[1])
     return 1024, 2**14 if learns or isinstance(proposal, LearnedProposal) else 2**17
 
 
