@@ -102,7 +102,7 @@ def mapped(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
     def call(*args: PyTree) -> PyTree:
         if len(jax.tree.leaves(args)[0]) > 1:
             return jax.vmap(fn)(*args)
-        return jax.tree.map(lambda x: x[None], fn(*taken(args, 0)))
+        return jax.tree.map(lambda x: jnp.expand_dims(x, 0), fn(*taken(args, 0)))
 
     return call
 
