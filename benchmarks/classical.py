@@ -30,7 +30,7 @@ study <- create.poped.database(
   xt = c(0.5, 1, 2, 6, 24, 36, 72, 120), minxt = 0, maxxt = 120)
 set.seed(1)
 report <- system.time(evaluate_design(study))[["elapsed"]]
-search <- system.time(best <- poped_optim(study, opt_xt = TRUE, trace = FALSE))[["elapsed"]]
+search <- system.time(best <- poped_optim(study, opt_xt = TRUE))[["elapsed"]]
 cat("\\n[", paste(c(report, search, best$poped.db$design$xt), collapse = ","), "]\\n")
 """
 HEADER = ["seconds, with compilation", "true gain", "less that of the best"]

@@ -72,11 +72,10 @@ def tables():
         yield [["Diffrax is not installed"]]
         return
     rows = [["standard error of the log of, %", *NAMES, "seconds"], ["PopED", *POPED, ""]]
-    for label, objective in ("`Linearised()`", jn.design.Linearised()), ("`precision`", None):
+    calls = ("`Linearised()`", jn.design.Linearised(), None), ("`precision`", None, size(256))
+    for label, objective, n in calls:
         seconds, report = cold(
-            lambda: jn.design.precision(
-                jax.random.key(0), study(), DAYS, size(256), objective=objective
-            )
+            lambda: jn.design.precision(jax.random.key(0), study(), DAYS, n, objective=objective)
         )
         errors = 100 * (report.after**-2 - 0.3**-2) ** -0.5
         noise = errors * report.after_stderr / report.after * (errors / 100 / report.after) ** 2

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -32,6 +33,7 @@ from jaxnest.design._objectives.utility import posterior_plan, prior_if_it_serve
 
 _RTOL = 0.02  # the default
 _NEGLIGIBLE = 1e-12  # of the prior's variance, so that a number which is learned exactly ends too
+_PRIOR_DRAWS = 8  # for each linearisation, which costs more than they do and varies far less
 _MAX_ROWS = 40  # that are printed
 _SECONDS = 60.0  # the default limit, since one small variance may rest on rare outcomes
 
@@ -239,7 +241,8 @@ def _linearised(
     model = LinearisedModel.of(experiment)
 
     def variances(key: Array, theta: PyTree, found: Linearisation) -> Array:
-        before = (standard(theta) - standard(parameters(experiment, key))) ** 2 / 2
+        keys = jax.random.split(key, _PRIOR_DRAWS)
+        before = jax.vmap(lambda key: standard(parameters(experiment, key)))(keys).var(0, ddof=1)
         return jnp.stack([before, found.variances(model.slopes(standard, theta))])
 
     utility = LinearisedUtility(experiment, model, variances, 1.0)

@@ -31,7 +31,7 @@ Fitting = Literal["fixed", "moving", "released"]
 
 # Of the log of the estimated likelihood, which trades points against inner draws. It may be larger
 # where many thetas share costly solves, since they also share most of the noise.
-_VARIANCE, _SOLVED_VARIANCE = 1.0, 3.0
+_VARIANCE, _SOLVED_VARIANCE = 1.0, 1.5
 _UNTESTED = 32  # points, for a traced design
 # Studies in a pilot of the motion, without a solver and with one, and the least for each design.
 _STUDIES, _SOLVED_STUDIES, _LEAST_STUDIES = 256, 32, 8
