@@ -140,7 +140,7 @@ def drug_gradient():
 def optimize():
     model = jn.models.pharmacokinetics()
     times, options = jnp.asarray(model.start), {"steps": 50, "bounds": (0, 24)}
-    floor = _flat_gain(model, times, jn.design.problem(model, times), 128, True)
+    floor = _flat_gain(model, times, jn.design.problem(model, times), 64, True)
     return Case(
         lambda key: jn.design.optimize(key, model, times, **options).design, floor, steps=50
     )
@@ -251,7 +251,7 @@ CASES = {
     "its 1,000 deltas": wide_gradient,
     "`eig`, pharmacokinetics, 10^7": drug,
     "its gradient": drug_gradient,
-    "a step of `optimize` under `jit`, 128": optimize,
+    "a step of `optimize` under `jit`, 64": optimize,
     "`eig`, learned, source location, 10^6": learned,
     "sparse grid, 2^20 rows": sparse_grid,
     "`utility`, pharmacokinetics, 10^7": variance,

@@ -12,7 +12,7 @@ from jax.extend.core import Jaxpr
 
 from jaxnest._sampling.job import Job
 from jaxnest._tracing.flow import varying_eqns
-from jaxnest._tracing.jaxprs import all_eqns, inner_jaxprs, marks_inside
+from jaxnest._tracing.jaxprs import all_eqns, inner_jaxprs, marks_inside, primitive_names
 from jaxnest._tracing.tangents import is_steering
 from jaxnest._trees import size_of
 
@@ -44,6 +44,9 @@ _LEAF, _BLOCK, _NODE = 2.0, 15.0, 35.0  # the engine's own work
 _HOST_LEAF, _HOST_NODE, _HOST_NUMBER = 40.0, 450.0, 3.0  # what NumPy adds to the engine's work
 _HOST_COORDINATE = 10.0  # of a node's Sobol point
 _HOST_SHARE = 0.2  # of a stage's own time, lost to padding and to lighter optimisation
+# A last-stage draw that fills a call of the host alone. If it holds an adaptive loop, the host is
+# the faster: in a wider tile, more lanes wait for the slowest.
+_LONE_DRAW = 2e6
 
 
 class Workload(NamedTuple):
@@ -89,7 +92,8 @@ class Workload(NamedTuple):
             time += nodes * ((_HOST_NODE if children else _HOST_LEAF) + _HOST_NUMBER * numbers)
             nodes *= children
             numbers = size_of(sampler.traced.result)
-        return time * 1e-9 + _HOST_SHARE * self.seconds(job)
+        is_lone = self.leaf() > _LONE_DRAW and "while" in primitive_names(job.traces()[-1][0][0])
+        return time * 1e-9 + (0 if is_lone else _HOST_SHARE * self.seconds(job))
 
 
 def compilation_factor(job: Job) -> float:

@@ -99,11 +99,9 @@ def test_points_stay_fixed_only_where_theta_hardly_moves_a_subject():
     x, between = np.stack([np.ones(3), TIMES], 1), np.diag(populations.BETWEEN**-2)
     missing = between @ np.linalg.solve(between + x.T @ x / populations.NOISE**2, between)
     motion = 2 * np.trace(np.linalg.solve(growth_precision(200, TIMES), missing))
-    np.testing.assert_allclose(
-        np.median(found.motions(np.arange(256, dtype=np.int32))), motion, 0.25
-    )
+    np.testing.assert_allclose(np.median(found.motions.batch(0)), motion, 0.25)
     assert found.thetas_per_child > 1
-    assert found.bias(512) < 0
+    assert found.motions.bias(512) < 0
     assert kind_of(prepared(growth(200), TIMES, "laplace")).thetas_per_child == 1
 
 
@@ -120,11 +118,30 @@ def test_a_level_that_is_below_the_noise_for_a_part_of_the_prior(monkeypatch):
     result = design.eig(KEY, study, 20.0, 1024)
     assert result.reliable, result
     assert_estimates(result, 3.50, 0.04, truth_error=0.01)
-    monkeypatch.setattr(subjects, "_SMALL_MOTION", np.inf)  # as if the pilot had met no such study
-    monkeypatch.setattr(
-        subjects, "_found", lambda *x, found=subjects._found: jax.tree.map(np.nan_to_num, found(*x))
-    )
+    monkeypatch.setattr(subjects.Motions, "are_small", True)  # as if its pilot had missed them
     assert "say little about theta" in " ".join(design.eig(KEY, study, 20.0, 1024).reasons)
+
+
+@long
+def test_a_small_group_is_not_hidden_by_a_large_one():
+    study = growth(
+        (200, 2),
+        individual=lambda key, theta: theta[0] + normal(key),
+        log_individual=lambda b, theta: norm.logpdf(b, theta[0]),
+        simulate=lambda key, theta, b, x: b + x * theta[1] + 0.15 * normal(key),
+        log_likelihood=lambda y, theta, b, x: norm.logpdf(y, b + x * theta[1], 0.15),
+    )
+    truth = np.linalg.slogdet(np.eye(2) + np.array([[202, 2], [2, 2]]) / (1 + 0.15**2))[1] / 2
+    assert_estimates(design.eig(KEY, study, jnp.array([0.0, 1]), 512), truth, 0.06)
+
+
+@long
+def test_effects_whose_density_has_no_derivative_are_not_linearised():
+    def log_individual(b, theta):
+        return on_host(lambda x: -(x**2) / 2, (b - theta) / populations.BETWEEN).sum()
+
+    model = prepared(growth(4, log_individual=log_individual), TIMES, None)
+    assert kind_of(model).thetas_per_child == 1
 
 
 def test_a_far_point_leaves_the_derivative_finite():

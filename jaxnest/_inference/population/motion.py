@@ -4,8 +4,8 @@ Let `s` be the score in theta of a subject's effects and outcome together. Its p
 outcome's own score, whose squares sum to the study's information `O`. Its posterior covariance is
 the missing information `M` (Louis 1982). With `P` for the prior's precision, two thetas that can
 explain the study move a subject's posterior by a mean square of `2 tr(M (O + P)^-1)` of its own
-deviations. That is the study's motion. No mean over studies can stand in for it, since a few that
-say little about theta would be hidden by the rest.
+deviations. Its mean over a group is that group's motion, and the largest is the study's. No mean
+over groups or studies can stand in for it, since a few that say little would be hidden by the rest.
 """
 
 import dataclasses
@@ -24,12 +24,13 @@ from jaxnest._inference.population.subject import FixedFit, SubjectPosterior
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.rewriting import hoisted
 from jaxnest._tracing.solves import has_solver
-from jaxnest._tracing.traced import trace
+from jaxnest._tracing.traced import trace, traced_once
 from jaxnest._trees import PyTree, flattened, is_float, unflattened
 
 _SUBJECTS = 32  # who stand for all those of a study; with fewer, its information is too rough
 _MAX_THETA = 16  # numbers, beyond which so few subjects cannot show the information
 _POINTS = 16  # in each of two lattices, whose errors are independent and so do not add to `O`
+_ALONE = 8.0  # times the mean of a group, that one subject may move; it may be the only informant
 _PRIOR_DRAWS = 256  # that give its variances
 
 
@@ -62,13 +63,17 @@ def motions(
         theta = prior(keys[0])
         if (found := some.each(lambda *x: one(theta, *x), design_at(index), keys[1:])) is None:
             return None
-        means, missing = found[0] * spread[None, None], (weights[..., None] * found[1]).sum(0)
+        means, missing = found[0] * spread[None, None], found[1]
         observed = jnp.dot((weights * means[:, 0]).T, means[:, 1], precision="highest")
         covariance = gram(spread[:, None] * factorised_precision((observed + observed.T) / 2)[1].T)
-        motion = 2 * (missing * covariance).sum() / cohort.size
+        own = 2 * (missing * covariance[None]).sum((1, 2))
+        motion = jnp.maximum(own.reshape(-1, count).mean(1).max(), own.max() / _ALONE)
         # A number with no score may still act, through a step.
         return jnp.where((means != 0).any((0, 1)).all() & (motion >= 0), motion, np.inf)
 
+    study = traced_once(study)
+    if jax.eval_shape(study, indices[0]) is None:
+        return None
     return each(study, indices)  # type: ignore[no-any-return]
 
 

@@ -42,13 +42,13 @@ _OTHER_MODES = Reason(
 _TOO_ROUGH = Reason(
     Code.missed_posterior,
     "The posterior of a subject's effects is too far from normal for this many subjects.",
-    "Use fewer effects, or state them on a scale where they are more nearly normal. Under jit, a "
-    "design that is not traced also gets more points.",
+    "Use fewer effects, or state them on a scale where they are more nearly normal. Outside jit, "
+    "a pilot may also give it more points.",
 )
 _NOT_SHARED = Reason(
     Code.missed_posterior,
     "A few studies say little about theta, and the points that all thetas share do not serve them.",
-    'Pass proposal="laplace", which places them anew for each theta.',
+    'Pass proposal="laplace", or "prior" if there is no log_prior. They are then placed anew.',
 )
 
 
@@ -128,7 +128,8 @@ class PopulationKind(ModelKind):
         return cohort.size * (1 + cohort.subject.solves_for_fit + 2 * points), cohort.size * points
 
     def biases(self, outcomes: int) -> dict[Reason, float]:
-        return {_NOT_SHARED: self.integration.bias(outcomes)} if self.thetas_per_child > 1 else {}
+        motions = self.integration.motions
+        return {_NOT_SHARED: motions.bias(outcomes)} if motions else {}
 
     def piloted_at(self, experiment: Experiment, design: PyTree) -> Experiment:
         return as_population(self.stated, self.cohort, stack_of_one(design), self.fitting)

@@ -33,8 +33,9 @@ Fitting = Literal["fixed", "moving", "released"]
 # where many thetas share costly solves, since they also share most of the noise.
 _VARIANCE, _SOLVED_VARIANCE = 1.0, 1.5
 _UNTESTED = 32  # points, for a traced design
-# Studies in a pilot of the motion, without a solver and with one, and the least for each design.
-_STUDIES, _SOLVED_STUDIES, _LEAST_STUDIES = 256, 32, 8
+# Studies for each design in a pilot of the motion, without a solver and with one.
+_STUDIES, _SOLVED_STUDIES = 256, 32
+_MAX_DESIGNS = 8  # beyond which that pilot would outlast what it saves
 # A motion that no study of the pilot may exceed, and one at which fixed points miss most of a
 # posterior of theta. The gain of such a study is then too high by some nats.
 _SMALL_MOTION, _LARGE_MOTION, _LOSS = 1.0, 4.0, 2.0
@@ -53,7 +54,7 @@ class Integration:
     points: int  # for each subject
     thetas_per_child: int  # that share those points
     name: Hashable  # the same for equal pilots
-    motions: Compiled | None  # of the studies with some numbers, if the points are fixed
+    motions: "Motions | None"  # if the points are fixed
 
     @staticmethod
     def of(
@@ -66,54 +67,66 @@ class Integration:
         run = Compiled.of(lambda: pilot(cohort, prior, at), runs_for="a moment")
         if not run.is_concrete:  # a trace that holds tracers cannot be compared
             return Integration(cohort, run(), _UNTESTED, 1, object(), None)
-        has_solve, moved = cohort.subject.form is not None, None
-        studies = np.arange(_SOLVED_STUDIES if has_solve else _STUDIES, dtype=np.int32)
-        if fitting == "fixed" and _LEAST_STUDIES * count_of(array_parts(designs)[0]) <= len(
-            studies
-        ):
-            moved = Compiled.of(
-                lambda x: motions(cohort, prior, at, x), studies, runs_for="a moment"
-            )
-            moved = None if moved.traced.result is None else moved
-        calls = [(run, None), (moved, 0)][: 2 if moved else 1]
-        findings, *found = on_all_cores(lambda x: _found(*x), calls)
-        is_fixed = bool(found) and found[0].max() < _SMALL_MOTION
-        is_enough = ~(
-            findings.variances > (_SOLVED_VARIANCE if is_fixed and has_solve else _VARIANCE)
-        )
+        has_solve, count = cohort.subject.form is not None, count_of(array_parts(designs)[0])
+        moved = Motions.of(cohort, prior, at, count) if fitting == "fixed" else None
+        calls = [
+            lambda: _PILOTS.get(run, lambda: jax.device_get(run())),
+            lambda: bool(moved and moved.are_small),
+        ]
+        findings, is_fixed = on_all_cores(lambda call: call(), calls)
+        variance = _SOLVED_VARIANCE if is_fixed and has_solve else _VARIANCE
+        is_enough = ~(findings.variances > variance)
         points = POINTS[is_enough.argmax() if is_enough.any() else -1]
         if not is_fixed:
             return Integration(cohort, findings, points, 1, run, None)
         room = max(_MAX_TERMS // (cohort.size * points), _SHARED)
-        return Integration(
-            cohort,
-            findings,
-            points,
-            min(room, _SHARED_SOLVES) if has_solve else _SHARED,
-            run,
-            moved,
-        )
+        thetas = min(room, _SHARED_SOLVES) if has_solve else _SHARED
+        return Integration(cohort, findings, points, thetas, run, moved)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Motions:
+    """The motions of simulated studies, which take the designs in turn."""
+
+    run: Compiled  # of the numbers of a batch of studies
+    designs: int
+
+    @staticmethod
+    def of(
+        cohort: Cohort,
+        prior: Callable[[Array], PyTree],
+        at: Callable[[Array], PyTree],
+        designs: int,
+    ) -> "Motions | None":
+        """Traces the pilot, or returns None if the points cannot be fixed."""
+        if designs > _MAX_DESIGNS:
+            return None
+        studies = np.arange(_SOLVED_STUDIES if cohort.subject.form else _STUDIES, dtype=np.int32)
+        run = Compiled.of(lambda x: motions(cohort, prior, at, x), studies, runs_for="a moment")
+        return None if run.traced.result is None else Motions(run, designs)
+
+    @property
+    def are_small(self) -> bool:
+        """Whether every study of the pilot allows fixed points."""
+        return all(self.batch(x).max() < _SMALL_MOTION for x in range(self.designs))
+
+    def batch(self, index: int) -> np.ndarray:
+        """Returns those of one batch of studies."""
+        size = self.run.traced.result.size
+        studies = np.arange(size, dtype=np.int32) + index * size
+        return _PILOTS.get((self.run, index), lambda: np.asarray(self.run(studies)))
 
     def bias(self, studies: int) -> float:
-        """Returns roughly the nats that fixed points miss. No single study can make it positive."""
-        if self.motions is None:
-            return 0.0
-        batches = range(math.ceil(studies / self.motions.traced.result.size))
-        found = np.concatenate([_found(self.motions, x) for x in batches])
-        return _LOSS * float((found > _LARGE_MOTION).sum() - 1) / len(found)
+        """Returns about the nats missed at the worst design. One study cannot make it positive."""
+        batches = range(self.designs * math.ceil(studies / self.run.traced.result.size))
+        found = np.concatenate([self.batch(x) for x in batches]).reshape(-1, self.designs)
+        return _LOSS * float((found > _LARGE_MOTION).sum(0).max() - 1) / len(found)
 
 
 def design_at(designs: PyTree, index: Array) -> PyTree:
     """Returns one of some stacked designs, which are taken in turn."""
     numbers, restore = array_parts(designs)
     return restore(jax.tree.map(lambda x: jnp.asarray(x)[index % len(x)], numbers))
-
-
-def _found(run: Compiled, batch: int | None) -> PyTree:
-    """Returns the result of a pilot, or that for one batch of studies."""
-    size = 0 if batch is None else run.traced.result.size
-    arguments = [] if batch is None else [np.arange(size, dtype=np.int32) + batch * size]
-    return _PILOTS.get((run, batch), lambda: jax.device_get(run(*arguments)))
 
 
 def _examined(cohort: Cohort, theta: PyTree, design: PyTree) -> Cohort:

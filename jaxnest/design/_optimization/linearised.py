@@ -53,6 +53,7 @@ def after_linearised_search(run: Run) -> Optimum | None:
         steps=max(round(_LAST_STEPS * run.steps), _LEAST_STEPS),
         searches=False,
         step_size=_LAST_STEP_SIZE,
+        fitting="fixed",  # since its few short steps stay near the start
         n=run.n or _SIZES[0],
         final_n=run.final_n or _SIZES[1],
     )

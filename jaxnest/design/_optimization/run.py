@@ -15,11 +15,12 @@ from jaxnest._toolkit import READ, Method, is_all_quasi_random, subkeys
 from jaxnest._trees import PyTree, array_parts, is_concrete, taken
 from jaxnest.design._gain.draws import controlling
 from jaxnest.design._gain.plans import Bound, ProposalChoice
-from jaxnest.design._gain.preparation import fitting_for, prepared
+from jaxnest.design._gain.preparation import prepared
 from jaxnest.design._gain.problems import refuse_impossible_outcomes
 from jaxnest.design._gradients.simulator import Simulator
 from jaxnest.design._model.experiment import Experiment
 from jaxnest.design._model.kinds import kind_of
+from jaxnest.design._model.subjects import Fitting
 from jaxnest.design._objectives.gain import InformationGain
 from jaxnest.design._objectives.objective import Objective, is_linearised, utility_of
 from jaxnest.design._objectives.utility import Utility
@@ -56,6 +57,7 @@ class Run:
     bound: Bound
     method: Method | None
     step_size: float = STEP_SIZE
+    fitting: Fitting = "moving"  # since an ascent visits designs that no pilot has seen
 
     @functools.cached_property
     def start(self) -> PyTree:
@@ -65,14 +67,12 @@ class Run:
     @functools.cached_property
     def experiment(self) -> Experiment:
         """The prepared model."""
-        # A search visits designs that the pilot has not seen, some of which say little.
-        fitting = "moving" if self.searches else fitting_for(self.bound, self.method)
         return prepared(
             self.stated,
             self.start,
             self.proposal,
             linearised=is_linearised(self.objective),
-            fitting=fitting,
+            fitting=self.fitting,
         )
 
     def set_up(self, model: Experiment) -> Utility:
