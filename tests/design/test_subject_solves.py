@@ -17,7 +17,7 @@ import jaxnest as jn
 from jaxnest import design
 from jaxnest._inference.laplace.newton import Normal
 from jaxnest._inference.linearisation.bend import Bend
-from jaxnest._inference.population.lattice import Placement
+from jaxnest._inference.population.lattice import PlacedLattice
 from jaxnest._inference.population.subject import SubjectPosterior
 from jaxnest._tracing.rewriting import hoisted
 from jaxnest._tracing.traced import trace
@@ -50,14 +50,14 @@ def integrals(placement):
 
 
 def test_a_stretch_tames_the_weights_on_a_shoulder():
-    stretched = Placement(STANDARD).stretched(log_shoulder)
+    stretched = PlacedLattice(STANDARD).stretched(log_shoulder)
     assert np.array_equal(stretched.stretch > 0.1, [[False, True], [False, False]])
-    assert integrals(stretched).max() < integrals(Placement(STANDARD)).max() / 2
+    assert integrals(stretched).max() < integrals(PlacedLattice(STANDARD)).max() / 2
 
 
 def test_a_stretched_and_bent_lattice_is_unbiased_and_meets_any_point():
     bend = Bend(jnp.array([[1.0, 0]]), jnp.array([0.3]), jnp.array([[0.0], [0.1]]))
-    placement = Placement(STANDARD, jnp.array([[0.2, 0.5], [0.0, 0.1]]), bend)
+    placement = PlacedLattice(STANDARD, jnp.array([[0.2, 0.5], [0.0, 0.1]]), bend)
     found = integrals(placement)
     assert abs(found.mean() - 1) < 4 * found.std() / len(found) ** 0.5 < 0.02
     for point in jnp.array([[1.0, -2.0], [-0.5, 6.0]]):
@@ -146,7 +146,7 @@ def test_effects_whose_density_has_no_derivative_are_not_linearised():
 
 def test_a_far_point_leaves_the_derivative_finite():
     subject = cohort_of(levels(1, lambda b, x: -jnp.expm1(-jnp.exp(b) * x), 1.0, 0.05)).subject
-    placement = Placement(Normal(jnp.zeros(1), jnp.eye(1), jnp.eye(1)), jnp.ones((2, 1)))
+    placement = PlacedLattice(Normal(jnp.zeros(1), jnp.eye(1), jnp.eye(1)), jnp.ones((2, 1)))
 
     def log_integral(x):
         posterior = SubjectPosterior(subject, 1.0, 0.0, x)

@@ -26,7 +26,7 @@ from benchmarks.gpu import cards, cases, program
         (cases.sparse_grid, 1340, 9.3, 20),
         (cases.variance, 18_600, 283, 170),
         (cases.population, 243_000, 1380, 1410),
-        (cases.field, 1_200_000, 12_300, 30_800),
+        (cases.field, 1_045_000, 2650, 19_900),
         (cases.weight_check, 156, 0.111, 6),
         (cases.update, 2130, 0.052, 150),
         (cases.choose, 51, 0.15, 4),

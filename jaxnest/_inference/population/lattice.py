@@ -33,7 +33,7 @@ _EDGE = 2.0**-24  # how near a float32 uniform comes to 1
 _PROBE, _LEAST_FALL = 4.0, 1.5
 
 
-class Placement(NamedTuple):
+class PlacedLattice(NamedTuple):
     """Where a lattice lies. Its point `x` goes to `x + c x |x|` deviations of a bent normal law."""
 
     normal: Normal
@@ -45,7 +45,7 @@ class Placement(NamedTuple):
         z = self.normal.mean + matvec(self.normal.inverse_root.T, offset)
         return z if self.bend is None else z + self.bend.at(z)
 
-    def stretched(self, log_density: Callable[[Array], Array]) -> "Placement":
+    def stretched(self, log_density: Callable[[Array], Array]) -> "PlacedLattice":
         """Returns it stretched wherever a density falls more slowly than the normal law."""
         axes = np.eye(self.normal.mean.size, dtype=self.normal.mean.dtype)
         probes = _PROBE * np.concatenate([axes, -axes, 0 * axes[:1]])
@@ -54,7 +54,7 @@ class Placement(NamedTuple):
         x = jnp.sqrt(jnp.clip(squares, _LEAST_FALL**2, _PROBE**2))
         return self._replace(stretch=((_PROBE - x) / x**2).reshape(2, -1))
 
-    def moved(self, step: Array) -> "Placement":
+    def moved(self, step: Array) -> "PlacedLattice":
         """Returns it with its mode moved."""
         return self._replace(normal=self.normal._replace(mean=self.normal.mean + step))
 

@@ -12,7 +12,7 @@ from jaxnest._inference.laplace.newton import Iterate, Normal, by_derivatives, d
 from jaxnest._inference.linearisation.bend import bend_of
 from jaxnest._inference.linearisation.likelihoods import Likelihood, NormalLikelihood
 from jaxnest._inference.population.effects import Effects
-from jaxnest._inference.population.lattice import Placement
+from jaxnest._inference.population.lattice import PlacedLattice
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.traced import traced_once
 from jaxnest._trees import PyTree, zeros
@@ -36,7 +36,7 @@ def gauss_newton_fit(
     start: Array,
     spread: Array,
     steps: int | None,
-) -> tuple[Placement, Array]:
+) -> tuple[PlacedLattice, Array]:
     """Does as `SubjectPosterior.laplace`. With normal noise, the fit is also bent."""
     is_solved = law.is_solved(start, theta)
 
@@ -60,10 +60,10 @@ def gauss_newton_fit(
     least, normal, _, expansion = descend(examine, first, steps)
     log_mass = -least - normal.log_density(normal.mean)
     if not isinstance(likelihood, NormalLikelihood):
-        return Placement(normal), log_mass
+        return PlacedLattice(normal), log_mass
 
     def mean_at(z: Array) -> Array:
         mean = likelihood.regression(fixed_key(), effects_at(z)).mean
         return jnp.where(is_solved(z), mean, np.nan)
 
-    return Placement(normal, bend=bend_of(expansion, normal.mean, normal, mean_at)[0]), log_mass
+    return PlacedLattice(normal, bend=bend_of(expansion, normal.mean, normal, mean_at)[0]), log_mass

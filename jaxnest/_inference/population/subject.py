@@ -26,7 +26,7 @@ from jaxnest._inference.laplace.newton import Normal, laplace_fit, matvec
 from jaxnest._inference.linearisation.bend import solves_for_bend
 from jaxnest._inference.linearisation.likelihoods import Form
 from jaxnest._inference.population.effects import Effects
-from jaxnest._inference.population.lattice import Placement
+from jaxnest._inference.population.lattice import PlacedLattice
 from jaxnest._inference.population.linearised import GivenTheta, gauss_newton_fit
 from jaxnest._tracing.tangents import steering, tangent_only
 from jaxnest._trees import PyTree, as_arrays, as_float, flattened, tree_where, unflattened
@@ -44,14 +44,14 @@ class SubjectFit(NamedTuple):
     mode: Array
     slope: Array  # (effects, theta): the derivative of the mode
     spread: Array  # of the effects' own law
-    stretch: Array | None  # as in `Placement`
+    stretch: Array | None  # as in `PlacedLattice`
 
 
 class FixedFit(NamedTuple):
     """Where a subject's points lie for one theta, and so for any other."""
 
     theta: Array  # flat
-    placement: Placement
+    placement: PlacedLattice
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -125,14 +125,16 @@ class SubjectPosterior:
         log_outcome = self.subject.log_outcome(self.y, self.theta, effects, self.design)
         return -jnp.stack([log_outcome, log_density])
 
-    def laplace(self, start: Array, spread: Array, steps: int | None) -> tuple[Placement, Array]:
+    def laplace(
+        self, start: Array, spread: Array, steps: int | None
+    ) -> tuple[PlacedLattice, Array]:
         """Returns the fit where Newton's method ends, and its log mass. See `descend`."""
 
-        def find() -> tuple[Placement, Array]:
+        def find() -> tuple[PlacedLattice, Array]:
             subject, wide = self.subject, _SLACK * spread
             if subject.form is None:
                 found = laplace_fit(self.terms, start, wide, steps, cautious=True)
-                return Placement(found.normal), found.log_mass
+                return PlacedLattice(found.normal), found.log_mass
             likelihood = subject.form.likelihood(subject.given(self.theta), self.design)
             problem = likelihood, subject.effects, self.y, self.theta
             return gauss_newton_fit(*problem, start, wide, steps)
@@ -160,14 +162,14 @@ class SubjectPosterior:
 
         return steering(find)
 
-    def stretched(self, placement: Placement) -> Placement:
+    def stretched(self, placement: PlacedLattice) -> PlacedLattice:
         """Returns a placement, stretched to suit this posterior if the subject says so."""
         if not self.subject.is_stretched:
             return placement
         mode = placement.normal.mean
         return placement.stretched(lambda z: self._log_joint_if_solved(z, mode, self.theta))
 
-    def placement(self, fit: SubjectFit | None, is_near: bool = False) -> Placement:
+    def placement(self, fit: SubjectFit | None, is_near: bool = False) -> PlacedLattice:
         """Returns where the points are placed, from a fit or from nothing.
 
         If theta `is_near` that of the fit, one step from the predicted mode is enough.
@@ -190,7 +192,7 @@ class SubjectPosterior:
 
     def log_integrals(
         self,
-        placement: Placement,
+        placement: PlacedLattice,
         shift: Array,
         counts: Sequence[int],
         anchor: "SubjectPosterior | None" = None,
