@@ -126,6 +126,10 @@ class Simulation:
         """How many thetas a child draws for each mean."""
         return kind_of(self.experiment).thetas_per_child
 
+    def thetas_in(self, children: Array) -> Array:
+        """Returns how many thetas so many children draw. For one each, it traces no product."""
+        return children * self.thetas_per_child if self.thetas_per_child > 1 else children
+
     def several(self, key: Array, outer: Outer, integrals: Sequence[Integral]) -> list[Weighed]:
         """Draws a child's thetas for each mean. One `vmap` weighs all, so they share any solves."""
         drawn = []

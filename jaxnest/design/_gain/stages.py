@@ -39,12 +39,7 @@ class Gain(Simulation):
         def value(outer: Outer, log_means: list[Array], count: Array) -> Array:
             if outer.controls is not None:
                 *log_means, log_control = log_means
-            gain = self._combined(
-                bound,
-                outer,
-                log_means,
-                count * self.thetas_per_child if self.thetas_per_child > 1 else count,
-            )
+            gain = self._combined(bound, outer, log_means, self.thetas_in(count))
             if outer.controls is not None:  # the control weights' mean tends to 1
                 term, own = outer.controls
                 gain += log_mean_with_own(log_control, own, count) - term

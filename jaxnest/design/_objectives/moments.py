@@ -85,13 +85,10 @@ class MomentStages(Simulation):
 
         def finish(state: tuple[Outer, Array], means: PyTree, count: Array) -> PyTree:
             (outer, own), (weight, weighted, plain) = state, means
-            count = count * self.thetas_per_child if self.thetas_per_child > 1 else count
             # The outer theta has a distance of 0, and a weight of 1 unless that is limited.
             limit = kind_of(self.experiment).max_own_weight
-            total = (
-                weight
-                + (1 if limit is None else _LEAST_WEIGHT + weight / (weight + 1 / limit)) / count
-            )
+            own_weight = 1 if limit is None else _LEAST_WEIGHT + weight / (weight + 1 / limit)
+            total = weight + own_weight / self.thetas_in(count)
             return value(
                 outer,
                 MeanAndVariance.of(weighted / total, own),
@@ -129,22 +126,14 @@ class MomentStages(Simulation):
             terms = jax.vmap(lambda *x: self._terms(outer, own, *x))(*drawn)
             return jax.tree.map(lambda x: x.mean(0), terms)  # type: ignore[no-any-return]
         theta, log_weight = integral.draw(key, outer.theta, outer.fits[0], self.design)
-        return self._terms(outer, own, key, theta, log_weight, is_weighed=False)
+        return self._terms(outer, own, key, theta, log_weight + self.log_ratio(theta, outer))
 
     def _terms(
-        self,
-        outer: Outer,
-        own: Array,
-        key: Array,
-        theta: PyTree,
-        log_weight: Array,
-        is_weighed: bool = True,
+        self, outer: Outer, own: Array, key: Array, theta: PyTree, log_weight: Array
     ) -> tuple[Array, Array, Array]:
         (integral,) = self.plan.integrals
         # Relative to the outer theta's, which is a draw of the posterior, a weight cannot overflow.
         own_weight = jnp.where(jnp.isfinite(outer.log_weights[0]), outer.log_weights[0], 0)
-        if not is_weighed:
-            log_weight += self.log_ratio(theta, outer)
         weight = jnp.exp(log_weight - own_weight)
         # Distances from the outer theta keep their digits, however narrow the posterior is.
         weighted = weight * self._powers(self.statistic(theta) - own)
