@@ -45,6 +45,9 @@ SCREENING_PATHS = 64  # from a state that hindsight chose; fewer miss a small re
 # The share of its chance by hindsight that a state keeps if it passes those. With less, a regret
 # that they missed gets a large weight; with more, the screening saves little.
 _UNSUSPECTED = 1 / 32
+# Expected visits by hindsight from one block. A rare state may have a large regret at every date,
+# and a visit to each of its paths would make a tree that no memory holds.
+_MAX_FAR_VISITS = 1.0
 _EVEN = 0.05  # is added to a score when a state is marked, so that a far one is marked often too
 
 
@@ -175,7 +178,8 @@ class Regrets:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Returns the paths that get a visit, their weights, and whether hindsight chose each.
 
-        An ordinary hindsight is mostly luck, and counts only if the state is screened.
+        An ordinary hindsight is mostly luck, and counts only if the state is screened. Paths that
+        are not screened come in whole blocks.
         """
         rates, hindsight, marked = tuning.rates, paths.hindsight, paths.mark_chance
         is_ordinary = hindsight <= tuning.ordinary
@@ -186,7 +190,9 @@ class Regrets:
             is_suspect = self._seem_wrong(rng, paths.mark.taken(index), tuning.width)
             far[index] *= np.where(is_suspect, 1, _UNSUSPECTED)
         else:
-            far[is_ordinary] = 0
+            far = np.where(is_ordinary, 0, np.minimum(far, marked))
+            visits = (far / marked).reshape(-1, tuning.base).sum(1)
+            far /= np.repeat(np.maximum(visits / _MAX_FAR_VISITS, 1), tuning.base)
         chosen = np.flatnonzero(coins < near + far)
         return chosen, 1 / np.minimum(near + far, marked)[chosen], (far > near)[chosen]
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import pytest
 from contracts import OWN, put_value
 from helpers import KEY, assert_estimates, keys, normal
+from scipy.stats import norm
 
 from jaxnest import estimate, stopping
 from jaxnest.models import Market, independent_normals, max_call, put
@@ -119,6 +120,22 @@ def test_a_regret_behind_another_wrong_decision():
 
     truth = 0.697797 + 98.5 * 0.004 * 0.053991  # E max(X, 0.5), and the prize less X
     assert_estimates(stopping.value(KEY, step, reward, 0.0, 3, rtol=0.005), truth, 0.002)
+
+
+@pytest.mark.long
+def test_a_rare_state_with_a_regret_at_every_date_makes_no_huge_tree():
+    def step(key, state, t):
+        return jnp.where(t == 1, normal(key), state[0]), normal(jax.random.fold_in(key, 1))
+
+    def reward(state, t):
+        return jnp.where(t == 12, 30 * (jnp.abs(state[0] + 1) < 0.005), 0.3 * state[1])
+
+    ordinary, chance = 0.0, 0.0024197
+    for _ in range(11):  # E max(Z, v), backwards from the last date
+        ordinary = ordinary * norm.cdf(ordinary) + norm.pdf(ordinary)
+    result = stopping.value(KEY, step, reward, (0.0, 0.0), 12, max_seconds=2)
+    assert_estimates(result, 0.3 * ordinary * (1 - chance) + 30 * chance, 0.5)
+    assert result.cost < 1e4 * result.n
 
 
 @pytest.mark.long
