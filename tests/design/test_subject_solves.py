@@ -136,6 +136,27 @@ def test_a_small_group_is_not_hidden_by_a_large_one():
 
 
 @long
+def test_a_phase_that_other_effects_explain_as_well():
+    def mean(b):
+        return jnp.stack([jnp.cos(2 * b), jnp.sin(2 * b)])
+
+    model = design.Experiment.population(
+        prior=lambda key: 2 * normal(key),
+        log_prior=lambda theta: norm.logpdf(theta, 0, 2),
+        individual=lambda key, theta: theta + 0.1 * normal(key),
+        log_individual=lambda b, theta: norm.logpdf(b, theta, 0.1),
+        simulate=lambda key, theta, b, x: x * mean(b) + 0.1 * normal(key, (2,)),
+        log_likelihood=lambda y, theta, b, x: norm.logpdf(y, x * mean(b), 0.1).sum(),
+        subjects=16,
+    )
+    # Modulo pi, theta is uniform, and each subject reads it with the variance 0.1^2 + 0.05^2.
+    truth = np.log(np.pi) - np.log(2 * np.pi * np.e * 0.0125 / 16) / 2
+    assert_estimates(design.eig(KEY, model, 1.0, 512, proposal="prior"), truth, 0.1)
+    traced = jax.jit(lambda x: kind_of(m := prepared(model, x, None)).diagnostics(m, x))(1.0)
+    assert ["distant theta" in why for why, flag in traced.items() if flag] == [True]
+
+
+@long
 def test_effects_whose_density_has_no_derivative_are_not_linearised():
     def log_individual(b, theta):
         return on_host(lambda x: -(x**2) / 2, (b - theta) / populations.BETWEEN).sum()

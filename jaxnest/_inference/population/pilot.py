@@ -4,8 +4,12 @@ A subject's likelihood is estimated twice: from a lattice that is shifted at ran
 that has a point at the true effects. The log of the first is too low on average, and that of the
 second too high (Foster et al. 2020). Half the mean square of their gap is about the variance of
 either, and it counts even a part of the posterior that random points seldom meet.
+
+It also looks for a valley in a subject's likelihood: another theta that explains the outcome, with
+one halfway to it that does not. Theta may then be aliased, as a phase or a sign is.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,10 +20,11 @@ from jax import Array
 
 from jaxnest._inference.batching import each
 from jaxnest._inference.laplace.newton import matvec
+from jaxnest._inference.model import Prior, log_prior, parameters
 from jaxnest._inference.population.cohort import Cohort
 from jaxnest._inference.population.subject import SubjectPosterior
 from jaxnest._settings import fixed_key
-from jaxnest._trees import PyTree, taken
+from jaxnest._trees import PyTree, flattened, is_float, stacked, taken, tree_where, unflattened
 
 POINTS = 8, 16, 32, 64, 128, 256  # the sizes of lattice that are tried
 _SUBJECTS = 2048  # with fewer, a second mode in one subject of 200 may be missed
@@ -28,6 +33,7 @@ _SUBJECTS = 2048  # with fewer, a second mode in one subject of 200 may be misse
 _SOLVED_SUBJECTS, _SOLVED_SIZES, _MISSED = 128, 4, 2.0
 _APART = 5.0  # standard deviations, between two modes
 _MAX_GAP = 5.0  # nats; a larger one would decide the variance alone
+_VALLEY = 0.5  # nats; a shallower one may be an error of the Laplace approximation
 
 
 class PilotFindings(NamedTuple):
@@ -35,25 +41,31 @@ class PilotFindings(NamedTuple):
 
     variances: Array  # of the log of the whole cohort's estimated likelihood, for each of `POINTS`
     other_modes: Array  # the share of a subject's posterior that was found far from the fit
+    valleys: Array  # the share of the subjects whose likelihood had one, not counting the first
 
 
-def pilot(
-    cohort: Cohort, prior: Callable[[Array], PyTree], design_at: Callable[[Array], PyTree]
-) -> PilotFindings:
+def pilot(cohort: Cohort, model: Prior, design_at: Callable[[Array], PyTree]) -> PilotFindings:
     """Runs the pilot. `design_at(index)` gives the design of each simulated study."""
     subject, few = cohort.subject, cohort.one_of_each
     tried = POINTS[:_SOLVED_SIZES] if subject.form else POINTS
 
-    def one(theta: PyTree, design: PyTree, key: Array) -> PilotFindings:
+    def one(thetas: PyTree, design: PyTree, key: Array) -> PilotFindings:
+        theta = taken(thetas, 0)
         key, shift_key, start_key = jax.random.split(key, 3)
         effects, y = subject.draw(key, theta, design)
         posterior = SubjectPosterior(subject, y, theta, design)
-        # Newton's method climbs from the true effects, and from a fresh draw of them.
+        # Newton's method climbs from the true effects, from a fresh draw of them, and from their
+        # mean under each of the other thetas.
         both = effects, subject.effects.draw(start_key, theta)
-        starts = jnp.stack(list(map(subject.effects.coordinates, both)))
-        spread = subject.effects.moments(theta)[1]
-        fits, log_masses = jax.vmap(lambda x: posterior.laplace(x, spread, None))(starts)
-        normals = fits.normal
+        means, spreads = jax.vmap(subject.effects.moments)(thetas)
+        starts = jnp.stack([*map(subject.effects.coordinates, both), *means[2:]])
+        fits, log_masses = jax.vmap(
+            lambda x, *start: dataclasses.replace(posterior, theta=x).laplace(*start, None)
+        )(thetas, starts, spreads)
+        middle, far = log_masses[0] - log_masses[2:]
+        # Along a straight line from a single mode, the far end has about 4 times the middle's fall.
+        has_valley = (middle > jnp.maximum(far, 0) + _VALLEY) & (middle > 4 * far)
+        normals = taken(fits.normal, slice(2))
         distances = jax.vmap(matvec, (0, None))(normals.root.mT, normals.mean[1] - normals.mean[0])
         is_apart = ((distances**2).sum(1) > _APART**2).all()
         other = jnp.where(is_apart, jax.nn.sigmoid(log_masses[1] - log_masses[0]), 0)
@@ -62,21 +74,45 @@ def pilot(
         own = placement.shift_through(starts[0])
         shifts = jnp.stack([own, jax.random.uniform(shift_key, own.shape, own.dtype)])
         high, low = jax.vmap(lambda x: posterior.log_integrals(placement, x, tried))(shifts)
-        return PilotFindings(jnp.clip(high - low, -_MAX_GAP, _MAX_GAP), jnp.nan_to_num(other))
+        gap = jnp.clip(high - low, -_MAX_GAP, _MAX_GAP)
+        return PilotFindings(gap, jnp.nan_to_num(other), has_valley)
 
     def study(key: Array, index: Array) -> PilotFindings:
         key, *keys = jax.random.split(key, 1 + few.size)
-        theta = prior(key)
-        return few.each(lambda *x: one(theta, *x), design_at(index), jnp.stack(keys))
+        thetas = _on_a_line(model, key, index)
+        return few.each(lambda *x: one(thetas, *x), design_at(index), jnp.stack(keys))
 
     count = max((_SOLVED_SUBJECTS if subject.form else _SUBJECTS) // few.size, 1)
     keys = jax.random.split(fixed_key(0x243F6A88), count)
-    gaps, others = each(study, keys, jnp.arange(count))
+    gaps, others, valleys = each(study, keys, jnp.arange(count))
     sizes = np.reshape(cohort.subjects, (-1, 1)).astype(gaps.dtype)
     if subject.form:
         gaps = _extended(gaps)
     variances = jnp.nanmean(gaps**2, 0) / 2  # which is steadier than the mean gap
-    return PilotFindings((sizes * variances).sum(0), others.mean())
+    return PilotFindings(
+        (sizes * variances).sum(0), others.mean(), (valleys.sum() - 1) / valleys.size
+    )
+
+
+def _on_a_line(model: Prior, key: Array, index: Array) -> PyTree:
+    """Stacks a draw of theta twice, the point halfway to another theta, and that one.
+
+    In every second study the other differs in one number alone, so that the rest hide no alias.
+    Only a `log_prior` can show that such a theta is possible.
+    """
+    keys = jnp.stack([key, jax.random.fold_in(key, 2)])
+    draws = jax.vmap(lambda key: parameters(model, key))(keys)
+    theta, far = taken(draws, 0), taken(draws, 1)
+
+    def if_possible(x: PyTree) -> PyTree:
+        return tree_where(log_prior(model, x) > -np.inf, x, theta) if model.log_prior else x
+
+    if model.log_prior:
+        places = np.arange((flat := flattened(theta)).size)
+        moves = (places == index // 2 % flat.size) | (index % 2 == 0)
+        far = if_possible(unflattened(jnp.where(moves, flattened(far), flat), theta))
+    middle = jax.tree.map(lambda a, b: (a + b) / 2 if is_float(a) else b, theta, far)
+    return stacked([theta, theta, if_possible(middle), far])
 
 
 def _extended(gaps: Array) -> Array:

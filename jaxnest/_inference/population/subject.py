@@ -63,6 +63,7 @@ class Subject:
     log_likelihood: Callable[[PyTree, PyTree, PyTree, PyTree], Array]
     form: Form | None = None  # how its solver is linearised, if it has one
     is_stretched: bool = False  # whether its lattices are, to suit each posterior
+    is_aliased: bool = False  # whether a distant theta may explain it through distant effects
 
     @property
     def solves_for_fit(self) -> int:
@@ -179,10 +180,25 @@ class SubjectPosterior:
             found = self.laplace(*steering(moments), None)[0]
         else:
             start = fit.mode + matvec(fit.slope, flattened(self.theta) - fit.theta)
-            steps = 1 if is_near and self._follows else _LATER_STEPS
-            spread = fit.spread if is_near else steering(moments)[1]
-            found = self.laplace(start.astype(self._dtype), spread, steps)[0]
+            if self.subject.is_aliased:
+                found = self._afresh(start.astype(self._dtype))
+            else:
+                steps = 1 if is_near and self._follows else _LATER_STEPS
+                spread = fit.spread if is_near else steering(moments)[1]
+                found = self.laplace(start.astype(self._dtype), spread, steps)[0]
         return found.moved(self._step(found.normal))._replace(stretch=fit and fit.stretch)
+
+    def _afresh(self, predicted: Array) -> PlacedLattice:
+        """Climbs from a predicted mode or from the effects' mean, whichever is the likelier."""
+
+        def find() -> PlacedLattice:
+            mean, spread = self.subject.effects.moments(self.theta)
+            starts = jnp.stack([predicted, mean])
+            values = jax.vmap(lambda z: self._log_joint_if_solved(z, mean, self.theta))(starts)
+            start = jnp.where(values[0] > values[1], predicted, mean)
+            return self.laplace(start, spread, _FIRST_STEPS)[0]
+
+        return steering(find)
 
     def log_fixed_integral(self, fit: FixedFit, shift: Array, count: int) -> Array:
         """Returns the log of an estimate of `p(y | theta)`, from points that do not read theta."""

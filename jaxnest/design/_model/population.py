@@ -1,7 +1,6 @@
 """A population as its estimators see it: an experiment with an unbiased, noisy likelihood."""
 
 import dataclasses
-import functools
 import inspect
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxnest._inference.model import as_design, joint, log_likelihood, parameters
+from jaxnest._inference.model import as_design, joint, log_likelihood
 from jaxnest._inference.population.cohort import Cohort, FittedOutcomes, has_quadrature, subjects_in
 from jaxnest._inference.population.pilot import POINTS
 from jaxnest._reasons import Code, Reason
@@ -21,7 +20,7 @@ from jaxnest.design._model.experiment import Experiment, single_of
 from jaxnest.design._model.kinds import ModelKind, with_kind
 from jaxnest.design._model.likelihood import MISMATCH, likelihood_diagnostics
 from jaxnest.design._model.stacks import stack_of_one
-from jaxnest.design._model.subjects import Fitting, Integration, design_at
+from jaxnest.design._model.subjects import MAX_VALLEYS, Fitting, Integration, design_at
 
 # A lattice through the true effects may meet a part of their posterior that others miss. Its
 # estimate is then hundreds of times theirs, and the outer theta would hide all other draws up to a
@@ -38,6 +37,11 @@ _OTHER_MODES = Reason(
     Code.missed_posterior,
     "For some subjects, two distant values of the effects explain the outcome, and one is missed.",
     "Restate the effects so that an outcome identifies them, as by ordering two rates.",
+)
+_ALIASED = Reason(
+    Code.missed_posterior,
+    "A distant theta may explain the subjects through other effects, and it would be missed.",
+    "Call it outside jit, where a pilot allows for that, or narrow the prior to one such theta.",
 )
 _TOO_ROUGH = Reason(
     Code.missed_posterior,
@@ -158,9 +162,10 @@ class PopulationKind(ModelKind):
             found = likelihood_diagnostics(complete, first)
             return found | {_WRONG_EFFECTS: likelihood_diagnostics(of_effects, None)[MISMATCH]}
 
-        variances, other_modes = self.integration.findings
+        variances, other_modes, valleys = self.integration.findings
         return compiled(tests, runs_for="a moment") | {  # type: ignore[no-any-return]
             _OTHER_MODES: other_modes > _MAX_OTHER_MODES,
+            _ALIASED: (valleys > MAX_VALLEYS) & (not self.integration.cohort.subject.is_aliased),
             _TOO_ROUGH: variances[POINTS.index(self.integration.points)] > _MAX_VARIANCE,
         }
 
@@ -169,7 +174,7 @@ def as_population(
     experiment: Experiment, cohort: Cohort, designs: PyTree, fitting: Fitting
 ) -> Experiment:
     """Restates a population, with as many points as these stacked designs need."""
-    found = Integration.of(cohort, functools.partial(parameters, experiment), designs, fitting)
+    found = Integration.of(cohort, experiment, designs, fitting)
     restore, is_fixed = array_parts(designs)[1], found.thetas_per_child > 1
 
     @traced_once

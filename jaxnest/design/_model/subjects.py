@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxnest._cache import Cache
 from jaxnest._inference.linearisation.likelihoods import Form
+from jaxnest._inference.model import Prior, parameters
 from jaxnest._inference.population.cohort import Cohort
 from jaxnest._inference.population.motion import motions
 from jaxnest._inference.population.pilot import POINTS, PilotFindings, pilot
@@ -42,6 +43,9 @@ _SMALL_MOTION, _LARGE_MOTION, _LOSS = 1.0, 4.0, 2.0
 # Thetas that share fixed points, without a solver and with one. More take longer than the points.
 _SHARED, _SHARED_SOLVES = 4, 256
 _MAX_TERMS = 2**18  # subjects x points x thetas, beyond which a solver's thetas are cut for memory
+# The share of subjects with a valley, beyond which theta is taken to be aliased. A curved ridge
+# gives a few too, and then only time is lost.
+MAX_VALLEYS = 0.003
 _PILOTS = Cache(64)
 
 
@@ -57,14 +61,12 @@ class Integration:
     motions: "Motions | None"  # if the points are fixed
 
     @staticmethod
-    def of(
-        cohort: Cohort, prior: Callable[[Array], PyTree], designs: PyTree, fitting: Fitting
-    ) -> "Integration":
+    def of(cohort: Cohort, model: Prior, designs: PyTree, fitting: Fitting) -> "Integration":
         """Runs the pilots at some stacked designs."""
-        at = functools.partial(design_at, designs)
+        at, prior = functools.partial(design_at, designs), functools.partial(parameters, model)
         if fitting != "released":
             cohort = _examined(cohort, jax.eval_shape(prior, fixed_key()), at(jnp.int32(0)))
-        run = Compiled.of(lambda: pilot(cohort, prior, at), runs_for="a moment")
+        run = Compiled.of(lambda: pilot(cohort, model, at), runs_for="a moment")
         if not run.is_concrete:  # a trace that holds tracers cannot be compared
             return Integration(cohort, run(), _UNTESTED, 1, object(), None)
         has_solve, count = cohort.subject.form is not None, count_of(array_parts(designs)[0])
@@ -74,6 +76,9 @@ class Integration:
             lambda: bool(moved and moved.are_small),
         ]
         findings, is_fixed = on_all_cores(lambda call: call(), calls)
+        if findings.valleys > MAX_VALLEYS and fitting != "released":
+            aliased = dataclasses.replace(cohort.subject, is_aliased=True)
+            cohort, is_fixed = Cohort(aliased, cohort.subjects), False
         variance = _SOLVED_VARIANCE if is_fixed and has_solve else _VARIANCE
         is_enough = ~(findings.variances > variance)
         points = POINTS[is_enough.argmax() if is_enough.any() else -1]
