@@ -13,14 +13,16 @@ from jax import Array
 from jaxnest._inference.amortised.conditionals import Conditional, evidence_of
 from jaxnest._inference.amortised.network import Network
 from jaxnest._inference.laplace.newton import laplace_fit
+from jaxnest._inference.laplace.proposal import WIDENING
 from jaxnest._inference.mixtures import tails
 from jaxnest._inference.mixtures.heavy_tailed import HeavyTailedMixture
 from jaxnest._trees import PyTree, flattened
 
 _STARTS = 16  # draws that a Laplace fit is started from; fewer miss modes, and each costs a fit
 _STEPS = 6  # of Newton's method; with fewer, a fit stops short of its mode
+# The next two matter little beside the network's own share, but a released checkpoint goes on with
+# these draws.
 _SHARPENED = 0.6  # the Laplace fits' share of the mixture; the rest covers the modes that they miss
-_WIDENING = 1.1  # as for the Laplace proposal: a fit that is too narrow gives large weights
 _HEAVY = 0.25  # the share of heavy tails in such a fit; less misses a long tail, more wastes draws
 
 
@@ -126,7 +128,7 @@ class Posterior:
             # In the component's own units, so that no scale is far from 1.
             normal, _, log_mass = laplace_fit(terms, 0 * start, jnp.full_like(start, 3), _STEPS)
             mean = start + (inverse_factor * normal.mean[None]).sum(1)
-            return mean, normal.root.T / _WIDENING, log_mass
+            return mean, normal.root.T / WIDENING, log_mass
 
         mean, relative, log_mass = jax.vmap(climb, -1, -1)(starts.mean, starts.place, inverse)
         factor = (relative[:, :, None] * starts.factor[None]).sum(1)

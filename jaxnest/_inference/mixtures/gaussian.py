@@ -18,7 +18,9 @@ _POINTS = 1024  # that are fitted to, or more in many dimensions; fewer allow fe
 _POINTS_PER_NUMBER = 6  # for each free parameter of the mixture; with fewer, it overfits
 _ITERATIONS = 4  # of expectation maximisation; fewer fit worse, so more moves are rejected
 _HEAVY = 0.15  # the share of heavy tails; with less, a particle far in a tail rarely moves
-_EVEN = 0.1  # of the weight is shared evenly, so that a light mode is still proposed
+# Of the weight is shared evenly, so that a light mode is still proposed. It matters little beside
+# the heavy tails, but a stored posterior goes on with these draws.
+_EVEN = 0.1
 
 
 class GaussianMixture(NamedTuple):
