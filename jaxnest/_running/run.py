@@ -151,8 +151,13 @@ def run_to(
     requested = None if method is None else job.scheme.record()
     workload = Workload.of(job)
 
+    def workers_for(key: Array) -> Workers:
+        is_slow = problem._checks and problem._checks.is_slow_to_compile
+        meanwhile = early_checks(job, problem, _USUAL) if is_slow else None
+        return Workers(job, key, arguments, devices, meanwhile)
+
     def trial() -> Summary:
-        pilot = Workers(job, pilot_key(key), arguments, devices)
+        pilot = workers_for(pilot_key(key))
         largest, least_tile, *_ = pilot.sizes
         return pilot.summarise(min(max(largest // _TRIAL_SHARE, 1024), least_tile))
 
@@ -162,10 +167,7 @@ def run_to(
         job = _resumed(path, saved, words, (requested, former), job)
     elif method is None and job.scheme.laws and _is_long(goal, job, trial):
         job, _, _ = prepare(key, problem, tune_levels(key, problem))
-    pace = workload.seconds(job)
-    is_slow = problem._checks and problem._checks.is_slow_to_compile
-    meanwhile = early_checks(job, problem, _USUAL) if is_slow else None
-    workers = Workers(job, key, arguments, devices, meanwhile)
+    pace, workers = workload.seconds(job), workers_for(key)
     largest = workers.sizes.largest
 
     def identify(job: Job, largest: int) -> dict[str, Any]:

@@ -20,13 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxnest._cache import Cache
 from jaxnest._inference.batching import drawn, each, lanes_for, mapped
 from jaxnest._inference.importance.integrals import FittedProposal, Integral
 from jaxnest._inference.importance.tries import Tally, tally_tries
 from jaxnest._inference.model import joint
 from jaxnest._settings import fixed_key, key_of
 from jaxnest._toolkit import Effort, time_of
-from jaxnest._tracing.compiled import Duration, compiled
+from jaxnest._tracing.compiled import Compiled, Duration
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import Numbers, PyTree, namespace, tree_where
 
@@ -38,9 +39,9 @@ _LEAST_DRAWS = 32  # inner ones, as in the default base; with fewer, an inner me
 _DRAWS = 128  # in one try of a blind proposal; fewer take more turns, and more waste draws
 _POOL = 64  # prior draws, of which a search starts from the likeliest; fewer give worse starts
 _SEARCHES = 16  # for one outcome; fewer miss a mode that few starts lead to, and more cost time
-# Evaluations of the model in a search, roughly. It only sets how far the compiler optimises: too
-# many waste compilation, and too few leave a long search slow.
-_EVALUATIONS = 1000
+# Modelled nanoseconds of all searches, below which they are not optimised. With fewer, compilation
+# is wasted; more leave long searches slow.
+_BRIEF = 1e9
 # The log of a mass, over that of the outer theta's mode, which ends the searches. If it is lower, a
 # negligible mode ends them; if higher, they go on after a mode that matters.
 _FOUND = -3.0
@@ -99,11 +100,12 @@ def sizes_for(effort: Effort, precision: int = 1) -> tuple[int, int]:
 
 
 def weight_histogram(
-    integral: Integral, design: PyTree, outcomes: int, draws: int
+    integral: Integral, design: PyTree, outcomes: int, draws: int, kept: Cache | None = None
 ) -> WeightHistogram:
     """Estimates the law of `r` from this many outcomes, or fewer if they are hard.
 
-    `draws` limits the inner draws of a proposal that has not seen the outer theta.
+    `draws` limits the inner draws of a proposal that has not seen the outer theta. `kept` holds the
+    traces for this mean and design, so that a call with other sizes need not make them again.
     """
     if integral.keeps_theta:  # so that no part of a posterior can be missed
         return WeightHistogram(np.zeros(len(RATIOS), np.float32), np.float32(np.inf))
@@ -122,10 +124,14 @@ def weight_histogram(
         own = integral.log_weight(case.theta, fit, design)
         return case._replace(fit=fit, own=own + integral.log_factor(case.y, case.theta, design))
 
-    simulate = Frozen.of(outer, fixed_key())
-    prepare = Frozen.of((lambda x: x) if sighted else with_fit, simulate.traced.result)
-    one_try = functools.partial(_searched if sighted else _sampled, integral, design)
-    attempt = Frozen.of(one_try, prepare.traced.result, np.int32(0))
+    def parts() -> tuple[Frozen, Frozen, Frozen]:
+        simulate = Frozen.of(outer, fixed_key())
+        prepare = Frozen.of((lambda x: x) if sighted else with_fit, simulate.traced.result)
+        one_try = functools.partial(_searched if sighted else _sampled, integral, design)
+        return simulate, prepare, Frozen.of(one_try, prepare.traced.result, np.int32(0))
+
+    kept = Cache(2) if kept is None else kept
+    simulate, prepare, attempt = kept.get("parts", parts)
     lanes = lanes_for([simulate, prepare, attempt], min(outcomes, _MAX_LANES))
 
     def count(outcomes: Array, tries: Array) -> WeightHistogram:
@@ -155,10 +161,13 @@ def weight_histogram(
         return WeightHistogram(counts / done, done)
 
     # For a small model, a search compiles for far longer than it runs.
-    marks = [False] * len(simulate.constants) + [True]
-    nanoseconds = outcomes * _EVALUATIONS * time_of(simulate.traced.jaxpr, marks)
-    runs_for: Duration = "a moment" if sighted and nanoseconds < 3e8 else "seconds"
-    return compiled(count, np.int32(outcomes), np.int32(tries), runs_for=runs_for)
+    marks = np.arange(len(attempt.traced.jaxpr.invars)) >= len(attempt.constants)
+    nanoseconds = outcomes * time_of(attempt.traced.jaxpr, marks.tolist())
+    runs_for: Duration = "a moment" if sighted and nanoseconds < _BRIEF else "seconds"
+    sizes = np.int32(outcomes), np.int32(tries)
+    return kept.get((lanes, runs_for), lambda: Compiled.of(count, *sizes, runs_for=runs_for))(
+        *sizes
+    )
 
 
 class _Case(NamedTuple):

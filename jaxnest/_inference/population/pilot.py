@@ -60,7 +60,7 @@ def pilot(cohort: Cohort, model: Prior, design_at: Callable[[Array], PyTree]) ->
         means, spreads = jax.vmap(subject.effects.moments)(thetas)
         starts = jnp.stack([*map(subject.effects.coordinates, both), *means[2:]])
         fits, log_masses = jax.vmap(
-            lambda x, *start: dataclasses.replace(posterior, theta=x).laplace(*start, None)
+            lambda x, z, spread: dataclasses.replace(posterior, theta=x).laplace(z, spread, None)
         )(thetas, starts, spreads)
         middle, far = log_masses[0] - log_masses[2:]
         # Along a straight line from a single mode, the far end has about 4 times the middle's fall.

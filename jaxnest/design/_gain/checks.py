@@ -107,7 +107,7 @@ class GainChecks(ModelChecks):
 
     @property
     def _is_controlled(self) -> bool:
-        return self.asks_for_controls and controlling(self.plan.integrals) is not None
+        return self.asks_for_controls and bool(controlling(self.plan.integrals))
 
     def examine(self, effort: Effort) -> None:
         checks: list[Callable[[], object]] = [lambda: self._biases(effort), self._of_model]
@@ -177,9 +177,14 @@ class GainChecks(ModelChecks):
         is_small = self._is_controlled and not kind_of(self.experiment).is_restated
         precision = _CONTROLLED_PRECISION // (1 + any(x.solves for x in self.plan.mixtures))
         sizes = sizes_for(effort, precision if is_small else 1)
+
+        def histogram(index: int) -> WeightHistogram:
+            traces = self._found.get(index, lambda: Cache(2))
+            return weight_histogram(self.plan.integrals[index], self.design, *sizes, traces)
+
         return [
-            self._once((index, sizes), functools.partial(weight_histogram, x, self.design, *sizes))
-            for index, x in enumerate(self.plan.integrals)
+            self._once((index, sizes), functools.partial(histogram, index))
+            for index in range(len(self.plan.integrals))
         ]
 
     def _biases(self, effort: Effort) -> list[tuple[Reason, ArrayLike]]:

@@ -9,9 +9,10 @@ from jaxnest.design._model.field import as_field
 from jaxnest.design._model.freezing import with_solver_traced_once
 from jaxnest.design._model.kinds import with_kind
 from jaxnest.design._model.population import (
+    Quadrature,
     StatedPopulation,
     as_population,
-    as_quadrature,
+    calls_quadrature,
     cohort_of,
 )
 from jaxnest.design._model.stacks import candidate, stack_of_one
@@ -54,10 +55,10 @@ def prepared(
             experiment, cohort, design if stacked else stack_of_one(design), fitting
         )
     first = candidate(*array_parts(design), 0) if stacked else design
-    if quadrature := as_quadrature(experiment, first):
-        return quadrature
-    field = proposal in (None, "laplace") and as_field(experiment, first)
-    return field or with_solver_traced_once(experiment, first)
+    traced_once = with_solver_traced_once(experiment, first)
+    if calls_quadrature(traced_once, first):
+        return with_kind(experiment, Quadrature())
+    return (proposal in (None, "laplace") and as_field(experiment, first)) or traced_once
 
 
 def fitting_for(bound: Bound, method: Method | None) -> Fitting:

@@ -202,14 +202,12 @@ def cohort_of(experiment: Experiment) -> Cohort | None:
     return cohort if isinstance(cohort, Cohort) and likelihood == cohort.log_likelihood else None
 
 
-def as_quadrature(experiment: Experiment, design: PyTree) -> Experiment | None:
-    """Marks a model whose likelihood calls that of a population, through whatever wraps it."""
+def calls_quadrature(experiment: Experiment, design: PyTree) -> bool:
+    """Returns whether a likelihood calls that of a population, through whatever wraps it."""
     design = as_design(design)  # outside the trace, since it may set a shape
 
     def likelihood() -> Array:
         theta, y = joint(experiment, fixed_key(), design)
         return log_likelihood(experiment, y, theta, design)
 
-    if experiment.log_likelihood is None or not has_quadrature(trace(likelihood)[0].jaxpr):
-        return None
-    return with_kind(experiment, Quadrature())
+    return experiment.log_likelihood is not None and has_quadrature(trace(likelihood)[0].jaxpr)

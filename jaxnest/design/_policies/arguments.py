@@ -26,8 +26,9 @@ from jaxnest._trees import (
 from jaxnest.design._model.derived import as_released
 from jaxnest.design._model.experiment import Experiment, check_experiment
 from jaxnest.design._model.freezing import Round, with_frozen_prior
+from jaxnest.design._model.kinds import with_kind
 from jaxnest.design._model.outcomes import Outcomes
-from jaxnest.design._model.population import as_quadrature
+from jaxnest.design._model.population import Quadrature, calls_quadrature
 from jaxnest.design._optimization.constraints import Constraints
 from jaxnest.design._policies.design_bijector import DesignBijector
 from jaxnest.design._policies.recurrent import RecurrentPolicy, Scales
@@ -55,7 +56,8 @@ class PolicyArguments:
                 "A policy is trained and loaded on the host, so the design and the model cannot be "
                 "traced. Call this outside jit and vmap."
             )
-        self.stated = as_quadrature(experiment, self._restore(self._start)) or experiment
+        is_quadrature = calls_quadrature(experiment, self._restore(self._start))
+        self.stated = with_kind(experiment, Quadrature()) if is_quadrature else experiment
         self._like = jax.eval_shape(lambda: self._start)
         self._y = self._round.simulate.traced.result
         for name, like, most in (
