@@ -101,7 +101,7 @@ def test_the_control_variates_have_their_means_far_from_linearity():
         key, inner_key = jax.random.split(key)
         outer = stages[0].sample(key, None)
         control = integral.draw_with_control(inner_key, outer.theta, outer.fits[0], 1.0)[2]
-        return jnp.stack([outer.controls.term, jnp.expm1(control)])
+        return jnp.stack([outer.controls[0].term, jnp.expm1(control)])
 
     draws = jax.jit(jax.vmap(both))(keys(2**17))
     assert (draws.std(0) > 0.3).all()
@@ -127,6 +127,24 @@ def test_the_gain_and_its_slope_are_unbiased_far_from_linearity(name):
 
     model = regression(lambda t, x: mean(jnp, t, x), noise)
     assert_right(design.eig(KEY, model, 1.0, 2**16), truth(1), 1.5e-3)
+    slope = design.eig_gradient(KEY, model, 1.0, 2**14)
+    assert_estimates(slope, (truth(1.001) - truth(0.999)) / 0.002, 0.02)
+
+
+@long
+def test_a_nuisance_has_control_variates_and_no_bias_far_from_linearity():
+    def truth(x):  # given the target, the nuisance only adds to the noise
+        return gain_of_one_reading(x * GRID**3 / 10, np.hypot(0.1, 0.3 * np.exp(0.3 * GRID)))
+
+    model = regression(
+        lambda t, x: x * t[0] ** 3 / 10 + 0.3 * jnp.exp(0.3 * t[0]) * t[1],
+        0.1,
+        (2,),
+        nuisance=lambda key, theta: theta.at[1].set(normal(key)),
+    )
+    sample = design.problem(model, 1.0).stages[0].sample
+    assert len(jax.eval_shape(sample, KEY, None).controls) == 2
+    assert_right(design.eig(KEY, model, 1.0, 2**16), truth(1), 2e-3)
     slope = design.eig_gradient(KEY, model, 1.0, 2**14)
     assert_estimates(slope, (truth(1.001) - truth(0.999)) / 0.002, 0.02)
 
@@ -247,7 +265,7 @@ def test_a_solve_with_a_nuisance_and_with_another_objective():
         nuisance=lambda key, theta: theta.at[1].set(normal(key)),
     )
     after = np.linalg.inv(np.eye(2) + 1e4 * np.array([[1, 1], [1, 2]]))[0, 0]
-    assert_right(design.eig(KEY, model, 1.0, 2048), -np.log(after) / 2, 0.03)
+    assert_right(design.eig(KEY, model, 1.0, 2048), -np.log(after) / 2, 0.005)
     report = design.precision(KEY, model, 1.0, 2048)
     assert abs(report.after[0] - after**0.5) < 4.5 * report.after_stderr[0] < 1e-3
 
@@ -260,7 +278,7 @@ def test_the_control_variate_has_no_mean_under_a_prior_that_is_not_normal():
         log_prior=jax.scipy.stats.logistic.logpdf,
     )
     sample = design.problem(model, 1.0).stages[0].sample
-    terms = jax.jit(jax.vmap(lambda key: sample(key, None).controls.term))(keys(2**22))
+    terms = jax.jit(jax.vmap(lambda key: sample(key, None).controls[0].term))(keys(2**22))
     assert abs(terms.mean()) < 4.5 * terms.std() / 2**11 < 0.0015
 
 

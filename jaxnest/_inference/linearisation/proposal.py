@@ -30,7 +30,6 @@ def gauss_newton(
     part: np.ndarray | None = None,
 ) -> DefensiveMixture:
     """Does as `laplace`, for a model that can be linearised."""
-    is_whole = part is None
     drawn = np.ones(len(prior_check.mean), bool) if part is None else part
     method = GaussNewton(model, prior_check, density, form, drawn)
 
@@ -60,7 +59,7 @@ def gauss_newton(
     def log_factor(y: PyTree, theta: PyTree, design: PyTree) -> Array:
         return form.likelihood(model, design)(y, theta)
 
-    is_controlled = form.is_normal and is_whole and not blind
+    is_controlled = form.is_normal and not blind
     return laplace(model, prior_check, density, blind=blind, part=part)._replace(
         fit=fit,
         sample=sample,

@@ -25,9 +25,9 @@ from jaxnest.design._model.kinds import kind_of
 
 
 class Controls(NamedTuple):
-    """What the linearised model says of one simulated experiment's noise."""
+    """What the linearised model says of the noise in one inner mean of a simulated experiment."""
 
-    term: Array  # of the gain, with the mean 0
+    term: Array  # of the gain of the numbers that this mean draws, with the mean 0
     log_weight: Array  # the outer theta's control weight
 
 
@@ -42,7 +42,7 @@ class Outer(NamedTuple):
     score: Array | None  # its derivative weights the value
     moves: tuple[()] | None  # None if nothing can be differentiated
     is_held: tuple[()] | None  # None unless the score is the outcome's whole part in a gradient
-    controls: "Controls | None" = None
+    controls: Sequence[Controls] = ()  # for each mean, or none
 
     def for_child(self, key: Array) -> tuple[Array, "Outer"]:
         """Gives an inner draw its own estimate of a population's likelihood. Returns its key."""
@@ -92,14 +92,17 @@ class Simulation:
         )
         simulator = Simulator(self.experiment, self.design)
         moves, is_held = (() if flag else None for flag in (simulator.inputs, simulator.is_held))
-        if controlled and (simulate := controlling(integrals)) and simulator.rule == "pathwise":
-            y, share, fitted, term = simulate(outcome_key, theta, self.design)
-            own = log_likelihood(self.experiment, y, theta, self.design)
-            fit = FittedProposal(share, fitted)
-            weight, control = (
-                x.astype(own.dtype) for x in integrals[0].log_weights(theta, fit, self.design)
-            )
-            return Outer(theta, y, own, [fit], [weight], None, moves, None, Controls(term, control))
+        if controlled and (functions := controlling(integrals)) and simulator.rule == "pathwise":
+            # With one key, each makes the same outcome.
+            found = [simulate(outcome_key, theta, self.design) for simulate in functions]
+            own = log_likelihood(self.experiment, y := found[0].y, theta, self.design)
+            outer = Outer(theta, y, own, [], [], None, moves, None, controls := list[Controls]())
+            for integral, (_, share, fitted, term) in zip(integrals, found, strict=True):
+                outer.fits.append(fit := FittedProposal(share, fitted))
+                weight, control = integral.log_weights(theta, fit, self.design)
+                outer.log_weights.append(weight.astype(own.dtype))
+                controls.append(Controls(term, control.astype(own.dtype)))
+            return outer
         y, score = simulator.draw(outcome_key, theta)
         own = log_likelihood(self.experiment, y, theta, self.design)
         score = own if simulator.rule == "score" else score
@@ -160,10 +163,10 @@ class Simulation:
         return thetas, jax.vmap(row, (0, None))(ys, thetas)
 
 
-def controlling(integrals: tuple[Integral, ...]) -> Callable[..., Simulated] | None:
-    """Returns the `simulate` that gives control variates, if these means of a gain have one."""
-    mixture = integrals[0].mixture if len(integrals) == 1 else None
-    return None if mixture is None else mixture.simulate
+def controlling(integrals: tuple[Integral, ...]) -> list[Callable[..., Simulated]]:
+    """Returns each mean's `simulate`, which gives its control variates, if they all have one."""
+    found = [x.mixture.simulate for x in integrals if x.mixture and x.mixture.simulate]
+    return found if len(found) == len(integrals) else []
 
 
 def as_baseline(value: Array) -> Array:

@@ -37,12 +37,11 @@ class Gain(Simulation):
         """Returns the stages of the gain, or of a bound."""
 
         def value(outer: Outer, log_means: list[Array], count: Array) -> Array:
-            if outer.controls is not None:
-                *log_means, log_control = log_means
+            log_means, log_controls = log_means[: len(outer.fits)], log_means[len(outer.fits) :]
             gain = self._combined(bound, outer, log_means, self.thetas_in(count))
-            if outer.controls is not None:  # the control weights' mean tends to 1
-                term, own = outer.controls
-                gain += log_mean_with_own(log_control, own, count) - term
+            each = zip(self.plan.integrals, outer.controls, log_controls, strict=False)
+            for integral, (term, own), log_control in each:  # the control weights' mean tends to 1
+                gain -= integral.sign * (log_mean_with_own(log_control, own, count) - term)
             return gain if outer.score is None else gain + outer.score_term(gain - self._baseline())
 
         def sample(key: Array, _: None) -> Outer:
@@ -79,24 +78,19 @@ class Gain(Simulation):
         ]
 
     def _inner(self, key: Array, outer: Outer) -> list[Array]:
-        """Returns a log weight for each mean, and then any control weight."""
+        """Returns a log weight for each mean, and then any control weights."""
         key, outer = outer.for_child(key)
-        if outer.controls is not None:
-            (integral,), (fit,) = self.plan.integrals, outer.fits
-            assert fit is not None
-            theta, log_weight, control = integral.draw_with_control(
-                key, outer.theta, fit, self.design
-            )
-            return [log_weight + self.log_ratio(theta, outer), control]
         if self.thetas_per_child > 1:
             return [log_mean(x.log_weights) for x in self.several(key, outer, self.plan.integrals)]
-        count, log_weights = len(outer.fits), []
+        count, log_weights, log_controls = len(outer.fits), [], list[Array]()
         keys = jax.random.split(key, count) if count > 1 else [key]
         for index, (integral, fit) in enumerate(zip(self.plan.integrals, outer.fits, strict=True)):
-            theta, log_weight = integral.draw(keys[index], outer.theta, fit, self.design)
+            draw = integral.draw_with_control if outer.controls else integral.draw
+            theta, log_weight, *control = draw(keys[index], outer.theta, fit, self.design)  # type: ignore[arg-type]
             log_ratio = self.log_ratio(theta, outer) if integral.is_informed else 0
             log_weights.append(log_weight + log_ratio)
-        return log_weights
+            log_controls += control
+        return log_weights + log_controls
 
     def _combined(
         self,

@@ -83,9 +83,7 @@ class Run:
         utility = self.set_up(self.experiment)
         if not (isinstance(utility, InformationGain) and utility.bound is None):
             return False
-        return (
-            controlling(utility.plan(self.start, self.proposal, quiet=True).integrals) is not None
-        )
+        return bool(controlling(utility.plan(self.start, self.proposal, quiet=True).integrals))
 
     def optimum(self) -> Optimum:
         """Optimises the design."""
