@@ -157,6 +157,19 @@ def test_a_phase_that_other_effects_explain_as_well():
 
 
 @long
+def test_a_sign_that_is_a_whole_number_and_that_the_outcome_hides():
+    model = design.Experiment.population(
+        prior=lambda key: 2 * jax.random.bernoulli(key).astype(int) - 1,
+        individual=lambda key, theta: theta + 0.1 * normal(key),
+        log_individual=lambda b, theta: norm.logpdf(b, theta, 0.1),
+        simulate=lambda key, _, b, x: x * b**2 + 0.1 * normal(key),
+        log_likelihood=lambda y, _, b, x: norm.logpdf(y, x * b**2, 0.1),
+        subjects=16,
+    )
+    assert_estimates(design.eig(KEY, model, 1.0, 512), 0.0, 0.02)
+
+
+@long
 def test_effects_whose_density_has_no_derivative_are_not_linearised():
     def log_individual(b, theta):
         return on_host(lambda x: -(x**2) / 2, (b - theta) / populations.BETWEEN).sum()

@@ -2,15 +2,16 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from contracts import OWN, put_value
-from helpers import KEY, assert_estimates, keys, normal
-from scipy.stats import norm
+from helpers import KEY, SEED, assert_estimates, keys, normal
 
 from jaxnest import estimate, stopping
 from jaxnest.models import Market, independent_normals, max_call, put
 from jaxnest.stopping._dual import policy_value
 from jaxnest.stopping._process import Process
+from jaxnest.stopping._regret import Mark, Paths, Rates, Regrets, Tuning
 
 pytestmark = pytest.mark.optimised
 RARE = put(Market(), strike=50, years=1, dates=10)
@@ -122,20 +123,18 @@ def test_a_regret_behind_another_wrong_decision():
     assert_estimates(stopping.value(KEY, step, reward, 0.0, 3, rtol=0.005), truth, 0.002)
 
 
-@pytest.mark.long
-def test_a_rare_state_with_a_regret_at_every_date_makes_no_huge_tree():
-    def step(key, state, t):
-        return jnp.where(t == 1, normal(key), state[0]), normal(jax.random.fold_in(key, 1))
-
-    def reward(state, t):
-        return jnp.where(t == 12, 30 * (jnp.abs(state[0] + 1) < 0.005), 0.3 * state[1])
-
-    ordinary, chance = 0.0, 0.0024197
-    for _ in range(11):  # E max(Z, v), backwards from the last date
-        ordinary = ordinary * norm.cdf(ordinary) + norm.pdf(ordinary)
-    result = stopping.value(KEY, step, reward, (0.0, 0.0), 12, max_seconds=2)
-    assert_estimates(result, 0.3 * ordinary * (1 - chance) + 30 * chance, 0.5)
-    assert result.cost < 1e4 * result.n
+def test_a_block_with_a_large_regret_on_every_path_has_few_visits_and_no_bias():
+    blocks, base = 20_000, 64
+    reward = np.tile(np.linspace(5, 30, base), blocks)
+    zeros = np.zeros_like(reward)
+    paths = Paths(
+        zeros, zeros, zeros + 1, Mark(None, zeros, reward, zeros > 0, zeros, zeros), zeros
+    )
+    tuning = Tuning(1.0, base, Rates(score=0.0, hindsight=0.002), ordinary=1.0)
+    chosen, weight, _ = Regrets.visited(None, np.random.default_rng(SEED), paths, tuning)
+    assert len(chosen) / blocks < 1.05  # and not 40, as the rate alone would have it
+    totals = np.bincount(chosen // base, weight / base * paths.mark_chance[chosen], blocks)
+    assert abs(totals.mean() - 1) < 4.5 * totals.std() / blocks**0.5 < 0.05
 
 
 @pytest.mark.long

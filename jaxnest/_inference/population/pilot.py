@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._inference.batching import each
-from jaxnest._inference.laplace.newton import matvec
+from jaxnest._inference.laplace.newton import Normal, matvec
 from jaxnest._inference.model import Prior, log_prior, parameters
 from jaxnest._inference.population.cohort import Cohort
 from jaxnest._inference.population.subject import SubjectPosterior
@@ -41,7 +41,7 @@ class PilotFindings(NamedTuple):
 
     variances: Array  # of the log of the whole cohort's estimated likelihood, for each of `POINTS`
     other_modes: Array  # the share of a subject's posterior that was found far from the fit
-    valleys: Array  # the share of the subjects whose likelihood had one, not counting the first
+    valleys: Array  # the largest share of a group whose likelihood had one, less one subject
 
 
 def pilot(cohort: Cohort, model: Prior, design_at: Callable[[Array], PyTree]) -> PilotFindings:
@@ -49,7 +49,7 @@ def pilot(cohort: Cohort, model: Prior, design_at: Callable[[Array], PyTree]) ->
     subject, few = cohort.subject, cohort.one_of_each
     tried = POINTS[:_SOLVED_SIZES] if subject.form else POINTS
 
-    def one(thetas: PyTree, design: PyTree, key: Array) -> PilotFindings:
+    def one(thetas: PyTree, has_middle: Array, design: PyTree, key: Array) -> PilotFindings:
         theta = taken(thetas, 0)
         key, shift_key, start_key = jax.random.split(key, 3)
         effects, y = subject.draw(key, theta, design)
@@ -65,9 +65,9 @@ def pilot(cohort: Cohort, model: Prior, design_at: Callable[[Array], PyTree]) ->
         middle, far = log_masses[0] - log_masses[2:]
         # Along a straight line from a single mode, the far end has about 4 times the middle's fall.
         has_valley = (middle > jnp.maximum(far, 0) + _VALLEY) & (middle > 4 * far)
-        normals = taken(fits.normal, slice(2))
-        distances = jax.vmap(matvec, (0, None))(normals.root.mT, normals.mean[1] - normals.mean[0])
-        is_apart = ((distances**2).sum(1) > _APART**2).all()
+        # With no theta between the two, it is enough that the other one needs distant effects.
+        has_valley = jnp.where(has_middle, has_valley, (far < _VALLEY) & _is_apart(fits.normal, 3))
+        is_apart = _is_apart(fits.normal, 1)
         other = jnp.where(is_apart, jax.nn.sigmoid(log_masses[1] - log_masses[0]), 0)
 
         placement = posterior.stretched(taken(fits, 0))
@@ -79,8 +79,8 @@ def pilot(cohort: Cohort, model: Prior, design_at: Callable[[Array], PyTree]) ->
 
     def study(key: Array, index: Array) -> PilotFindings:
         key, *keys = jax.random.split(key, 1 + few.size)
-        thetas = _on_a_line(model, key, index)
-        return few.each(lambda *x: one(thetas, *x), design_at(index), jnp.stack(keys))
+        line = _on_a_line(model, key)
+        return few.each(lambda *x: one(*line, *x), design_at(index), jnp.stack(keys))
 
     count = max((_SOLVED_SUBJECTS if subject.form else _SUBJECTS) // few.size, 1)
     keys = jax.random.split(fixed_key(0x243F6A88), count)
@@ -89,30 +89,41 @@ def pilot(cohort: Cohort, model: Prior, design_at: Callable[[Array], PyTree]) ->
     if subject.form:
         gaps = _extended(gaps)
     variances = jnp.nanmean(gaps**2, 0) / 2  # which is steadier than the mean gap
-    return PilotFindings(
-        (sizes * variances).sum(0), others.mean(), (valleys.sum() - 1) / valleys.size
-    )
+    share = (valleys.sum(0).max() - 1) / count
+    return PilotFindings((sizes * variances).sum(0), others.mean(), share)
 
 
-def _on_a_line(model: Prior, key: Array, index: Array) -> PyTree:
+def _is_apart(normals: Normal, index: int) -> Array:
+    """Returns whether one of some fits is far from the first, by the deviations of both."""
+    means, roots, _ = taken(normals, np.array([0, index]))
+    distances = jax.vmap(matvec, (0, None))(roots.mT, means[1] - means[0])
+    return ((distances**2).sum(1) > _APART**2).all()
+
+
+def _on_a_line(model: Prior, key: Array) -> tuple[PyTree, Array]:
     """Stacks a draw of theta twice, the point halfway to another theta, and that one.
 
-    In every second study the other differs in one number alone, so that the rest hide no alias.
-    Only a `log_prior` can show that such a theta is possible.
+    It also returns whether there is such a point. Half of the time the other theta differs in one
+    number alone, so that the rest hide no alias. Only a `log_prior` can show that it is possible.
     """
     keys = jnp.stack([key, jax.random.fold_in(key, 2)])
     draws = jax.vmap(lambda key: parameters(model, key))(keys)
     theta, far = taken(draws, 0), taken(draws, 1)
 
-    def if_possible(x: PyTree) -> PyTree:
-        return tree_where(log_prior(model, x) > -np.inf, x, theta) if model.log_prior else x
+    def is_possible(x: PyTree) -> Array:
+        return log_prior(model, x) > -np.inf if model.log_prior else jnp.bool_(True)
 
     if model.log_prior:
-        places = np.arange((flat := flattened(theta)).size)
-        moves = (places == index // 2 % flat.size) | (index % 2 == 0)
-        far = if_possible(unflattened(jnp.where(moves, flattened(far), flat), theta))
-    middle = jax.tree.map(lambda a, b: (a + b) / 2 if is_float(a) else b, theta, far)
-    return stacked([theta, theta, if_possible(middle), far])
+        size = (flat := flattened(theta)).size
+        place = (2 * size * jax.random.uniform(jax.random.fold_in(key, 3))).astype(int)
+        moves = (np.arange(size) == place) | (place >= size)
+        far = unflattened(jnp.where(moves, flattened(far), flat), theta)
+        far = tree_where(is_possible(far), far, theta)
+    middle = unflattened((flattened(theta) + flattened(far)) / 2, theta)
+    has_middle = is_possible(middle)
+    for a, b in zip(*map(jax.tree.leaves, (theta, far)), strict=True):
+        has_middle &= is_float(a) | (a == b).all()  # as the 0 between two signs is no theta
+    return stacked([theta, theta, tree_where(has_middle, middle, theta), far]), has_middle
 
 
 def _extended(gaps: Array) -> Array:
