@@ -5,10 +5,12 @@ are for overflow. The draws are those of `expand`, whichever turn makes them.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxnest._engine import segments, sums
@@ -45,14 +47,27 @@ class AcceleratorExpansion(Expansion):
             lambda node: jax.tree.map(lambda _: is_per_lane(node), node), state, is_leaf=is_per_lane
         )
         own, leaves = jax.tree.leaves(marks), jax.tree.leaves(state)
-        halves = {i: jnp.tile(jnp.zeros_like(leaves[i]), 2) for i in moving if own[i]}
+        mine = {i: leaves[i] for i in moving if own[i]}
         shared = zeros({i: leaves[i] for i in moving if not own[i]})
+
+        def packed(parts: dict[int, Array]) -> list[Array]:
+            """Returns the lanes' own arrays as the rows of one, which takes fewer kernels."""
+            rows = [parts[i].reshape(-1, parts[i].shape[-1]) for i in mine]
+            return [jnp.concatenate(rows)] if rows else []
 
         def step(tile: Tile, carry: PyTree) -> PyTree:
             owners, firsts = self._gathered(state, layout, tile)
             new = pull(tile, lambda x: self._grown(x, firsts, layout, tile)[0], owners)
-            totals = self._add(carry[0], {i: new[i] for i in halves}, layout, tile)
+            totals = self._add(carry[0], packed(new), layout, tile)
             return totals, sums.add(carry[1], {i: new[i] for i in shared})
 
+        halves = [jnp.tile(jnp.zeros_like(x), 2) for x in packed(mine)]
         totals, pulled = self._over_tiles(layout, step, (halves, shared))
-        return pulled | {i: jnp.add(*jnp.split(x, 2, -1)) for i, x in totals.items()}
+        for total in totals:
+            ends = np.cumsum([math.prod(x.shape[:-1]) for x in mine.values()])
+            rows = jnp.split(jnp.add(*jnp.split(total, 2, -1)), ends[:-1])
+            for (i, like), x in zip(mine.items(), rows, strict=True):
+                pulled[i] = (
+                    (x if jnp.iscomplexobj(like) else x.real).reshape(like.shape).astype(like.dtype)
+                )
+        return pulled  # type: ignore[no-any-return]

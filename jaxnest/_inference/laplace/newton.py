@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
+from jaxnest._settings import on_cpu
 from jaxnest._tracing.jaxprs import CALLBACKS
 from jaxnest._tracing.rewriting import hoisted
 from jaxnest._tracing.traced import snapshot, trace
@@ -86,12 +88,19 @@ def factorised(matrix: Array) -> tuple[Array, Array]:
         root = jnp.linalg.cholesky(matrix)
         return root, solve_triangular(root, identity, lower=True)
 
-    def eliminate(rest: Array, pivot: Array) -> tuple[Array, Array]:
+    def eliminate(rest: Array, pivot: Array | int) -> tuple[Array, Array]:
         # Row operations turn [matrix, identity] into [root.T, inverse].
         row = rest[pivot] * lax.rsqrt(rest[pivot, pivot])
         return rest - row[:size, None] * row[None], row
 
-    _, rows = lax.scan(eliminate, jnp.concatenate([matrix, identity], 1), jnp.arange(size))
+    rest = jnp.concatenate([matrix, identity], 1)
+    if on_cpu():  # whose compiler would copy each step into all the later ones
+        rows = lax.scan(eliminate, rest, jnp.arange(size))[1]
+    else:  # where each turn of a loop launches several kernels
+        steps = itertools.accumulate(
+            range(size), lambda x, i: eliminate(x[0], i), initial=(rest, rest)
+        )
+        rows = jnp.stack([row for _, row in steps][1:])
     return jnp.triu(rows[:, :size]).T, rows[:, size:]
 
 
