@@ -136,6 +136,11 @@ def _round_up(width: int, limit: int) -> int:
     return 16 * min(-(-width // 16), limit // 16)
 
 
+_CHECKPOINTS = (
+    90  # copies of its state that a solve by Diffrax keeps, with its default limit of steps
+)
+
+
 def residual_size(jaxpr: Jaxpr, marked: Sequence[bool]) -> int:
     """Bounds the numbers that reverse mode stores for a lane, by counting all that it computes."""
     total = 0
@@ -152,6 +157,10 @@ def residual_size(jaxpr: Jaxpr, marked: Sequence[bool]) -> int:
 
 def _saved_by_rule(jaxpr: Jaxpr, eqn: JaxprEqn) -> int:
     """Returns what a `custom_vjp` keeps, such as a solver's checkpoints."""
+    if eqn.params["symbolic_zeros"]:
+        # Such a rule may refuse a derivative in all its operands, and JAX would then fail on the
+        # real derivative of the same trace too.
+        return _CHECKPOINTS * sum(math.prod(getattr(x.aval, "shape", ())) for x in eqn.outvars)
     closed = isolated(jaxpr, eqn)
 
     def saved(*operands: jax.Array) -> list[jax.Array]:
