@@ -1,7 +1,9 @@
 """Why a result is unreliable or has not converged: a code for programs, and text for people."""
 
 import enum
+import functools
 import logging
+import operator
 import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -157,6 +159,27 @@ def remarks(reasons: Sequence[Reason], *others: str | None) -> list[str]:
         main = " ".join(["UNRELIABLE.", reasons[0], *advice, *also])
     indents = {"initial_indent": "  - ", "subsequent_indent": "    "}
     return [textwrap.fill(x, 96, **indents) for x in (main, *others) if x]  # type: ignore[arg-type]
+
+
+class Flagged:
+    """A state that says whether to believe it. Under `vmap`, each flag has the batch's axes."""
+
+    _flags: dict[Reason, Any]
+
+    @property
+    def reliable(self) -> Any:
+        """False where the state should not be believed. It can be read under `jit` and `vmap`."""
+        return ~functools.reduce(operator.or_, self._flags.values())
+
+    @property
+    def reasons(self) -> list[Reason]:
+        """Why it is unreliable and what to change. For a batch, those of any of its members."""
+        return by_importance(why for why, flag in self._flags.items() if np.any(flag))
+
+    @property
+    def codes(self) -> tuple[Code, ...]:
+        """The `Code` of each of the `reasons`, to branch on."""
+        return codes_of(self.reasons)
 
 
 def log_warnings(*messages: str | None) -> None:

@@ -41,6 +41,9 @@ def explain(error: Exception, *, is_traced: bool) -> None:
         error: It keeps its type and its traceback.
         is_traced: Whether the caller traces the call, so that the tracer may be an argument.
     """
+    is_of_types = "varying manual axes" in str(error) or isinstance(error, AssertionError)
+    if is_of_types and jax.sharding.get_abstract_mesh().manual_axes:
+        error.add_note("Inside shard_map, the calls of jaxnest.design need check_vma=False.")
     if _REMEDY in str(error) or not _is_about_a_tracer(error):
         return
     name = _name_of_culprit([frame for frame, _ in traceback.walk_tb(error.__traceback__)])

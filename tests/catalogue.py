@@ -358,6 +358,16 @@ def update(m):
     return Answer(float(belief.mean), 0.015 * m.scale, belief.reliable, truth, m.scale)
 
 
+def sequential(m):
+    """The outcome points to the event, if there is one."""
+    y = np.full(REPEATS, m.shift + m.scale * (m.jump + 2))
+    study = jn.design.sequential(m.experiment, np.float32([0.1, 1]), rounds=1, particles=4096)
+    state = study.init(KEY)
+    state = study.update(KEY, state, study.design(study.choose(KEY, state)), y)
+    truth = m.shift + m.scale * (m.jump + 1)
+    return Answer(float(state.mean), 0.02 * m.scale, bool(state.reliable), truth, m.scale)
+
+
 def fit_policy(m):
     """The bounds leave one design, so that the gain is known however well it trains."""
     policy = jn.design.fit_policy(KEY, m.experiment, 1.0, rounds=2, bounds=(1, 1), steps=20)
@@ -368,7 +378,7 @@ QUICK = [estimate, gradient, value_at_risk, evpi]
 LONG = [
     *(run, of_mean, self_normalised, minimum, chain, integral, exceedance, expected_shortfall),
     *(stopping_problem, stopping_value, stopping_bracket, sensitivities, evppi, voi_problem),
-    *(eig, eig_gradient, design_bracket, compare, choose, optimize_design, update),
+    *(eig, eig_gradient, design_bracket, compare, choose, optimize_design, update, sequential),
     *(variance, decision, prediction, precision, population, field, from_draws),
 ]
 TRAINED = [eig_learned, fit_policy]

@@ -11,6 +11,7 @@ import pathlib
 import re
 from unittest import mock
 
+import jax
 import numpy as np
 from helpers import KEY, normal
 from jax.scipy.stats import norm
@@ -22,6 +23,7 @@ from jaxnest._inference.batching import TileCalls
 from jaxnest._sampling.job import Job
 from jaxnest.design._objectives import information
 from jaxnest.design._policies import training
+from jaxnest.design._sequential.study import SequentialStudy
 
 PAGE = pathlib.Path(__file__).parents[1] / "docs" / "support.md"
 HALF = 0.5**0.5
@@ -112,6 +114,17 @@ def _own_proposal(model):
     )
 
 
+def _ascended(model, **given):
+    init, step = design.ascent(model, 0.9, steps=16, bounds=(0, 1), n=256, **given)
+    return jax.lax.scan(lambda state, _: step(KEY, state), init(0.9), length=16)[0]
+
+
+def _after_one_round(model, **given):
+    study = design.sequential(model, CANDIDATES, rounds=1, particles=4096, **given)
+    best = study.design(study.choose(KEY, state := study.init(KEY)))
+    return study.update(KEY, state, best, model.simulate(KEY, model.prior(KEY), best))
+
+
 CALLS = {
     "`eig`, `utility`": lambda model, **given: design.utility(KEY, model, 1.0, 1024, **given),
     "their gradients": lambda model, **given: design.utility_gradient(
@@ -126,6 +139,8 @@ CALLS = {
         KEY, model, 1.0, 1024, target=first, **given
     ),
     "`bracket`": lambda model, **given: design.bracket(KEY, model, 1.0, atol=0.1, **given),
+    "`ascent`": _ascended,
+    "`sequential`": _after_one_round,
     "`fit_policy`": lambda model, **given: design.fit_policy(
         KEY, model, 1.0, rounds=1, bounds=(1, 1), steps=1, **given
     ),
@@ -141,9 +156,15 @@ OBJECTIVES = {
 PROPOSALS = {f'`"{x}"`': lambda _, x=x: x for x in ("prior", "laplace", "learned", "shared")}
 PROPOSALS["your `Proposal`"] = _own_proposal
 # The calls that have no such argument.
-_WITHOUT = {"objective": ("`precision`", "`bracket`"), "proposal": ("`fit_policy`",)}
+_WITHOUT = {"objective": ("`precision`", "`bracket`"), "proposal": ("`fit_policy`", "`sequential`")}
 # What a call does once it has traced its estimator, or a step of its training.
-_STOPS = (Job, "__init__"), (TileCalls, "compile"), (Trainer, "train"), (training, "on_all_cores")
+_STOPS = (
+    (Job, "__init__"),
+    (TileCalls, "compile"),
+    (Trainer, "train"),
+    (training, "on_all_cores"),
+    (SequentialStudy, "init"),
+)
 
 
 class _Traced(BaseException):

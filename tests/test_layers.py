@@ -14,6 +14,7 @@ HELPERS = [
     "_files",
     "_archives",
     "_trees",
+    "_nodes",
     "_cache",
     "_untraceable",
     "_key_reuse",

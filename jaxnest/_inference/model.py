@@ -14,7 +14,7 @@ from jaxnest._checks import check_like, check_scalar
 from jaxnest._reasons import Reason
 from jaxnest._settings import fixed_key
 from jaxnest._toolkit import Resamples
-from jaxnest._trees import PyTree, array_parts, as_arrays, as_float
+from jaxnest._trees import PyTree, array_parts, as_arrays, as_float, taken
 
 
 class Prior(Protocol):
@@ -97,6 +97,8 @@ def without_gradient(design: PyTree) -> PyTree:
 
 def theta_shapes(model: Prior) -> PyTree:
     """Returns the shapes and types of theta."""
+    if isinstance(model.prior, FittedPrior):  # whose draw may be a Markov chain, and slow to trace
+        return jax.eval_shape(lambda x: taken(x, 0), model.prior.draws)
     return jax.eval_shape(lambda: parameters(model, fixed_key()))
 
 

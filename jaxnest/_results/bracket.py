@@ -3,10 +3,12 @@
 import dataclasses
 import math
 
+from jaxnest._nodes import pytree_node
 from jaxnest._reasons import Code, Reason, by_importance, codes_of, remarks
 from jaxnest._results.estimate import Estimate, format_with_error
 
 
+@pytree_node("lower", "upper")
 @dataclasses.dataclass(frozen=True, repr=False)
 class Bracket:
     """Estimates of two bounds, between which the true value lies.

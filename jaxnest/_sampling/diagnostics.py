@@ -11,6 +11,7 @@ from jaxnest._checks import as_count
 from jaxnest._estimators.layers import Report
 from jaxnest._estimators.levels import Law
 from jaxnest._estimators.method import Method
+from jaxnest._nodes import pytree_node
 from jaxnest._problem.nested import Nested
 from jaxnest._results import reliability
 from jaxnest._results.estimate import Estimate
@@ -57,6 +58,7 @@ class Levels(NamedTuple):
         return int(np.nan_to_num(self.variance_decay, nan=np.inf).argmin())
 
 
+@pytree_node("estimate", "depths", "effective_draws")
 @dataclasses.dataclass(frozen=True, repr=False)
 class Diagnostics:
     """The result of `diagnose`. It prints as a table for each depth.

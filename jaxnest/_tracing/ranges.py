@@ -15,7 +15,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jax.typing import ArrayLike
 
 from jaxnest._tracing.jaxprs import CALLS, Atom, inner_jaxprs, walk
-from jaxnest._trees import Numbers, is_key, namespace
+from jaxnest._trees import Numbers, is_concrete, is_key, namespace
 
 _ROUNDING = 1e-5  # of a range's size, which float32 arithmetic may overstep
 
@@ -29,8 +29,8 @@ class Range(NamedTuple):
 
     @staticmethod
     def of(array: ArrayLike) -> "Range":
-        """Returns the range of a concrete array."""
-        if is_key(array) or not np.size(array) or np.iscomplexobj(array):
+        """Returns the range of an array. That of a tracer is unknown."""
+        if is_key(array) or not is_concrete(array) or not np.size(array) or np.iscomplexobj(array):
             return Range()
         x = np.asarray(array, np.float64)
         return _checked(x.min(), x.max(), bool((x == np.round(x)).all()))

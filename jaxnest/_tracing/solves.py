@@ -22,6 +22,11 @@ def has_solver(jaxpr: Jaxpr) -> bool:
     return not _SOLVERS.isdisjoint(primitive_names(jaxpr))
 
 
+def has_error_check(jaxpr: Jaxpr) -> bool:
+    """Returns whether a function may raise through Equinox, as a solve by Diffrax does."""
+    return {"unvmap_any", "pure_callback"} <= primitive_names(jaxpr)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Split:
     """`fn(y, theta)` as `rest(y, theta, solve(theta))`."""

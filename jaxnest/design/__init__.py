@@ -17,11 +17,13 @@ from jaxnest.design._objectives.posterior_mean import Decision, PosteriorMean, V
 from jaxnest.design._optimization.ascent import optimize
 from jaxnest.design._optimization.result import Optimum
 from jaxnest.design._optimization.rules import Budget, Ordered, Whole
+from jaxnest.design._optimization.stepping import ascent
 from jaxnest.design._policies.fitting import fit_policy
 from jaxnest.design._policies.policy import Policy, Rollout
 from jaxnest.design._proposals.fitting import fit_proposal
 from jaxnest.design._proposals.learned import LearnedProposal
 from jaxnest.design._proposals.users import Proposal
+from jaxnest.design._sequential.study import sequential
 from jaxnest.design._updating.updated import Updated, update
 
 __all__ = [
@@ -46,6 +48,7 @@ __all__ = [
     "Updated",
     "Variance",
     "Whole",
+    "ascent",
     "bracket",
     "choose",
     "compare",
@@ -57,6 +60,7 @@ __all__ = [
     "optimize",
     "precision",
     "problem",
+    "sequential",
     "update",
     "utility",
     "utility_gradient",

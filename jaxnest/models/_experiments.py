@@ -13,10 +13,12 @@ from jax import Array
 from jax.scipy import special, stats
 from jax.typing import ArrayLike
 
+from jaxnest._nodes import pytree_node
 from jaxnest._trees import PyTree
-from jaxnest.design import Experiment
+from jaxnest.design._model.experiment import FUNCTIONS, Experiment
 
 
+@pytree_node(*FUNCTIONS)
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class ReferenceExperiment(Experiment):
     """An `Experiment` with what is known about it. A field is None where nothing is.

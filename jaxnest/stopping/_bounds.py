@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxnest._checks import as_count, as_key, check_signature
+from jaxnest._nodes import pytree_node
 from jaxnest._reasons import INTERRUPTED, Code, Reason
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import (
@@ -58,6 +59,7 @@ _JUMP = Reason(
 )
 
 
+@pytree_node("lower", "upper", "gap", "policy")
 @dataclasses.dataclass(frozen=True, repr=False)
 class ValueBracket(Bracket):
     """A `jaxnest.Bracket` around the value of a stopping problem.

@@ -8,6 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxnest._checks import as_positive
+from jaxnest._nodes import pytree_node
 from jaxnest._reasons import by_importance, remarks
 from jaxnest._toolkit import Estimate, assembled
 
@@ -50,6 +51,7 @@ def population_value(
     return _scaled(value, _people(incidence, horizon, discount_rate, delay), 0.0)
 
 
+@pytree_node("values", "best", "tied", "at_the_edge")
 @dataclasses.dataclass(frozen=True, repr=False)
 class StudySize:
     """The expected net benefit of sampling. With several thresholds, `best` and `tied` are lists.

@@ -6,7 +6,9 @@ from helpers import KEY, assert_estimates
 from kinds import CALLS, KINDS, gain
 
 pytestmark = pytest.mark.long
-value, gradient, optimize, compare, choose, precision, bracket, fit_policy = CALLS.values()
+value, gradient, optimize, compare, choose, precision, bracket, ascent, sequential, fit_policy = (
+    CALLS.values()
+)
 
 
 def assert_right(result, truth):
@@ -32,6 +34,7 @@ def test_each_call_is_right(kind):
     best = optimize(model)
     assert best.design > 0.97
     assert_right(best.estimate, gain(best.design))
+    assert ascent(model).average > 0.97
     compared = compare(model)
     assert_right(compared.gain, gain(kinds.CANDIDATES))
     assert_estimates(compared.behind, gain(1) - gain(kinds.CANDIDATES), 0.03, truth_error=1e-6)
@@ -41,7 +44,10 @@ def test_each_call_is_right(kind):
     report = precision(model)
     assert abs(report.after - kinds.HALF) < 4.5 * report.after_stderr < 0.1
     assert_holds(bracket(model), gain(1))
-    if kind != "field":  # which is too large for a network
+    if kind != "field":  # which is too large for particles or a network
+        state = sequential(model)
+        assert state.reliable
+        assert abs(state.std[0] - kinds.HALF) < 0.05
         assert_holds(bounds := fit_policy(model).bracket(KEY, atol=0.2), gain(1))
         assert ("quadrature" in str(bounds)) == (kind == "population")
 

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxnest._inference.batching import drawn, each
 from jaxnest._inference.draws.density import FittedDensity, Sample
 from jaxnest._inference.model import FittedPrior, PlainPrior, Prior
-from jaxnest._inference.smc.tempering import effective_size, systematic_resampling
+from jaxnest._inference.smc.resampling import effective_size, systematic_resampling
 from jaxnest._reasons import Code, Reason, with_figures
 from jaxnest._settings import fixed_key, key_of
 from jaxnest._toolkit import Resamples
@@ -224,7 +224,7 @@ class EmpiricalPrior(DrawsPrior):
     @functools.cached_property
     def _distinct(self) -> float:
         share = len(np.unique(self.sample.rows, axis=0)) / self.count
-        return share * effective_size(np.log(self.sample.weights))
+        return share * float(effective_size(np.log(self.sample.weights)))
 
     @functools.cached_property
     def _slots(self) -> np.ndarray:
@@ -233,9 +233,9 @@ class EmpiricalPrior(DrawsPrior):
         if not np.ptp(weights):
             return np.arange(len(weights), dtype=np.int32)
         count = max(_MAX_SLOTS, len(weights))
-        return systematic_resampling(np.random.default_rng(0), np.log(weights), count).astype(
-            np.int32
-        )
+        return systematic_resampling(
+            np.random.default_rng(0).random(), np.log(weights), count
+        ).astype(np.int32)
 
 
 def without_repeats(sample: Sample) -> Sample:

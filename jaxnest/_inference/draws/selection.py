@@ -82,7 +82,7 @@ class Points:
             own = self.group == group
             affordable = int(np.clip(own.sum() // (20 * (len(self.x) + 1)), 1, count))
             members.append(np.zeros((affordable, len(own))))
-            members[-1][:, own] = initial_clusters(rng, self.x[:, own], affordable)
+            members[-1][:, own] = initial_clusters(rng.random(affordable), self.x[:, own])
             groups += [group] * affordable
         iterations = _ITERATIONS if count > 1 else 0
         mixture, member = self.refitted(np.concatenate(members), np.array(groups), mask, iterations)

@@ -19,8 +19,9 @@ from jaxnest._checks import check_like
 from jaxnest._inference.batching import each
 from jaxnest._inference.importance.defensive import CONTROLLED, DefensiveMixture
 from jaxnest._inference.model import Model, log_likelihood, redrawn, without_gradient
+from jaxnest._tracing.tangents import tangent_only
 from jaxnest._tracing.thresholds import unexamined_at_least
-from jaxnest._trees import PyTree, as_constant, tree_where
+from jaxnest._trees import PyTree, as_constant, flattened, tree_where, unflattened
 
 Role = Literal["evidence", "given target", "constant"]
 _SCALES = np.geomspace(0.3, 1e-6, 16, dtype=np.float32)  # of the prior's spread
@@ -32,6 +33,13 @@ class FittedProposal(NamedTuple):
 
     share: Array  # of the prior
     fitted: PyTree
+    shift: Array | None = None  # a zero, whose derivative moves the fitted law
+
+    def shifted(self, theta: PyTree, sign: int) -> PyTree:
+        """Returns a theta plus or minus the shift."""
+        if self.shift is None:
+            return theta
+        return unflattened(flattened(theta) + sign * self.shift, theta)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -68,6 +76,19 @@ class Integral:
         return FittedProposal(
             *lax.stop_gradient(self.mixture.fit(y, theta, without_gradient(design)))
         )
+
+    def following(self, fit: FittedProposal | None, theta: PyTree) -> FittedProposal | None:
+        """Returns a fit near the outer theta that moves with it, if the prior is differentiated.
+
+        A precise outcome moves with that theta. Draws that stayed behind would each get a huge
+        derivative, of either sign. Draws that cross an edge of the prior would bias it, so there
+        they do stay.
+        """
+        if fit is None or not (self.mixture and self.mixture.search):
+            return fit
+        if (is_smooth := self.mixture.density.is_smooth) is None:
+            return fit
+        return fit._replace(shift=tangent_only(flattened(theta)) * is_smooth)
 
     def unfitted(self, key: Array, theta: PyTree) -> PyTree:
         """Returns a draw that knows nothing of the outcome."""
@@ -106,7 +127,7 @@ class Integral:
         if self.mixture is None or fit is None:
             return jnp.zeros(())
         log_p = self.mixture.density.log(theta)
-        log_q = self.mixture.log_prob(theta, fit.fitted, without_gradient(design))
+        log_q = self.mixture.log_prob(fit.shifted(theta, -1), fit.fitted, without_gradient(design))
         return self._log_weight(log_p, log_q, fit.share, is_prior)
 
     def log_weights(
@@ -120,7 +141,9 @@ class Integral:
         assert self.mixture is not None
         assert self.mixture.log_probs is not None
         log_p = self.mixture.density.log(theta)
-        log_q, log_normal = self.mixture.log_probs(theta, fit.fitted, without_gradient(design))
+        log_q, log_normal = self.mixture.log_probs(
+            fit.shifted(theta, -1), fit.fitted, without_gradient(design)
+        )
         of_prior = jnp.log(fit.share) + jnp.where(log_p > -jnp.inf, log_p, -jnp.inf)
         log_ratio = log_normal - jnp.logaddexp(of_prior, jnp.log1p(-fit.share) + log_q)
         part = CONTROLLED * jnp.minimum((1 - fit.share) / _FULLY_CONTROLLED, 1)
@@ -135,6 +158,7 @@ class Integral:
         coin_key, prior_key, proposal_key = jax.random.split(key, 3)
         drawn, counts = self.mixture.sample(proposal_key, fit.fitted, without_gradient(design))
         check_like("The proposal's sample", drawn, theta, "theta")
+        drawn = fit.shifted(drawn, 1)
         if (floor := self.mixture.density.floor) is not None:
             counts &= unexamined_at_least(self.mixture.density.log(drawn), as_constant(floor))
         is_prior: Array | bool = False

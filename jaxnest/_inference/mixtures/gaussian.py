@@ -1,22 +1,27 @@
 """A Gaussian mixture fitted to particles by expectation maximisation (Dempster et al. 1977).
 
 It starts from k-means++ centres (Arthur and Vassilvitskii 2007), and proposes the particles' moves.
+`update` fits it in NumPy, and `sequential` inside compiled code.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxnest._inference.laplace.newton import factorised
 from jaxnest._inference.mixtures import tails
 from jaxnest._inference.mixtures.heavy_tailed import HeavyTailedMixture
+from jaxnest._trees import Numbers, namespace, zeros
 
 _MAX_COMPONENTS = 16  # fewer merge separate modes, and more slow every move
 _POINTS = 1024  # that are fitted to, or more in many dimensions; fewer allow fewer components
 _POINTS_PER_NUMBER = 6  # for each free parameter of the mixture; with fewer, it overfits
 _ITERATIONS = 4  # of expectation maximisation; fewer fit worse, so more moves are rejected
+# The same three inside compiled code, where the fit would otherwise outlast the moves.
+_TRACED_COMPONENTS, _TRACED_POINTS, _TRACED_ITERATIONS = 4, 256, 3
 _HEAVY = 0.15  # the share of heavy tails; with less, a particle far in a tail rarely moves
 # Of the weight is shared evenly, so that a light mode is still proposed. It matters little beside
 # the heavy tails, but a stored posterior goes on with these draws.
@@ -24,11 +29,11 @@ _EVEN = 0.1
 
 
 class GaussianMixture(NamedTuple):
-    """A mixture of normal laws in NumPy, with the components along the first axis."""
+    """A mixture of normal laws, with the components along the first axis."""
 
-    weight: np.ndarray
-    mean: np.ndarray
-    covariance: np.ndarray
+    weight: Any
+    mean: Any
+    covariance: Any
 
     @staticmethod
     def of(rng: np.random.Generator, points: np.ndarray, floor: np.ndarray) -> "GaussianMixture":
@@ -37,54 +42,78 @@ class GaussianMixture(NamedTuple):
         `floor` is added to the variances.
         """
         size = len(points)
-        numbers = _POINTS_PER_NUMBER * size * (size + 3) // 2
-        count = int(np.clip(_POINTS // numbers, 2, _MAX_COMPONENTS))
+        count = _count(_POINTS, size, _MAX_COMPONENTS)
         chosen = rng.permutation(points.shape[1])[: max(_POINTS, 200 * size)]
         x = points[:, chosen].astype(np.float64)
         floor = floor + 1e-13 * (1 + x.mean(1) ** 2)
-        member = initial_clusters(rng, x / np.sqrt(x.var(1) + floor)[:, None], count)
+        member = initial_clusters(rng.random(count), x / np.sqrt(x.var(1) + floor)[:, None])
         for _ in range(_ITERATIONS):
             member = memberships(GaussianMixture.maximised(x, member, floor).log_terms(x))
         return GaussianMixture.maximised(x, member, floor)
 
     @staticmethod
-    def maximised(x: np.ndarray, member: np.ndarray, floor: np.ndarray) -> "GaussianMixture":
+    def traced(key: Array, points: Array, floor: Array) -> "GaussianMixture":
+        """Does as `of` in JAX, with fewer points and components, for points in any order."""
+        size, stride = (
+            len(points),
+            max(points.shape[1] // max(_TRACED_POINTS, 100 * len(points)), 1),
+        )
+        # In their own units, since float32 cannot square what lies far from 0 for its spread.
+        centre = points.mean(1)
+        floor += (jnp.finfo(points.dtype).eps * centre) ** 2 + 1e-24
+        scale = jnp.sqrt(points.var(1) + floor)
+        x, floor = (points[:, ::stride] - centre[:, None]) / scale[:, None], floor / scale**2
+
+        def iterate(_: Array, state: tuple[Array, GaussianMixture]) -> tuple[Array, Any]:
+            fit = GaussianMixture.maximised(x, state[0], floor)
+            return memberships(fit.log_terms(x)), fit
+
+        count = _count(_TRACED_POINTS, size, _TRACED_COMPONENTS)
+        member = initial_clusters(jax.random.uniform(key, (count,), x.dtype), x).astype(x.dtype)
+        blank = zeros(jax.eval_shape(GaussianMixture.maximised, x, member, floor))
+        weight, mean, covariance = lax.fori_loop(0, _TRACED_ITERATIONS, iterate, (member, blank))[1]
+        covariance *= (scale[:, None] * scale[None])[None]
+        return GaussianMixture(weight, centre[None] + scale[None] * mean, covariance)
+
+    @staticmethod
+    def maximised(x: Numbers, member: Numbers, floor: Numbers) -> "GaussianMixture":
         """Does the maximisation step, given how much of each point each component has.
 
         A component with few points is shrunk towards the mean covariance.
         """
-        size, counts = len(x), member.sum(1)
+        xp, size, counts = namespace(x), len(x), member.sum(1)
         mean = member @ x.T / counts[:, None]
         offsets = x[None] - mean[..., None]
-        scatter = (offsets * member[:, None]) @ np.swapaxes(offsets, 1, 2)
+        scatter = (offsets * member[:, None]) @ xp.swapaxes(offsets, 1, 2)
         pooled = scatter.sum(0) / counts.sum()
-        lent = (size + 2) * np.exp(-counts / (5 * (size + 2)))[:, None, None]
+        lent = (size + 2) * xp.exp(-counts / (5 * (size + 2)))[:, None, None]
         covariance = (scatter + lent * pooled[None]) / (counts[:, None, None] + lent)
-        ridge = floor[None] + 1e-11 * np.diagonal(covariance, 0, 1, 2)
-        covariance += np.eye(size)[None] * ridge[:, None]
+        rounding = max(1e-11, 32 * float(np.finfo(x.dtype).eps))
+        ridge = floor[None] + rounding * xp.diagonal(covariance, 0, 1, 2)
+        covariance += np.eye(size, dtype=x.dtype)[None] * ridge[:, None]
         return GaussianMixture((counts + 0.1) / (counts + 0.1).sum(), mean, covariance)
 
-    def log_terms(self, x: np.ndarray) -> np.ndarray:
+    def log_terms(self, x: Numbers) -> Any:
         """Returns the log of each component's weighted density at each point, less a constant."""
-        centred = x[None] - self.mean[..., None]
-        offsets = np.linalg.inv(root := np.linalg.cholesky(self.covariance)) @ centred
-        log_scale = np.log(self.weight) - np.log(np.diagonal(root, 0, 1, 2)).sum(1)
-        return log_scale[:, None] - np.einsum("kin,kin->kn", offsets, offsets) / 2
+        xp, inverse = namespace(x), _inverse_roots(self.covariance)
+        offsets = inverse @ (x[None] - self.mean[..., None])
+        log_scale = xp.log(self.weight) + xp.log(xp.diagonal(inverse, 0, 1, 2)).sum(1)
+        return log_scale[:, None] - xp.einsum("kin,kin->kn", offsets, offsets) / 2
 
     def components(self, dtype: np.dtype) -> HeavyTailedMixture:
         """Returns the mixture with heavy tails added, in the form that compiled code takes."""
-        factor = np.linalg.inv(np.linalg.cholesky(self.covariance[:, ::-1, ::-1]))[:, ::-1, ::-1]
-        count, size = self.mean.shape
+        factor = _inverse_roots(self.covariance[:, ::-1, ::-1])[:, ::-1, ::-1]
+        xp, (count, size) = namespace(self), self.mean.shape
         parts = (
-            np.log((1 - _EVEN) * self.weight + _EVEN / count),
+            xp.log((1 - _EVEN) * self.weight + _EVEN / count),
             np.full(count, _HEAVY),
             self.mean,
-            np.triu(factor),
-            np.log(np.diagonal(factor, 0, 1, 2)).sum(1),
+            xp.triu(factor),
+            xp.log(xp.diagonal(factor, 0, 1, 2)).sum(1),
             *np.zeros((2, count, 0)),
             np.zeros((count, 0, size)),
         )
-        return HeavyTailedMixture(*(np.moveaxis(x, 0, -1).astype(dtype) for x in parts))  # type: ignore[arg-type]
+        return HeavyTailedMixture(*(xp.moveaxis(x, 0, -1).astype(dtype) for x in parts))
 
     def given(self, drawn: np.ndarray, others: Array) -> HeavyTailedMixture:
         """Returns the law of the `drawn` coordinates, given the values of the others."""
@@ -103,17 +132,33 @@ class GaussianMixture(NamedTuple):
         return law._replace(log_weight=jax.nn.log_softmax(each), mean=law.mean + shift)
 
 
-def initial_clusters(rng: np.random.Generator, x: np.ndarray, count: int) -> np.ndarray:
-    """Returns each point's nearest of some centres, which are drawn far apart, as in k-means++."""
-    distances, chances = [], np.ones(x.shape[1])
-    for _ in range(count):
-        centre = np.searchsorted(np.cumsum(chances), rng.random() * chances.sum())
-        distances.append(((x - x[:, min(centre, x.shape[1] - 1), None]) ** 2).sum(0))
-        chances = np.minimum(chances if distances[1:] else np.inf, distances[-1] + 1e-300)
-    return 1.0 * (np.argmin(distances, 0)[None] == np.arange(count)[:, None]) + 1e-30
+def initial_clusters(uniforms: Numbers, x: Numbers) -> Any:
+    """Returns each point's nearest of some centres, which are drawn far apart, as in k-means++.
+
+    There is a centre for each uniform number.
+    """
+    xp, distances = namespace(x), []
+    chances = xp.ones(x.shape[1], x.dtype)
+    for uniform in uniforms:
+        centre = (xp.cumsum(chances) < uniform * chances.sum()).sum()
+        distances.append(((x - x[:, xp.minimum(centre, x.shape[1] - 1), None]) ** 2).sum(0))
+        chances = xp.minimum(chances if distances[1:] else np.inf, distances[-1] + 1e-300)
+    return 1.0 * (xp.stack(distances).argmin(0)[None] == np.arange(len(uniforms))[:, None]) + 1e-30
 
 
-def memberships(log_terms: np.ndarray) -> np.ndarray:
+def memberships(log_terms: Numbers) -> Any:
     """Does the expectation step: how much of each point each component has."""
-    member = np.exp(np.maximum(log_terms - log_terms.max(0), -60))
-    return member / member.sum(0)
+    xp = namespace(log_terms)
+    member = xp.exp(xp.maximum(log_terms - log_terms.max(0)[None], -60))
+    return member / member.sum(0)[None]
+
+
+def _count(points: int, size: int, most: int) -> int:
+    """Returns how many components so many points can fit."""
+    return int(np.clip(points // (_POINTS_PER_NUMBER * size * (size + 3) // 2), 2, most))
+
+
+def _inverse_roots(covariances: Numbers) -> Any:
+    if isinstance(covariances, np.ndarray):
+        return np.linalg.inv(np.linalg.cholesky(covariances))
+    return jax.vmap(factorised)(covariances)[1]

@@ -31,6 +31,8 @@ from jaxnest._inference.transforms.bijector import Bijector, Kind
 from jaxnest._reasons import out_of_precision
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import Compiled, compiled
+from jaxnest._tracing.jumps import has_step
+from jaxnest._tracing.traced import trace
 from jaxnest._trees import Numbers, PyTree, flattened, namespace
 
 # Thresholds that were set by trial, on the models of `tests/design/test_audit.py`.
@@ -61,6 +63,7 @@ class PriorCheck(NamedTuple):
     # If the logarithm of a number's distance from a bound is more nearly normal than it is: each
     # number's bound, and the standard deviation of that logarithm, which is 0 for the others.
     one_sided: tuple[np.ndarray, np.ndarray] | None = None
+    is_smooth: Any = None  # as in `Density`
 
     def obstacle(self, requirement: str) -> str:
         """Says why there is no density, and adds what else the caller requires of theta."""
@@ -75,7 +78,7 @@ class PriorCheck(NamedTuple):
         """Returns `log_p`, the density that was checked, with its constant subtracted."""
         checked, floor = self.has_density is True, self.least - _MARGIN
         if self.log_constant is None:
-            return Density(log_p, 0.0, checked, floor=floor)
+            return Density(log_p, 0.0, checked, True, floor, 0.0, self.has_density, self.is_smooth)
 
         def normalised(theta: PyTree) -> Array:
             return log_p(theta) - jnp.asarray(self.log_constant)[0]
@@ -101,7 +104,14 @@ def check_prior(model: Prior, *, finely: bool = False) -> PriorCheck:
 
     points = jax.ShapeDtypeStruct((3 * _BATCH, flat.size), flat.dtype)
     closure = Compiled.of(batch, np.uint32(0), points, runs_for="a moment")
-    return (_remembered if closure.is_concrete else _check)(closure, points, finely)
+    if closure.is_concrete:
+        return _remembered(closure, points, finely)
+    density, constants = trace(lambda theta: log_prior(model, theta), shapes)
+    has_steps = has_step(
+        density.jaxpr, [i >= len(constants) for i in range(len(density.jaxpr.invars))]
+    )
+    found = _check(closure, points, finely)
+    return found._replace(is_smooth=None) if has_steps else found
 
 
 def _of_fitted(model: Prior, prior: FittedPrior, constant: float, error: float) -> PriorCheck:
@@ -143,7 +153,8 @@ def _check(closure: Compiled, like: jax.ShapeDtypeStruct, finely: bool) -> Prior
         normalised = xp.abs(constant) < 4.5 * error + 1e-4
         least = xp.where(xp.isfinite(log_p[0]), log_p[0], np.inf).min().astype(like.dtype)
         if not on_host:
-            return PriorCheck(mean, spread, has_shape & normalised & (error < _USABLE), least)
+            has_density = has_shape & normalised & (error < _USABLE)
+            return PriorCheck(mean, spread, has_density, least, is_smooth=(log_p > -np.inf).all())
         batches *= 4
         spent = batches > _MAX_BATCHES or batches * _BATCH * size > _MAX_NUMBERS
         enough = _CONFIRMED if normalised else _FINE if finely else _ESTIMATED

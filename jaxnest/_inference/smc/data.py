@@ -15,7 +15,7 @@ from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, is_float, taken
 
 _ROOM = 128  # rounds; it grows fourfold when they are used
-_BLOCK = 8  # rounds
+BLOCK = 8  # rounds
 
 
 class RoundTable(NamedTuple):
@@ -93,7 +93,7 @@ class Data:
             return sums + jnp.where((rows.number >= first) == np.array([False, True]), value, 0)
 
         def in_blocks(x: Array) -> Array:
-            return x.reshape(len(x) // _BLOCK, _BLOCK, *x.shape[1:])
+            return x.reshape(len(x) // BLOCK, BLOCK, *x.shape[1:])
 
         sums = jnp.zeros(2)
         for likelihood, table in zip(self.likelihoods, tables or self.tables, strict=True):

@@ -65,7 +65,8 @@ def overdispersed_draws(rng: np.random.Generator, size: int, count: int) -> np.n
     return np.where(is_cauchy, wide, rng.standard_normal((size, count)))
 
 
-def _log_overdispersed(z: Array) -> Array:
+def log_overdispersed(z: Array) -> Array:
+    """Returns the log density of `overdispersed_draws`."""
     share = 1 / (z.size + 1)
     normal = math.log((1 - share) / math.sqrt(2 * math.pi)) - z**2 / 2
     cauchy = math.log(share / (math.pi * _CAUCHY_SCALE)) - jnp.log1p((z / _CAUCHY_SCALE) ** 2)
@@ -88,23 +89,23 @@ class Kernels:
             key, other = jax.random.split(key)
             return prior.jittered(other, parameters(prior.model, key))
 
-        def move(
+        def moved(
             words: Array, particles: Particles, mixture: HeavyTailedMixture, *rest: PyTree
         ) -> Moved:
-            one = functools.partial(_move, prior, data, mixture, mixture.inverse_factor(), *rest)
+            one = functools.partial(move, prior, data, mixture, mixture.inverse_factor(), *rest)
             return on_lanes(one, words, particles)
 
         blank = Particles(np.zeros((size, count), dtype), *np.zeros((2, count), dtype))
         settings = np.int32(0), np.int32(0), dtype.type(1), np.False_, data.tables
         draw = functools.partial(on_lanes, from_prior)
         self.from_prior = Compiled.of(draw, words, runs_for="a moment")
-        self.move = Compiled.of(move, words, blank, mixture, *settings)
+        self.move = Compiled.of(moved, words, blank, mixture, *settings)
         self.thetas = Compiled.of(
             lambda z: jax.vmap(lambda z: prior.theta(z)[0], -1)(z), blank.z, runs_for="a moment"
         )
 
 
-def _move(
+def move(
     prior: UnconstrainedPrior,
     data: Data,
     mixture: HeavyTailedMixture,
@@ -132,7 +133,7 @@ def _move(
     theta, log_p = prior.theta(z)
     sums = jnp.where(log_p > -np.inf, data.log_likelihoods(theta, first, tables), 0).astype(z.dtype)
     undefined = (jnp.isnan(sums) | (sums == np.inf)).any()
-    fixed = jnp.where(is_overdispersed & (log_p > -np.inf), _log_overdispersed(z), log_p)
+    fixed = jnp.where(is_overdispersed & (log_p > -np.inf), log_overdispersed(z), log_p)
     sums = sums.at[1].add(jnp.where(log_p > -np.inf, log_p - fixed, 0))
     fixed_part = jnp.where(undefined, -np.inf, fixed + sums[0])
     new = Particles(z, fixed_part, jnp.where(undefined, 0, sums[1]))  # type: ignore[arg-type]

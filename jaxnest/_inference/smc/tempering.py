@@ -30,7 +30,8 @@ from jaxnest._inference.smc.metropolis import (
     Particles,
     overdispersed_draws,
 )
-from jaxnest._inference.smc.unconstrained import UnconstrainedPrior
+from jaxnest._inference.smc.resampling import effective_size, systematic_resampling
+from jaxnest._inference.smc.unconstrained import BEYOND_REACH, UnconstrainedPrior
 from jaxnest._reasons import Code, Reason, with_figures
 
 INDEPENDENT_STEPS = 4  # that make a fresh draw from a particle; with fewer, more draws are copies
@@ -50,14 +51,14 @@ _SEARCHES = 128
 _LEAST_OVERDISPERSED = 16
 # Nats by which a particle's own mixture beats the other population's, if that one missed its mode.
 # With fewer, the noise of the two fits is flagged; with more, a missed mode nearby is not.
-_FOREIGN = 5.0
+FOREIGN = 5.0
 _STUCK = Reason(
     Code.degenerate_particles,
     "The particles have degenerated: {:.0%} of them could not be moved far. The posterior is a "
     "thin curved ridge, has very many modes, or is narrower than the floats can hold.",
     "Raise draws in jaxnest.design.update, or restate theta.",
 )
-_FAR = Reason(
+UNREACHED = Reason(
     Code.unexplained_data,
     "The data are so far from what the model predicts that the particles did not reach the "
     "posterior.",
@@ -148,7 +149,7 @@ class Sampler:
             particles = particles.taken(self._resampled(step * log_factors))
             particles, gmm, stuck = self._mixed(particles, first, power, floor)
             stages += 1
-        reasons = (_FAR,) * (power < 1) + (with_figures(_STUCK, stuck),) * (stuck > 0.5)
+        reasons = (UNREACHED,) * (power < 1) + (with_figures(_STUCK, stuck),) * (stuck > 0.5)
         whole = Particles(particles.z, particles.fixed + particles.tempered, 0 * particles.tempered)
         possible_gain = start.possible_gain + max(best - log_evidence + start.log_evidence, 0)
         return Population(whole, gmm, log_evidence, reasons, possible_gain)
@@ -163,7 +164,7 @@ class Sampler:
             mine, theirs = (
                 self._moved(own.particles, x.gmm, STAY).log_proposal for x in (own, rival)
             )
-            foreign.append((mine - theirs > _FOREIGN).mean())
+            foreign.append((mine - theirs > FOREIGN).mean())
         both = Particles(*(np.concatenate(x, -1) for x in zip(one[0], other[0], strict=True)))
         index = self._resampled(np.repeat(np.log(shares), len(one.particles.fixed)))
         kept = both.taken(self.rng.permutation(index)[: len(one.particles.fixed)])
@@ -172,7 +173,7 @@ class Sampler:
         flags = {
             _MODES: (shares * foreign).min() > 0.02 or _MODES in earlier,
             with_figures(_STUCK, stuck): stuck > 0.5,
-            _FAR: _FAR in earlier,
+            UNREACHED: UNREACHED in earlier,
         }
         reasons = tuple(filter(flags.get, flags))
         log_evidence = float(shares @ [one.log_evidence, other.log_evidence])
@@ -191,6 +192,7 @@ class Sampler:
             stayed &= ~accepted
         share = self.undefined / self.trials
         reasons = population.reasons + (with_figures(_UNDEFINED, share),) * (share > 1e-3)
+        reasons += (BEYOND_REACH,) * bool(self.prior.is_near_reach(particles.z).mean() > 0.01)
         population = population._replace(particles=particles, reasons=reasons)
         return population, particles.fixed - log_proposal, float(np.mean(stayed))
 
@@ -283,7 +285,7 @@ class Sampler:
         return GaussianMixture.of(self.rng, z, floor + self.prior.cells.astype(float) ** 2 / 100)
 
     def _resampled(self, log_weights: np.ndarray) -> np.ndarray:
-        return systematic_resampling(self.rng, log_weights, len(log_weights))
+        return systematic_resampling(self.rng.random(), log_weights, len(log_weights))
 
     def _words(self) -> np.ndarray:
         return self.rng.integers(2**32, size=2, dtype=np.uint32)
@@ -295,21 +297,6 @@ def impossible_data_message(draws: int) -> str:
         f"The model calls y impossible: with the earlier data, its log_likelihood is -inf for all "
         f"of {draws:,} thetas. Check y and design, or let the model allow for outliers."
     )
-
-
-def systematic_resampling(
-    rng: np.random.Generator, log_weights: np.ndarray, count: int
-) -> np.ndarray:
-    """Returns `count` indices, drawn by systematic resampling."""
-    totals = np.cumsum(np.exp(log_weights - log_weights.max()))
-    marks = (np.arange(count) + 1 - rng.random()) / count
-    return np.searchsorted(totals, marks * totals[-1] * (1 - 1e-12))
-
-
-def effective_size(log_weights: np.ndarray) -> float:
-    """Returns the effective sample size: how many equal weights these are worth."""
-    weights = np.exp(log_weights - log_weights.max())
-    return float(weights.sum() ** 2 / (weights**2).sum())
 
 
 def _step(log_factors: np.ndarray, most: float) -> float:

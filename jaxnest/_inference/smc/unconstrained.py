@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +15,19 @@ from jaxnest._inference.model import Model, log_prior, theta_shapes
 from jaxnest._inference.prior.nuisance import NOT_A_PART, find_nuisance
 from jaxnest._inference.transforms.bijector import Bijector, Kind
 from jaxnest._inference.transforms.support import bijector_of
+from jaxnest._reasons import Code, Reason
+from jaxnest._tracing.frozen import Frozen
+from jaxnest._tracing.solves import has_error_check
 from jaxnest._trees import PyTree, tree_where, unflattened
+
+# For a solver, in the coordinates' standard deviations: where the particles end, and from where on
+# they may lack a part of the posterior. Further out, a solver is likely to give up and raise.
+_REACH, _NEAR_REACH = 6.5, 6.0
+BEYOND_REACH = Reason(
+    Code.unexplained_data,
+    "The data point so far into the prior's tails that the model's solver was not asked there.",
+    "Check y and its units, or widen the prior.",
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +41,7 @@ class UnconstrainedPrior:
     nuisance: np.ndarray | None  # a mask over it
     log_constant: float  # of `log_prior`
     known_from: float  # the draws that the support is known from, or infinity if from `log_prior`
+    reach: float = math.inf  # of a continuous coordinate, beyond which the density is taken to be 0
 
     @staticmethod
     def of(model: Model) -> "UnconstrainedPrior":
@@ -49,6 +64,17 @@ class UnconstrainedPrior:
         known = len(draws) if _has_gaps(bijector, draws) else math.inf
         like = theta_shapes(model)
         return UnconstrainedPrior(model, conditional, like, draws[0], mask, constant, known)
+
+    def for_likelihoods(self, likelihoods: Sequence[Frozen]) -> "UnconstrainedPrior":
+        """Returns it without its far tails, if a likelihood has a solver of Equinox's kind."""
+        may_raise = any(has_error_check(x.traced.jaxpr) for x in likelihoods)
+        return dataclasses.replace(self, reach=_REACH) if may_raise else self
+
+    def is_near_reach(self, z: Any) -> Any:
+        """Returns whether each column of coordinates lies near where the density is cut off."""
+        return (abs(z[: len(self.conditional.continuous)]) > self.reach * _NEAR_REACH / _REACH).any(
+            0
+        )
 
     @property
     def cells(self) -> np.ndarray:
@@ -77,6 +103,8 @@ class UnconstrainedPrior:
         log_cell = float(np.log(self.cells[self.cells > 0]).sum())
         log_p = log_prior(self.model, theta) - log_jacobian.sum() - log_cell
         valid = inside & exists.all() & jnp.isfinite(log_p)
+        if self.reach < math.inf:
+            valid &= (jnp.abs(z[: len(conditional.continuous)]) < self.reach).all()
         fallback = unflattened(jnp.asarray(self.example), self.like)
         return tree_where(valid, theta, fallback), jnp.where(valid, log_p, -np.inf).astype(z.dtype)
 

@@ -17,6 +17,7 @@ from jaxnest.design._proposals.users import Proposal, checked_log_prob, fitted_t
 
 Set = tuple[int, ...]
 TILE = 256  # outcomes in one call; a race draws at least this many for each set
+MAX_CANDIDATES = 2**14  # each gets a tile of outcomes at every pick
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxnest._checks import as_count, as_key
+from jaxnest._nodes import pytree_node
 from jaxnest._reasons import INTERRUPTED
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import (
@@ -27,7 +28,7 @@ from jaxnest._toolkit import (
     with_shortfall,
 )
 from jaxnest._trees import PyTree, array_parts, is_concrete
-from jaxnest.design._choosing.candidates import Candidates, Set
+from jaxnest.design._choosing.candidates import MAX_CANDIDATES, Candidates, Set
 from jaxnest.design._choosing.rules import NEEDS_BOTH, SetRules
 from jaxnest.design._choosing.selector import Selector, best_sets
 from jaxnest.design._gain.advice import REMEDIES_OF_A_RANKING
@@ -42,10 +43,10 @@ from jaxnest.design._proposals.learned import LearnedProposal
 from jaxnest.design._proposals.users import Proposal
 
 _ATOL = 0.005  # the default, in units of the objective's scale
-_MAX_CANDIDATES = 2**14  # each gets a tile of outcomes at every pick
 _LEAST_N = 256  # one tile of outcomes, which is also all that Ctrl-C waits for
 
 
+@pytree_node("indices", "designs", "estimate", "tied", "cost")
 @dataclasses.dataclass(frozen=True)
 class Choice:
     """What `choose` picked.
@@ -156,7 +157,7 @@ def choose(
     count = count_of(numbers)
     if not is_concrete((key, numbers, cost, budget, exclude)):
         raise TypeError("choose loops on the host, so it cannot be traced.")
-    as_count("The number of candidates", count, most=_MAX_CANDIDATES)
+    as_count("The number of candidates", count, most=MAX_CANDIDATES)
     with jax.core.eval_context():
         if callable(cost):
             cost = jax.vmap(lambda x, price=cost: price(restore(x)))(numbers)

@@ -7,6 +7,7 @@ the weights themselves.
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -17,9 +18,11 @@ from jax import Array, lax
 
 from jaxnest._cache import Cache
 from jaxnest._inference.batching import TileCalls
+from jaxnest._inference.model import theta_shapes
 from jaxnest._toolkit import Estimate, estimate, subkeys, with_diagnostics
 from jaxnest._trees import PyTree, taken
 from jaxnest.design._choosing.candidates import TILE, Candidates, Set, check_defined
+from jaxnest.design._choosing.finite import chances_of, possible_outcomes
 from jaxnest.design._choosing.prior_tiles import PriorTiles
 from jaxnest.design._gain.checks import model_diagnostics
 from jaxnest.design._gain.contrastive import (
@@ -29,6 +32,7 @@ from jaxnest.design._gain.contrastive import (
     pool_bounds,
 )
 from jaxnest.design._gain.problems import with_error_of_draws
+from jaxnest.design._model.freezing import Round
 from jaxnest.design._model.stacks import count_of
 from jaxnest.design._objectives.objective import Objective, utility_of
 from jaxnest.design._objectives.utility import Pooled, PosteriorUtility
@@ -36,6 +40,7 @@ from jaxnest.design._updating.beliefs import Belief
 
 _SETS = 32  # in one call
 _MAX_TABLES = 2**12  # of a tile against a tile, whose results are held at once
+_MAX_SUMMED = 2**7  # tables of chances that are held at once
 _GAP = 0.1  # nats between a pool's bounds; beyond it, their middle favours the more precise set
 # Tiles in the gain's pool. Beyond the first, a fitted proposal is quicker.
 _POOL, _LARGE_POOL = 8, 128
@@ -82,7 +87,10 @@ class GainPool(Pool):
 
     def __init__(self, key: Array, candidates: Candidates) -> None:
         super().__init__(key, candidates)
-        self._pool = 1
+        self._pool, self._table = 1, self._compiled_table(key).compile()
+
+    def _compiled_table(self, key: Array) -> TileCalls:
+        candidates = self._candidates
 
         def table(key: Array, item: tuple[Array, PyTree, PyTree, Array]) -> Array:
             tile, thetas, pool, rows = item
@@ -94,7 +102,7 @@ class GainPool(Pool):
             return _for_each_set(log_sums, rows, (TILE,))
 
         like = np.uint32(0), *self._tiles(range(2)), candidates.padded([], _SETS)
-        self._table = TileCalls(table, key, like).compile()
+        return TileCalls(table, key, like)
 
     def serves(self, sets: Sequence[Set], has_rival: bool) -> bool:
         """Grows the pool until it ranks these sets well, or as far as pays."""
@@ -150,6 +158,40 @@ class GainPool(Pool):
         log_sum = _by_set(sums, len(sets), len(tiles))
         check_defined(sets, log_sum < np.inf)
         return pool_bounds(log_sum, self._pool * TILE)
+
+
+class SummedPool(GainPool):
+    """A `GainPool` for single candidates, which sums over their few possible outcomes.
+
+    Each theta is then weighed once, and the pool is all the other thetas up to some tiles later.
+    """
+
+    def __init__(self, key: Array, candidates: Candidates, possible: PyTree) -> None:
+        self._possible = possible
+        super().__init__(key, candidates)
+
+    def _compiled_table(self, key: Array) -> TileCalls:
+        def table(_: None, item: tuple[PyTree, Array]) -> Array:
+            at = functools.partial(chances_of, self._candidates, self._possible, item[0])
+            return _for_each_set(lambda row: at(row[0]), item[1], (count_of(self._possible), TILE))
+
+        return TileCalls(table, None, (*self._tiles(range(1)), self._candidates.padded([], _SETS)))
+
+    def _bounds(self, sets: Sequence[Set], tiles: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
+        weighed = range(min(tiles), max(tiles) + self._pool + 1)
+        thetas, found = self._tiles(range(weighed.stop)), []
+        for start in range(0, len(sets), step := _SETS * max(_MAX_SUMMED // len(weighed), 1)):
+            part = sets[start : start + step]
+            tables = self._table(None, [(thetas[i], x) for i, x in self._blocks(part, weighed)])
+            chances = _by_set([x[: len(part)] for x in tables], len(part), len(weighed))
+            check_defined(part, np.isfinite(chances).all(1))
+            own = chances[..., : len(tiles) * TILE]
+            others = np.maximum(chances.sum(-1, keepdims=True) - own, 0)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                bounds = pool_bounds(np.log(others / own), chances.shape[-1] - 1)
+                found.append([np.where(own > 0, own * x, 0).sum(1) for x in bounds])
+        lower, upper = np.concatenate(found, 1)
+        return lower, upper
 
 
 class UtilityPool(Pool):
@@ -216,6 +258,16 @@ class UtilityPool(Pool):
         value, own_share = np.moveaxis(_by_set(tables, len(sets), len(tiles)), 1, 0)
         check_defined(sets, np.isfinite(value))
         return Pooled(value, own_share)
+
+
+def gain_pool(key: Array, candidates: Candidates) -> GainPool:
+    """Returns the pool that sums over the outcomes if it can, and otherwise simulates them."""
+    model = candidates.experiment
+    if candidates.slots == 1:
+        functions = Round.of(model, theta_shapes(model), candidates.design(0))
+        if (possible := possible_outcomes(candidates, functions)) is not None:
+            return SummedPool(key, candidates, possible)
+    return GainPool(key, candidates)
 
 
 def _for_each_set(fn: Callable[[Array], Array], rows: Array, shape: tuple[int, ...]) -> Array:

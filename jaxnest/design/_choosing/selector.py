@@ -12,7 +12,7 @@ from jax import Array
 from jaxnest._toolkit import Estimate, Goal, estimate
 from jaxnest.design._choosing.candidates import Candidates, Set
 from jaxnest.design._choosing.halving import Miss, successive_halving
-from jaxnest.design._choosing.pools import GainPool, Pool, UtilityPool
+from jaxnest.design._choosing.pools import Pool, UtilityPool, gain_pool
 from jaxnest.design._choosing.replicates import Replicates
 from jaxnest.design._choosing.rules import SetRules
 from jaxnest.design._estimators.selection import estimator_for
@@ -157,7 +157,7 @@ class Selector:
 
     def _new_pool(self) -> Pool | None:
         if isinstance(estimator_for(self._ranked, self._proposal, None, compares=True), Shared):
-            return GainPool(self._key, self._candidates)
+            return gain_pool(self._key, self._candidates)
         if (
             self._proposal is None
             and self._objective

@@ -6,10 +6,12 @@ from typing import Protocol
 import numpy as np
 from jax import Array
 
+from jaxnest._nodes import pytree_node
 from jaxnest._toolkit import Estimate, Goal
 from jaxnest._trees import PyTree
 
 
+@pytree_node("gain", "best", "behind", "efficiency")
 @dataclasses.dataclass(frozen=True)
 class Comparison:
     """The gains of several designs, or their values under an objective, from the same draws.

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxnest._checks import check_signature
 from jaxnest._inference.model import as_design, parameters
+from jaxnest._nodes import pytree_node
 from jaxnest._reasons import Code, Reason, remarks
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import Estimate, Goal, Method, Nested, as_draws, estimate_to
@@ -38,6 +39,7 @@ _MAX_ROWS = 40  # that are printed
 _SECONDS = 60.0  # the default limit, since one small variance may rest on rare outcomes
 
 
+@pytree_node("before", "after", "before_stderr", "after_stderr", "estimate")
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Precision:
     """How well each number is known before an experiment, and is expected to be known after it.

@@ -14,6 +14,7 @@ from jax import Array
 from jaxnest._checks import as_key
 from jaxnest._inference.importance.weights import WeightHistogram, draws_for, weight_histogram
 from jaxnest._inference.model import as_design
+from jaxnest._nodes import pytree_node
 from jaxnest._reasons import INTERRUPTED, Code, Reason, log_warnings, with_figures
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import (
@@ -66,6 +67,7 @@ _CAPPED = Reason(
 )
 
 
+@pytree_node("lower", "upper", "proposal")
 @dataclasses.dataclass(frozen=True, repr=False)
 class GainBracket(Bracket):
     """A `jaxnest.Bracket` around an information gain.

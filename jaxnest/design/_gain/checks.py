@@ -29,16 +29,17 @@ from jaxnest._inference.model import (
 from jaxnest._reasons import Code, Reason, with_figures
 from jaxnest._settings import fixed_key, is_staging, ordinary_settings
 from jaxnest._toolkit import Effort, ModelChecks, Resamples, on_all_cores
-from jaxnest._tracing.compiled import compiled
+from jaxnest._tracing.compiled import Compiled, compiled
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, array_parts, is_concrete, is_float
 from jaxnest.design._gain.advice import missed_posterior, support_diagnostics
 from jaxnest.design._gain.draws import controlling
 from jaxnest.design._gain.plans import Bound, Plan
 from jaxnest.design._gradients.checks import rule_diagnostics
+from jaxnest.design._gradients.prior import guard_of_prior
 from jaxnest.design._gradients.simulator import Simulator
 from jaxnest.design._model.experiment import Experiment
-from jaxnest.design._model.freezing import model_key
+from jaxnest.design._model.freezing import Round, model_key
 from jaxnest.design._model.kinds import kind_of
 from jaxnest.design._model.likelihood import PAIRS, likelihood_diagnostics
 
@@ -55,7 +56,7 @@ _CONSTANT = Reason(
 )
 _TOLERATED = 1.0  # standard errors of bias; the diagnostic makes it up to twice what it is
 _CONTROLLED_PRECISION = 4  # about what control variates divide a standard error by
-_FINDINGS = Cache(64)
+_FINDINGS, _LIKELIHOOD_TESTS = Cache(64), Cache(4)
 _PROPOSAL = Reason(
     Code.unnormalised_density,
     "The Proposal's log_prob and log_prior could not be shown to be normalised densities of its "
@@ -123,7 +124,8 @@ class GainChecks(ModelChecks):
     def diagnostics(
         self, mean: PyTree, stderr: PyTree, effort: Effort
     ) -> Mapping[Reason, ArrayLike]:
-        self.examine(effort)
+        if is_concrete((mean, stderr)):  # a traced finding is not kept, and would be traced again
+            self.examine(effort)
         found = dict(self._of_model())
         if is_concrete((mean, stderr)):  # so that no comparison is compiled
             mean, stderr = jax.tree.map(np.asarray, (mean, stderr))
@@ -154,6 +156,9 @@ class GainChecks(ModelChecks):
             total = sum(poison * x.sum() for x in tangents[0] if is_float(x))
             return zero(*primals), jnp.asarray(total, mean.dtype)
 
+        reads_density = jnp.array([False, *(x.density.is_used for x in self.plan.mixtures)]).any()
+        of_prior = guard_of_prior(self.experiment, reads_density, mean.dtype)
+        mean = mean if of_prior is None else mean + of_prior
         return mean + zero(simulator.inputs) if simulator.inputs else mean
 
     def _of_model(self) -> dict[Reason, ArrayLike]:
@@ -223,9 +228,18 @@ def model_diagnostics(
         found = prior.diagnostics(gain, n)
         experiment = Experiment(prior.first.prior, experiment.simulate, experiment.log_likelihood)
     numbers, restore = array_parts(design)
-    return found | jax.device_get(
-        compiled(lambda x: likelihood_diagnostics(experiment, restore(x)), numbers)
+
+    def traced() -> Compiled:
+        return Compiled.of(lambda x: likelihood_diagnostics(experiment, restore(x)), numbers)
+
+    # The model's own functions are far quicker to trace than the test is.
+    prior_draw = Frozen.of(functools.partial(parameters, experiment), fixed_key())
+    name = (
+        prior_draw,
+        Round.of(experiment, prior_draw.traced.result, design),
+        jax.tree.structure(numbers),
     )
+    return found | jax.device_get(_LIKELIHOOD_TESTS.get(name, traced)(numbers))  # type: ignore[no-any-return]
 
 
 def constant_diagnostics(densities: list[Density], stderr: PyTree) -> dict[Reason, ArrayLike]:

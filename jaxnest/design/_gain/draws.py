@@ -98,7 +98,9 @@ class Simulation:
             own = log_likelihood(self.experiment, y := found[0].y, theta, self.design)
             outer = Outer(theta, y, own, [], [], None, moves, None, controls := list[Controls]())
             for integral, (_, share, fitted, term) in zip(integrals, found, strict=True):
-                outer.fits.append(fit := FittedProposal(share, fitted))
+                fit = integral.following(FittedProposal(share, fitted), theta)
+                assert fit is not None
+                outer.fits.append(fit)
                 weight, control = integral.log_weights(theta, fit, self.design)
                 outer.log_weights.append(weight.astype(own.dtype))
                 controls.append(Controls(term, control.astype(own.dtype)))
@@ -107,6 +109,8 @@ class Simulation:
         own = log_likelihood(self.experiment, y, theta, self.design)
         score = own if simulator.rule == "score" else score
         fits = [integral.fit(y, theta, self.design) for integral in integrals]
+        if simulator.rule == "pathwise":
+            fits = [x.following(fit, theta) for x, fit in zip(integrals, fits, strict=True)]
         log_weights = [
             integral.log_weight(theta, fit, self.design).astype(own.dtype)
             for integral, fit in zip(integrals, fits, strict=True)

@@ -63,7 +63,7 @@ def rule_diagnostics(simulator: Simulator, inputs: list[Array]) -> dict[Reason, 
             return {message: test(trial[0], line) for message, test in tests.items()}
 
         keys = jax.random.split(fixed_key(0x3C6EF372), 3)
-        return jax.tree.map(jnp.any, lax.map(along, (keys[:2], _directions(keys[2], inputs))))
+        return jax.tree.map(jnp.any, lax.map(along, (keys[:2], directions(keys[2], inputs))))
 
     try:
         return jax.block_until_ready(compiled(run, inputs))
@@ -71,7 +71,7 @@ def rule_diagnostics(simulator: Simulator, inputs: list[Array]) -> dict[Reason, 
         return {with_figures(UNCHECKED, type(error).__name__): jnp.bool_(True)}
 
 
-def _directions(key: Array, inputs: list[Array]) -> list[Array]:
+def directions(key: Array, inputs: list[Array]) -> list[Array]:
     """Gives two directions of about the inputs' size: one all upwards and one with random signs."""
 
     def of_leaf(key: Array, x: Array) -> Array:

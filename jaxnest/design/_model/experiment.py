@@ -11,17 +11,24 @@ from jaxnest._checks import check_choice, check_signature
 from jaxnest._inference.population.cohort import Cohort, as_subjects
 from jaxnest._inference.population.effects import Effects
 from jaxnest._inference.population.subject import Subject
+from jaxnest._nodes import pytree_node
 from jaxnest._settings import ordinary_settings
 from jaxnest._trees import PyTree
 from jaxnest.design._model.draws import prior_of
 from jaxnest.design._model.numpyro_bridge import functions_of
 
+FUNCTIONS = "prior", "simulate", "log_likelihood", "log_prior", "nuisance", "constrain"
 
+
+@pytree_node(*FUNCTIONS)
 @dataclasses.dataclass(frozen=True)
 class Experiment:
     """A Bayesian model whose outcome depends on a design.
 
     The functions are written for one draw. Parameters, designs and outcomes are any pytrees.
+
+    An experiment is a pytree itself. Its leaves are those of any of its functions that are pytrees,
+    such as a `jax.tree_util.Partial` or an Equinox module. A plain function is static.
 
     Attributes:
         prior: `prior(key) -> theta`.
@@ -215,6 +222,7 @@ class Experiment:
         return Experiment(**functions_of(model, design, observed, target))
 
 
+@pytree_node()
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Composite(Experiment):
     """An experiment that is built from runs of another, such as all the rounds of a study."""

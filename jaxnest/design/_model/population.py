@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxnest._inference.model import as_design, joint, log_likelihood
+from jaxnest._inference.model import as_design, log_likelihood, outcome, theta_shapes
 from jaxnest._inference.population.cohort import Cohort, FittedOutcomes, has_quadrature, subjects_in
 from jaxnest._inference.population.pilot import POINTS
 from jaxnest._reasons import Code, Reason
@@ -206,8 +206,10 @@ def calls_quadrature(experiment: Experiment, design: PyTree) -> bool:
     """Returns whether a likelihood calls that of a population, through whatever wraps it."""
     design = as_design(design)  # outside the trace, since it may set a shape
 
-    def likelihood() -> Array:
-        theta, y = joint(experiment, fixed_key(), design)
+    def likelihood(theta: PyTree) -> Array:
+        y = outcome(experiment, fixed_key(), theta, design)
         return log_likelihood(experiment, y, theta, design)
 
-    return experiment.log_likelihood is not None and has_quadrature(trace(likelihood)[0].jaxpr)
+    if experiment.log_likelihood is None:
+        return False
+    return has_quadrature(trace(likelihood, theta_shapes(experiment))[0].jaxpr)

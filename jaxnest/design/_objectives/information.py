@@ -22,6 +22,7 @@ from scipy import special
 from jaxnest._cache import Cache
 from jaxnest._checks import as_positive, check_signature
 from jaxnest._inference.model import as_design, log_likelihood, outcome, without_gradient
+from jaxnest._nodes import pytree_node
 from jaxnest._settings import fixed_key, is_staging
 from jaxnest._toolkit import estimate
 from jaxnest._tracing.frozen import Frozen
@@ -60,6 +61,7 @@ class WithOwnStages(Objective):
         raise TypeError(_NO_MEAN)
 
 
+@pytree_node("target")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Information(WithOwnStages):
     """The expected information gain in nats, about theta or about a target. It is the default.
@@ -108,6 +110,7 @@ class Information(WithOwnStages):
         return kernel.utility(self.resolution or _UNTESTED, is_settled)
 
 
+@pytree_node("designs")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Prediction(WithOwnStages):
     """The expected predictive information gain (EPIG; Bickford Smith et al. 2023), in nats.

@@ -24,6 +24,7 @@ from jaxnest._inference.linearisation.prior import NormalPrior
 from jaxnest._inference.model import as_design, parameters, theta_shapes
 from jaxnest._inference.population.cohort import Cohort
 from jaxnest._inference.prior.nuisance import find_nuisance
+from jaxnest._nodes import pytree_node
 from jaxnest._toolkit import Method, Nested, Stage
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, array_parts, flattened, is_float, size_of, taken
@@ -52,6 +53,7 @@ _DITHER = 1e-3
 _AGREEMENT = 0.02  # a share of the value; a second mode, at 0.69 nats, shows up to 30 nats
 
 
+@pytree_node("objective")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Linearised(WithOwnStages):
     """An objective as it would be if the model were linear within each posterior.

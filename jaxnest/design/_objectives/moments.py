@@ -158,6 +158,7 @@ class MomentUtility(PosteriorUtility):
     centre: Array
     smooth: bool
     has_variance: bool = dataclasses.field(default=False, kw_only=True)
+    has_prior_pool: bool = dataclasses.field(default=True, kw_only=True)
 
     reads_theta: ClassVar[bool]  # whether `worth` does
 
@@ -193,15 +194,24 @@ class MomentUtility(PosteriorUtility):
         problem = stages.rise(self.worth, method, self.smooth, self.reads_theta)
         return dataclasses.replace(problem, bias=bias_of(self.experiment, _SMOOTHED * is_smoothed))
 
+    def under_any_belief(self) -> "MomentUtility":
+        return dataclasses.replace(self, has_prior_pool=False)
+
     def pooled(self, key: Array, pool: PyTree, outcomes: int) -> Callable[[Array], Pooled]:
         offsets, thetas = jax.vmap(self.offset)(pool), taken(pool, slice(outcomes))
-        if not self.reads_theta:  # the tangent that was taken off is then at the pool's own mean
+        # The tangent that was taken off is then at the pool's own mean. No shift alters a variance.
+        is_centred = self.has_variance or (self.has_prior_pool and not self.reads_theta)
+        if is_centred:
             offsets -= offsets.mean(0, keepdims=True)
         powers = jnp.stack([offsets, offsets**2] if self.has_variance else [offsets], 1)
 
         def rise(theta: PyTree, posterior: Array) -> Array:
             after, before = (MeanAndVariance.of(x) for x in (posterior, powers.mean(0)))
-            return self.worth(theta, after) - self.worth(theta, before)
+            if is_centred or self.reads_theta:
+                return self.worth(theta, after) - self.worth(theta, before)
+            step = MeanAndVariance(after.mean - before.mean, None)
+            height, slope = jax.jvp(lambda x: self.worth(theta, x), (before,), (step,))
+            return self.worth(theta, after) - height - jnp.where(jnp.isfinite(slope), slope, 0)
 
         def estimator(weights: Array) -> Pooled:
             means = jnp.tensordot(weights, powers, (0, 0), precision="highest")

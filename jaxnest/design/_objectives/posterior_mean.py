@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxnest._checks import check_scalar, check_signature
+from jaxnest._nodes import pytree_node
 from jaxnest._tracing.compiled import compiled
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._trees import PyTree, as_float, flattened, is_concrete
@@ -104,6 +105,7 @@ class PosteriorMean(Objective):
         return value(centre + offset) - height - (slope * offset).sum()
 
 
+@pytree_node("target")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variance(PosteriorMean):
     """The expected fall in the variance of a target `t`, summed over its numbers.
@@ -177,6 +179,7 @@ class Variance(PosteriorMean):
         return self.value(offset)
 
 
+@pytree_node("net_benefit")
 @dataclasses.dataclass(frozen=True, eq=False)
 class Decision(PosteriorMean):
     """The expected value of sample information (EVSI) for a choice among options.

@@ -118,6 +118,10 @@ class PosteriorUtility(Utility):
         with a row for each theta and a column for each outcome.
         """
 
+    def under_any_belief(self) -> "PosteriorUtility":
+        """Returns the utility whose `pooled` takes a pool from any posterior, not the prior."""
+        return self
+
     @abc.abstractmethod
     def losses(self, key: Array, theta: PyTree, draws: PyTree, log_weights: Array) -> Array:
         """Scores an approximate posterior against the true theta, for a batch of studies.

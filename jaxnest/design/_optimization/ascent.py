@@ -9,7 +9,7 @@ from typing import Literal
 import optax
 from jax import Array
 
-from jaxnest._checks import as_count, as_key, as_number, check_choice, check_optimizer
+from jaxnest._checks import as_count, as_key, check_choice, check_optimizer
 from jaxnest._reasons import log_warnings
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import Method
@@ -20,7 +20,7 @@ from jaxnest.design._objectives.objective import Objective
 from jaxnest.design._optimization.linearised import after_linearised_search
 from jaxnest.design._optimization.result import Optimum
 from jaxnest.design._optimization.rules import Rule
-from jaxnest.design._optimization.run import Run
+from jaxnest.design._optimization.run import Run, as_average
 from jaxnest.design._optimization.search import LEAST_STEPS
 from jaxnest.design._optimization.space import DesignSpace
 
@@ -117,8 +117,7 @@ def optimize(
     check_choice("search", search, ("global", "local"))
     check_optimizer(optimizer)
     key, steps = as_key(key), as_count("steps", steps)
-    if not 0 <= (average := as_number("average", average)) <= 1:
-        raise ValueError(f"average must be a share of the steps, from 0 to 1, got {average!r}.")
+    average = as_average(average)
     space = DesignSpace.of(design, starts, bounds, projection, constraints, cost)
     n, final_n = (
         None if x is None else as_count(name, x) for name, x in (("n", n), ("final_n", final_n))

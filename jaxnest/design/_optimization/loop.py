@@ -68,28 +68,23 @@ class Ascent:
     gradients: Gradients | None = None  # if the loop is on the host
 
     @staticmethod
-    def of(
-        key: Array,
-        criterion: Criterion,
-        stepper: Stepper,
-        n: int,
-        steps: int,
-        average: float,
-        searches: bool,
-    ) -> "Ascent":
-        """Compiles a step's gradient for a loop on the host, if that pays or a search needs it."""
-        problem_at, space = criterion.step_problem, criterion.space
+    def of(criterion: Criterion, stepper: Stepper, n: int, steps: int, average: float) -> "Ascent":
+        """Returns the ascent that ends on the average of this share of its iterates."""
         first_averaged = steps - max(1, round(average * steps))
-        ascent = Ascent(problem_at, stepper, n, steps, first_averaged, criterion.online)
-        if criterion.online or not is_concrete(
-            (key, space.starts, space.limits.low, space.limits.high)
-        ):
-            return ascent
+        return Ascent(criterion.step_problem, stepper, n, steps, first_averaged, criterion.online)
+
+    def for_the_host(self, key: Array, searches: bool) -> "Ascent":
+        """Compiles a step's gradient for a loop on the host, if that pays or a search needs it."""
+        starts, limits = self.stepper.space.starts, self.stepper.constraints
+        if self.online or not is_concrete((key, starts, limits.low, limits.high)):
+            return self
         gradients: Gradients | None
-        gradients = HostGradients.of(problem_at, space.starts[0], n, steps * len(space.starts))
+        gradients = HostGradients.of(
+            lambda x: self.problem_at(x, None), starts[0], self.n, self.steps * len(starts)
+        )
         if searches and not (gradients or is_staging()):
-            gradients = ascent._tiled_gradients()
-        return dataclasses.replace(ascent, gradients=gradients)
+            gradients = self._tiled_gradients()
+        return dataclasses.replace(self, gradients=gradients)
 
     @property
     def cost(self) -> Callable[[PyTree], Array] | None:

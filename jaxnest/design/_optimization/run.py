@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxnest._checks import as_number
 from jaxnest._inference.model import joint
 from jaxnest._reasons import log_warnings
 from jaxnest._toolkit import READ, Method, is_all_quasi_random, subkeys
@@ -85,9 +86,8 @@ class Run:
             return False
         return bool(controlling(utility.plan(self.start, self.proposal, quiet=True).integrals))
 
-    def optimum(self) -> Optimum:
-        """Optimises the design."""
-        ascent_key, choice_key, final_key, training_key, search_key = subkeys(self.key, range(5))
+    def parts(self) -> tuple[Criterion, Ascent, int]:
+        """Returns what is maximised, the pure steps that do it, and the final estimate's size."""
         experiment, space = self.experiment, self.space
         sizes = (
             _LINEARISED_SIZES
@@ -96,16 +96,21 @@ class Run:
         )
         if sizes == _SOBOL_SIZES and self._is_controlled():
             sizes = _CONTROLLED_SIZES
-        n, final_n = self.n or sizes[0], self.final_n or sizes[1]
+        (training_key,) = subkeys(self.key, [3])
         criterion = criterion_for(
             training_key, experiment, self.set_up, space, self.proposal, self.method
         )
         stepper = Stepper.of(self.optimizer, space, self.steps, self.step_size)
-        ascent = Ascent.of(
-            ascent_key, criterion, stepper, n, self.steps, self.average, self.searches
-        )
+        ascent = Ascent.of(criterion, stepper, self.n or sizes[0], self.steps, self.average)
+        return criterion, ascent, self.final_n or sizes[1]
+
+    def optimum(self) -> Optimum:
+        """Optimises the design."""
+        ascent_key, choice_key, final_key, search_key = subkeys(self.key, [0, 1, 2, 4])
+        (criterion, ascent, final_n), space = self.parts(), self.space
+        ascent = ascent.for_the_host(ascent_key, self.searches)
         states, histories = ascent.run(ascent_key, ascent.begin_each(space.starts), self.progress)
-        _report_failures(ascent_key, criterion, states, n)
+        _report_failures(ascent_key, criterion, states, ascent.n)
 
         criterion = criterion.reusing(ascent.gradients)
         ranking = Ranking(choice_key, criterion, final_n)
@@ -137,6 +142,13 @@ class Run:
             space.cost and space.cost(design),
             optima,
         )
+
+
+def as_average(average: float) -> float:
+    """Checks the share of the steps whose designs are averaged."""
+    if not 0 <= (average := as_number("average", average)) <= 1:
+        raise ValueError(f"average must be a share of the steps, from 0 to 1, got {average!r}.")
+    return average
 
 
 def _report_failures(key: Array, criterion: Criterion, states: AscentState, n: int) -> None:

@@ -13,6 +13,7 @@ from jax.tree_util import PyTreeDef
 from jaxnest._checks import as_count, as_key, check_like
 from jaxnest._inference.batching import each
 from jaxnest._inference.model import parameters, theta_shapes
+from jaxnest._nodes import pytree_node
 from jaxnest._reasons import Code, Reason, remarks
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import Goal, subkeys
@@ -51,6 +52,7 @@ class Rollout(NamedTuple):
     posterior: PyTree
 
 
+@pytree_node()
 class Policy:
     """A trained policy, which chooses each round's design from the rounds before it.
 

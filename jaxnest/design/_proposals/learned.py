@@ -13,6 +13,7 @@ from jaxnest import _archives
 from jaxnest._inference.amortised.posterior import Posterior, PosteriorFit
 from jaxnest._inference.importance.defensive import DefensiveMixture, Density
 from jaxnest._inference.model import log_likelihood, log_prior, theta_shapes
+from jaxnest._nodes import pytree_node
 from jaxnest._settings import ordinary_settings
 from jaxnest._trees import PyTree, tree_where
 from jaxnest.design._model.derived import as_released, of_free_part
@@ -24,6 +25,7 @@ from jaxnest.design._proposals.users import Proposal
 _DEFENSIVE = 0.05  # the prior's share: half the usual one, since a network has heavy tails too
 
 
+@pytree_node()
 class LearnedProposal(Proposal):
     """A posterior that was learned from simulations. Pass it as any function's `proposal`.
 

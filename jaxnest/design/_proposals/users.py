@@ -10,9 +10,11 @@ from jax import Array
 from jaxnest._checks import check_scalar, check_signature
 from jaxnest._inference.importance.defensive import DEFENSIVE, DefensiveMixture, Density
 from jaxnest._inference.population.cohort import is_fitted
+from jaxnest._nodes import pytree_node
 from jaxnest._trees import PyTree, as_arrays
 
 
+@pytree_node("sample", "log_prob", "fit")
 @dataclasses.dataclass(frozen=True)
 class Proposal:
     """Your own approximation to the posterior, such as an amortised network.

@@ -21,14 +21,13 @@ from jaxnest._inference.mixtures.gaussian import GaussianMixture
 from jaxnest._inference.model import FittedPrior, log_prior, parameters, resamples_of
 from jaxnest._inference.smc.data import Data
 from jaxnest._inference.smc.metropolis import Kernels, independence_chain
+from jaxnest._inference.smc.resampling import effective_size, systematic_resampling
 from jaxnest._inference.smc.tempering import (
     INDEPENDENT_STEPS,
     Impossible,
     Population,
     Sampler,
-    effective_size,
     impossible_data_message,
-    systematic_resampling,
 )
 from jaxnest._inference.smc.unconstrained import UnconstrainedPrior
 from jaxnest._reasons import Code, Reason, by_importance, out_of_precision, with_figures
@@ -146,12 +145,13 @@ class SMCBelief(Belief):
     ) -> "SMCBelief":
         """Tempers the data in, from the belief before the last round or else from the prior."""
         memory = old.kernels if old else Cache(4)
+        unconstrained = unconstrained.for_likelihoods(data.likelihoods)
         sampler = Sampler(rng, unconstrained, data, _kernels(memory, unconstrained, data, count))
         if old is None:
             population = sampler.pooled(sampler.from_prior(), sampler.from_prior())
             population = sampler.with_tails(population)
         else:
-            index = systematic_resampling(rng, np.zeros(len(old.log_weights)), count)
+            index = systematic_resampling(rng.random(), np.zeros(len(old.log_weights)), count)
             start = old.population._replace(particles=old.population.particles.taken(index))
             population = sampler.advanced(start, old.data.rounds)
             if old.reasons or population.possible_gain > math.log(_UNSEEN * count):
@@ -313,7 +313,9 @@ class ImportanceBelief(Belief):
             effective = effective_size(log_weights.astype(float)) if log_weights.size else 0.0
         if not effective:
             raise Impossible(impossible_data_message(used))
-        index = rng.permutation(systematic_resampling(rng, log_weights.astype(float), 16 * count))
+        index = rng.permutation(
+            systematic_resampling(rng.random(), log_weights.astype(float), 16 * count)
+        )
         atoms = jax.tree.map(lambda x: np.moveaxis(x[..., index], -1, 0), thetas)
         reasons = (with_figures(_FEW, effective),) * (effective < _LEAST_EFFECTIVE)
         draws = jax.tree.map(lambda x: x[:count], atoms)

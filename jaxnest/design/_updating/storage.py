@@ -132,7 +132,7 @@ def _belief(
         spacings = groups["spacings"]["least"]
         return ImportanceBelief(*common, atoms, **header["importance"], spacings=spacings, fit=fit)
     # The stored coordinates stay, even if this release would fit others.
-    prior = unconstrained_prior(first)
+    prior = unconstrained_prior(first).for_likelihoods(data.likelihoods)
     conditional = dataclasses.replace(prior.conditional, bijector=Bijector(**groups["chart"]))
     prior, figures = dataclasses.replace(prior, conditional=conditional), header["population"]
     population = Population(

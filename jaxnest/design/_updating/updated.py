@@ -16,13 +16,14 @@ from jaxnest._inference.batching import drawn, each
 from jaxnest._inference.draws.relations import CompletedPrior
 from jaxnest._inference.model import theta_shapes
 from jaxnest._inference.smc.data import Data, as_simulated_types
+from jaxnest._nodes import pytree_node
 from jaxnest._reasons import Code, Reason, codes_of, log_warnings, remarks
 from jaxnest._settings import ordinary_settings
 from jaxnest._toolkit import generator
 from jaxnest._tracing.compiled import compiled
 from jaxnest._trees import PyTree, array_parts, is_concrete, size_of, taken
 from jaxnest.design._model.derived import as_released, mapped_nuisance, of_free_part
-from jaxnest.design._model.experiment import Experiment, check_experiment
+from jaxnest.design._model.experiment import FUNCTIONS, Experiment, check_experiment
 from jaxnest.design._model.freezing import Round, with_frozen_prior
 from jaxnest.design._model.outcomes import Outcomes
 from jaxnest.design._model.stacks import count_of
@@ -87,6 +88,7 @@ class _Constrained(Summaries):
     _draws: PyTree
 
 
+@pytree_node(*FUNCTIONS)
 @dataclasses.dataclass(frozen=True, repr=False)
 class Updated(Experiment, Summaries):
     """An `Experiment` whose prior is a posterior. Its summaries are pytrees like theta."""

@@ -1,0 +1,1 @@
+"""An adaptive study as pure functions of a state of fixed size."""
