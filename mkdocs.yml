@@ -32,6 +32,7 @@ nav:
       - Fields: fields.md
       - Proposals: proposals.md
       - Adaptive experiments: adaptive.md
+      - In your own JAX program: pipelines.md
       - What works with what: support.md
       - Optimal stopping: stopping.md
       - Nested risk: risk.md

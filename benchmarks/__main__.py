@@ -18,6 +18,7 @@ from jaxnest._sampling.threads import cores
 DOCS = pathlib.Path(__file__).parents[1] / "docs"
 NAMES = [
     "first_answer",
+    "small_program",
     "sobol",
     "ascent",
     "speed",
@@ -43,6 +44,7 @@ NAMES = [
     "goals",
     "policies",
     "adaptive",
+    "studies",
     "calibration",
     "skew",
     "coverage",

@@ -19,7 +19,7 @@ import numpy as np
 
 import jaxnest as jn
 from benchmarks.common import timed
-from benchmarks.gpu.cases import flat, mixed_model
+from benchmarks.gpu.cases import flat, mixed_model, simulated_study
 
 _MAX_SECONDS = 180  # for one row to compile, or to be timed
 _MAX_FLAT_DRAWS = 2**42  # times the share; beyond that, the time of fewer is scaled up
@@ -128,6 +128,37 @@ def choose(_):
     return Call(run, _likelihood(model, model.start))
 
 
+def ascent(share):
+    model, steps, starts = jn.models.log_normals(), 64, _count(2**8, share, 2)
+    init, step = jn.design.ascent(model, 0.3, steps=steps, n=1024, bounds=(0, 2))
+
+    @jax.jit
+    @jax.vmap
+    def ascended(key):
+        return jax.lax.scan(lambda state, _: step(key, state), init(0.3), length=steps)[0]
+
+    def run(key):
+        ends = ascended(jax.random.split(key, starts))
+        draws = 32 * 1024 * steps * starts
+        return Result(ends.average.mean(), model.best_design, 0.1, ends.reliable.all(), draws)
+
+    return Call(run, _likelihood(model, model.start), starts)
+
+
+def sequential(share):
+    """Four readings of the better candidate leave a deviation of 1 / sqrt(17)."""
+    model, count = jn.models.linear_gaussian(1), _count(2**12, share, 16)
+    study = jn.design.sequential(model, np.float32([0.5, 2, 1]).reshape(3, 1, 1), rounds=4)
+    many = jax.jit(jax.vmap(lambda key: simulated_study(model, study, 4, key)))
+
+    def run(key):
+        states = many(jax.random.split(key, count))
+        draws = count * 4 * 3 * 128 * 512
+        return Result(states.std.mean(), 17**-0.5, 0.01, states.reliable.mean() > 0.9, draws)
+
+    return Call(run, _likelihood(model, model.start), count)
+
+
 def fit_policy(_):
     """A reading is `2 sin(x) theta` plus noise, so each round should be at a right angle."""
     line, steps = jn.models.linear_gaussian(1), 500
@@ -200,6 +231,8 @@ ROWS = {
     "a field": field,
     "`update`": update,
     "`choose`": choose,
+    "`ascent`": ascent,
+    "`sequential`": sequential,
     "`fit_policy`": fit_policy,
     "`risk`": risk,
     "`stopping`": stopping,

@@ -226,6 +226,29 @@ def choose():
     return _programs_of(lambda key: jn.design.choose(key, model, candidates, n=256))
 
 
+def simulated_study(model, study, rounds, key):
+    theta_key, init_key, key = jax.random.split(key, 3)
+    theta = model.prior(theta_key)
+
+    def turn(state, keys):
+        design = study.design(study.choose(keys[0], state))
+        return study.update(keys[1], state, design, model.simulate(keys[2], theta, design)), None
+
+    return jax.lax.scan(turn, study.init(init_key), jax.random.split(key, (rounds, 3)))[0]
+
+
+def sequential():
+    model = jn.models.temporal_discounting()
+    offers = np.array([[[now, days]] for now in (30, 50, 70) for days in np.geomspace(1, 3000, 17)])
+
+    def fn(key):
+        study = jn.design.sequential(model, offers, rounds=20)
+        many = jax.vmap(lambda key: simulated_study(model, study, 20, key).mean)
+        return many(jax.random.split(key, 1000))
+
+    return Case(fn, steps=20, is_timed=False)
+
+
 def risk():
     book = jn.models.short_gamma()
     return _programs_of(lambda key: jn.risk.value_at_risk(key, *book, 0.9, rtol=0.5))
@@ -251,13 +274,14 @@ CASES = {
     "its 1,000 deltas": wide_gradient,
     "`eig`, pharmacokinetics, 10^7": drug,
     "its gradient": drug_gradient,
-    "a step of `optimize` under `jit`, 64": optimize,
+    "a step of `ascent` or `optimize`, 64": optimize,
     "`eig`, learned, source location, 10^6": learned,
     "sparse grid, 2^20 rows": sparse_grid,
     "`utility`, pharmacokinetics, 10^7": variance,
     "`eig`, 32 subjects, 10^6": population,
     "`eig`, a field of 1,000, 10^6": field,
     "weight check, 2^14 outcomes": weight_check,
+    "a round of `sequential`, 1,000 studies": sequential,
     "the programs of `update`": update,
     "the programs of `choose`": choose,
     "the programs of `risk`": risk,
