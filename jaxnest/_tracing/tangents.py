@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
 from jaxnest._tracing.traced import snapshot, trace
+from jaxnest._trees import PyTree, is_float, split, split_floats
 
 _T = TypeVar("_T")
 
@@ -29,6 +30,25 @@ tangent_only.__wrapped__.defjvps(lambda tangent, _, __: tangent)  # type: ignore
 def score_factor(log_prob: Array) -> Array:
     """Returns 1, with the derivatives of the likelihood ratio (DiCE; Foerster et al. 2018)."""
     return jnp.exp(tangent_only(log_prob))
+
+
+def is_differentiated(tree: PyTree) -> Array:
+    """Returns whether a derivative is being taken in any leaf, even from outside a `jit`."""
+    flag = jax.custom_jvp(lambda _: jnp.zeros(()))
+    flag.defjvp(lambda *_: (jnp.ones(()), jnp.zeros(())))
+    return flag(split_floats(tree)[0]) > 0  # type: ignore[no-any-return]
+
+
+def without_derivative(tree: _T, message: str) -> _T:
+    """Returns the tree. A derivative in any of its leaves raises a `TypeError`."""
+    same = jax.custom_jvp(lambda x: x)
+
+    @same.defjvp
+    def _(*_: PyTree) -> PyTree:
+        raise TypeError(message)
+
+    floats, with_floats = split(tree, lambda x: isinstance(x, jax.core.Tracer) and is_float(x))
+    return with_floats(same(floats))  # type: ignore[no-any-return]
 
 
 def steering(fn: Callable[[], _T]) -> _T:

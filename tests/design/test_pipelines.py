@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import KEY, assert_close, keys, no_compilation, normal
+from helpers import KEY, assert_close, assert_estimates, keys, no_compilation, normal
 from jax.scipy.stats import logistic, norm, uniform
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.tree_util import Partial
@@ -335,7 +335,7 @@ BIASED = {
     "edge of its support": lambda s: with_prior(
         lambda key: s + jax.random.uniform(key), lambda t: uniform.logpdf(t, s)
     ),
-    "discrete": lambda s: with_prior(lambda key: 1.0 * jax.random.bernoulli(key, s / 3), None),
+    "discrete": lambda s: with_prior(lambda key: 1.0 * jax.random.bernoulli(key, s), None),
 }
 
 
@@ -345,11 +345,35 @@ def test_a_slope_in_the_prior_that_would_be_biased_is_refused(cause):
     def gain(s, x):
         return design.eig(KEY, BIASED[cause](s), x, 256).mean
 
+    start = 1.0 if cause == "leaves out" else 0.01  # a small parameter is the harder to test
     with pytest.raises(ValueError, match=cause):
-        jax.grad(gain)(1.0, 1.0)
-    in_prior, in_design = jax.jit(jax.grad(gain, (0, 1)))(1.0, 1.0)
+        jax.grad(gain)(start, 1.0)
+    in_prior, in_design = jax.jit(jax.grad(gain, (0, 1)))(start, 1.0)
     assert np.isnan(in_prior)
     assert in_design > 0
+
+
+@long
+def test_a_traced_prior_may_leave_out_its_constant():
+    def model(spread, noise):
+        log_prior = Partial(lambda s, theta: -((theta / s) ** 2) / 2, spread)
+        return dataclasses.replace(linear(spread, noise), log_prior=log_prior)
+
+    found = eqx.filter_jit(design.eig)(KEY, model(jnp.array(2.0), 1e-4), 1.0, 4096)
+    assert set(found.codes) <= {Code.unnormalised_density}
+    assert_estimates(found, linear_gain(2, 1e-4), 0.01, truth_error=0.002)
+    assert_unbiased(slopes(model, (2.0, 1.0)), [0.4, -0.8], 0.1)
+
+
+@long
+def test_a_prior_with_a_continuous_switch_in_small_units_is_not_refused():
+    def model(s):
+        def prior(key):
+            return jnp.where((z := normal(key)) * s > 0, s * z, s * z) * 1e9
+
+        return with_prior(prior, None)
+
+    assert_unbiased(slopes(model, (1e-9,)), 1e9 / 1.09, 1e8)
 
 
 @long

@@ -357,6 +357,20 @@ def test_a_solver_is_not_asked_where_it_would_raise_and_data_from_there_are_flag
 
 
 @long
+def test_another_scale_whole_candidates_and_a_derivative():
+    model = regression(lambda t, x: x * t, 1.0, constrain=lambda theta: {"rate": jnp.exp(theta)})
+    study = sequential(model, np.array([1, 2]), rounds=2, particles=4096)
+    state = replayed(study, [(1, 1.0)])
+    assert_close((state.mean, state.constrained.mean), (0.5, {"rate": np.exp(0.75)}), 0.06)
+    assert "rate" in repr(state)
+    assert ["give the candidates as floats" in x for x in replayed(study, [(1.5, 1)]).reasons] == [
+        1
+    ]
+    with pytest.raises(TypeError, match="no derivative"):
+        jax.grad(lambda y: study.update(KEY, state, 1, y).log_evidence)(1.0)
+
+
+@long
 def test_a_batch_size_bounds_the_memory():
     def memory(count):
         def last(key):

@@ -22,7 +22,7 @@ class Density(NamedTuple):
     """The law that a mean is taken over: the prior, or that of the nuisance given the target."""
 
     log: Callable[[PyTree], Array]  # of theta
-    error: float = 0.0  # of its constant
+    error: Any = 0.0  # of its constant
     is_checked: bool = True
     # If not, its constant depends on the target. That takes a mean of its own, and the law itself
     # can have no share in the mixture.

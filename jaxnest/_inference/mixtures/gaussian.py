@@ -20,8 +20,9 @@ _MAX_COMPONENTS = 16  # fewer merge separate modes, and more slow every move
 _POINTS = 1024  # that are fitted to, or more in many dimensions; fewer allow fewer components
 _POINTS_PER_NUMBER = 6  # for each free parameter of the mixture; with fewer, it overfits
 _ITERATIONS = 4  # of expectation maximisation; fewer fit worse, so more moves are rejected
-# The same three inside compiled code, where the fit would otherwise outlast the moves.
-_TRACED_COMPONENTS, _TRACED_POINTS, _TRACED_ITERATIONS = 4, 256, 3
+# Inside compiled code the fit would outlast the moves, so it takes every fourth particle, fewer
+# iterations, and a component for so many of those points.
+_STRIDE, _TRACED_ITERATIONS, _POINTS_PER_COMPONENT = 4, 3, 64
 _HEAVY = 0.15  # the share of heavy tails; with less, a particle far in a tail rarely moves
 # Of the weight is shared evenly, so that a light mode is still proposed. It matters little beside
 # the heavy tails, but a stored posterior goes on with these draws.
@@ -54,10 +55,8 @@ class GaussianMixture(NamedTuple):
     @staticmethod
     def traced(key: Array, points: Array, floor: Array) -> "GaussianMixture":
         """Does as `of` in JAX, with fewer points and components, for points in any order."""
-        size, stride = (
-            len(points),
-            max(points.shape[1] // max(_TRACED_POINTS, 100 * len(points)), 1),
-        )
+        size, count = points.shape
+        stride = max(count // max(min(count // _STRIDE, _POINTS), 100 * size), 1)
         # In their own units, since float32 cannot square what lies far from 0 for its spread.
         centre = points.mean(1)
         floor += (jnp.finfo(points.dtype).eps * centre) ** 2 + 1e-24
@@ -68,7 +67,8 @@ class GaussianMixture(NamedTuple):
             fit = GaussianMixture.maximised(x, state[0], floor)
             return memberships(fit.log_terms(x)), fit
 
-        count = _count(_TRACED_POINTS, size, _TRACED_COMPONENTS)
+        most = int(np.clip(x.shape[1] // _POINTS_PER_COMPONENT, 2, _MAX_COMPONENTS))
+        count = _count(count, size, most)
         member = initial_clusters(jax.random.uniform(key, (count,), x.dtype), x).astype(x.dtype)
         blank = zeros(jax.eval_shape(GaussianMixture.maximised, x, member, floor))
         weight, mean, covariance = lax.fori_loop(0, _TRACED_ITERATIONS, iterate, (member, blank))[1]

@@ -32,8 +32,9 @@ from jaxnest._reasons import out_of_precision
 from jaxnest._settings import fixed_key
 from jaxnest._tracing.compiled import Compiled, compiled
 from jaxnest._tracing.jumps import has_step
+from jaxnest._tracing.tangents import is_differentiated
 from jaxnest._tracing.traced import trace
-from jaxnest._trees import Numbers, PyTree, flattened, namespace
+from jaxnest._trees import Numbers, PyTree, flattened, is_concrete, namespace
 
 # Thresholds that were set by trial, on the models of `tests/design/test_audit.py`.
 _BATCH = 4096  # draws in one call
@@ -59,7 +60,7 @@ class PriorCheck(NamedTuple):
     has_density: ArrayLike  # it is proportional to `exp(log_prior)`, and the constant is known
     least: Numbers  # `log_prior` of the least likely draw
     log_constant: Any = None  # to subtract from `log_prior`; None if that is normalised
-    error: float = 0.0  # of `log_constant`
+    error: Any = 0.0  # of `log_constant`
     # If the logarithm of a number's distance from a bound is more nearly normal than it is: each
     # number's bound, and the standard deviation of that logarithm, which is 0 for the others.
     one_sided: tuple[np.ndarray, np.ndarray] | None = None
@@ -78,13 +79,16 @@ class PriorCheck(NamedTuple):
         """Returns `log_p`, the density that was checked, with its constant subtracted."""
         checked, floor = self.has_density is True, self.least - _MARGIN
         if self.log_constant is None:
-            return Density(log_p, 0.0, checked, True, floor, 0.0, self.has_density, self.is_smooth)
+            return Density(log_p, 0.0, checked, floor=floor)
 
         def normalised(theta: PyTree) -> Array:
             return log_p(theta) - jnp.asarray(self.log_constant)[0]
 
         constant = self.log_constant[0]
-        return Density(normalised, self.error, checked, True, floor - constant, float(constant))
+        found = Density(normalised, self.error, checked, True, floor - constant)
+        if is_concrete(constant):
+            return found._replace(log_constant=float(constant))
+        return found._replace(is_used=self.has_density, is_smooth=self.is_smooth)
 
 
 def check_prior(model: Prior, *, finely: bool = False) -> PriorCheck:
@@ -153,8 +157,17 @@ def _check(closure: Compiled, like: jax.ShapeDtypeStruct, finely: bool) -> Prior
         normalised = xp.abs(constant) < 4.5 * error + 1e-4
         least = xp.where(xp.isfinite(log_p[0]), log_p[0], np.inf).min().astype(like.dtype)
         if not on_host:
-            has_density = has_shape & normalised & (error < _USABLE)
-            return PriorCheck(mean, spread, has_density, least, is_smooth=(log_p > -np.inf).all())
+            # An estimated constant has no derivative, so a prior that needs one is then not used.
+            is_known = normalised | ~is_differentiated(closure.constants)
+            constant, own_error = (
+                jnp.where(normalised, 0, jnp.nan_to_num(x)) for x in (constant, error)
+            )
+            found = PriorCheck(mean, spread, has_shape & is_known & (error < _USABLE), least)
+            return found._replace(
+                log_constant=(constant * found.has_density).astype(like.dtype)[None],
+                error=own_error * found.has_density,
+                is_smooth=(log_p > -np.inf).all(),
+            )
         batches *= 4
         spent = batches > _MAX_BATCHES or batches * _BATCH * size > _MAX_NUMBERS
         enough = _CONFIRMED if normalised else _FINE if finely else _ESTIMATED

@@ -108,7 +108,7 @@ class PriorWeights:
         return flattened(parameters(self.model, key))
 
 
-class _Stage(NamedTuple):
+class _Tempering(NamedTuple):
     """The state of the tempering. Here `log_target` lacks the new round, which is in `own`."""
 
     weighted: Weighted
@@ -147,11 +147,11 @@ class ResampleMove(PriorWeights):
     def advanced(
         self, key: Array, old: Weighted, own: Array, at: LogFactors, data: Data
     ) -> tuple[Weighted, Flags]:
-        def is_uneven(stage: _Stage) -> Array:
+        def is_uneven(stage: _Tempering) -> Array:
             log_weights = stage.weighted.log_weights + _scaled(1 - stage.power, stage.own)
             return (stage.number < _MAX_STAGES) & (effective_size(log_weights) < self.count / 2)  # type: ignore[no-any-return]
 
-        first = _Stage(old, own, jnp.zeros((), own.dtype), jnp.int32(0), jnp.bool_(False))
+        first = _Tempering(old, own, jnp.zeros((), own.dtype), jnp.int32(0), jnp.bool_(False))
         last = lax.while_loop(is_uneven, functools.partial(self._tempered, key, data), first)
         new = _reweighted(last.weighted, _scaled(1 - last.power, last.own))._replace(
             log_target=last.weighted.log_target + last.own,  # type: ignore[operator]
@@ -182,7 +182,7 @@ class ResampleMove(PriorWeights):
         weights = jnp.exp(log_posterior - jax.vmap(log_overdispersed, 1)(z))
         return jnp.where(is_foreign, weights, 0).mean()
 
-    def _tempered(self, key: Array, data: Data, stage: _Stage) -> _Stage:
+    def _tempered(self, key: Array, data: Data, stage: _Tempering) -> _Tempering:
         """Raises the power of the new round, and then resamples and moves the particles."""
         keys = jax.random.split(jax.random.fold_in(key, stage.number), 3)
         step = _step(stage.weighted.log_weights, stage.own, rest := 1 - stage.power)
@@ -217,7 +217,9 @@ class ResampleMove(PriorWeights):
             log_target=particles.fixed,
             mixture=_continuous(mixture),
         )
-        return _Stage(weighted, particles.tempered, power, stage.number + 1, stayed.mean() > _STUCK)
+        return _Tempering(
+            weighted, particles.tempered, power, stage.number + 1, stayed.mean() > _STUCK
+        )
 
 
 def _continuous(mixture: HeavyTailedMixture) -> HeavyTailedMixture:

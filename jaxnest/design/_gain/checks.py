@@ -54,6 +54,11 @@ _CONSTANT = Reason(
     "which is too rough for this standard error.",
     "Add the constant to log_prior.",
 )
+_TRACED_CONSTANT = Reason(
+    Code.unnormalised_density,
+    "The constant of a traced log_prior was estimated too roughly for this standard error.",
+    "Add the constant to log_prior, or close over the experiment so that its prior is not traced.",
+)
 _TOLERATED = 1.0  # standard errors of bias; the diagnostic makes it up to twice what it is
 _CONTROLLED_PRECISION = 4  # about what control variates divide a standard error by
 _FINDINGS, _LIKELIHOOD_TESTS = Cache(64), Cache(4)
@@ -244,7 +249,9 @@ def model_diagnostics(
 
 def constant_diagnostics(densities: list[Density], stderr: PyTree) -> dict[Reason, ArrayLike]:
     """Flags an estimate that is more precise than the normalising constants that went into it."""
-    error = math.hypot(*(x.error for x in densities))
+    if not is_concrete(errors := [x.error for x in densities]):
+        return {_TRACED_CONSTANT: stderr < 2 * jnp.linalg.norm(jnp.array(errors))}
+    error = math.hypot(*errors)
     return {with_figures(_CONSTANT, error): stderr < 2 * error} if error else {}
 
 

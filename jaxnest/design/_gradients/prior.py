@@ -18,14 +18,18 @@ from jaxnest._inference.model import Prior, log_prior, parameters
 from jaxnest._reasons import Code, Reason
 from jaxnest._settings import fixed_key, ordinary_settings
 from jaxnest._tracing.compiled import compiled
+from jaxnest._tracing.flow import depends
 from jaxnest._tracing.jumps import has_step
 from jaxnest._tracing.traced import snapshot, trace
 from jaxnest._trees import PyTree, flattened, is_concrete, is_float
 from jaxnest.design._gradients.checks import directions
 
 _DRAWS = 4096
-_REACH = 0.02  # of a parameter's size; a shorter move meets fewer jumps, and a longer one curvature
-_JUMP = 0.2  # of the prior's spread; a kink leaves about `_REACH` of it unexplained
+# Of a parameter's size and, since a small chance or offset may be far from its scale, of 1. A
+# shorter move meets fewer jumps, and a longer one meets those that are not near.
+_REACH = 0.02
+_ZOOMS = 10  # halvings of that move, which leave only a jump unexplained by the derivative
+_JUMP = 0.2  # of the prior's spread
 _JUMPS = Reason(
     Code.biased_gradient,
     "The gradient is biased: a draw of the prior jumps as its parameters move, as a discrete one "
@@ -61,17 +65,26 @@ def guard_of_prior(model: Prior, reads_density: ArrayLike, dtype: np.dtype) -> A
             return [new.get(id(x), x) for x in constants]
 
         ids = {id(inputs[i]) for i in moving}
-        may_jump = has_step(draw.jaxpr, [*(id(x) in ids for x in first), False])
+        marks = [*(id(x) in ids for x in first), False]
+        theta = jax.tree.leaves(draw.result)
+        has_steps = (
+            has_step(draw.jaxpr, marks),
+            has_step(density.jaxpr, [*(id(x) in ids for x in second), *[False] * len(theta)]),
+        )
 
         def along(steps: list[Array]) -> dict[Reason, ArrayLike]:
             return _tested(
                 lambda share, key: draw(at(steps, share, first), key),
                 lambda share, theta: density(at(steps, share, second), theta),
-                may_jump,
+                *has_steps,
             )
 
         lines = directions(fixed_key(), [values[i] for i in moving])
+        if any(has_steps):
+            lines = [jnp.concatenate([x, jnp.sign(x)]) for x in lines]
         found = jax.tree.map(jnp.any, jax.lax.map(along, lines))
+        moves = zip(depends(draw.jaxpr, marks), theta, strict=True)
+        found[_JUMPS] |= any(does and not is_float(x) for does, x in moves)
         return found | {_UNNORMALISED: found[_UNNORMALISED] & reads}
 
     zero = jax.custom_jvp(lambda *_: jnp.zeros((), dtype))
@@ -97,28 +110,41 @@ def _tested(
     draw: Callable[[Array, Array], PyTree],
     density: Callable[[Array, PyTree], Array],
     may_jump: bool,
+    may_be_cut_off: bool,
 ) -> dict[Reason, ArrayLike]:
     """Tests a prior along a line of its parameters. Each function takes the place on it first."""
     here, ends = jnp.zeros(()), jnp.array([-_REACH, _REACH])
 
-    def trial(key: Array) -> tuple[Array, Array, Array, Array]:
+    def trial(key: Array) -> tuple[Array, Array, Array]:
         theta = draw(here, key)
         log_p, score = jax.jvp(lambda x: 1.0 * density(x, theta), (here,), (1 + here,))
-        is_cut_off = (log_p > -np.inf) & (
-            jax.vmap(density, (0, None))(ends, theta) == -np.inf
-        ).any()
-        unexplained = jnp.zeros_like(flattened(theta))
-        if may_jump:
-            moved, slopes = jax.vmap(
-                lambda end: jax.jvp(lambda x: flattened(draw(x, key)), (end,), (1 + here,))
-            )(ends)
-            unexplained = moved[1] - moved[0] - _REACH * slopes.sum(0)
-        return flattened(theta), unexplained, jnp.where(jnp.isfinite(score), score, 0), is_cut_off
+        is_cut_off = jnp.bool_(False)
+        if may_be_cut_off:
+            is_cut_off = (jax.vmap(density, (0, None))(ends, theta) == -np.inf).any()
+        score = jnp.where(jnp.isfinite(score), score, 0)
+        return flattened(theta), score, is_cut_off & (log_p > -np.inf)
 
-    thetas, unexplained, scores, is_cut_off = each(trial, jax.random.split(fixed_key(), _DRAWS))
+    thetas, scores, is_cut_off = each(trial, keys := jax.random.split(fixed_key(), _DRAWS))
+    least = _JUMP * thetas.std(0) + 1e-4 * jnp.abs(thetas).mean(0) + 1e-30
+
+    def jumps(key: Array) -> Array:
+        def halve(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            """Keeps the half of an interval in which the derivative explains less."""
+            places = jnp.stack([state[0][0], state[0].mean(), state[0][1]])
+            moved, slopes = jax.vmap(
+                lambda x: jax.jvp(lambda x: flattened(draw(x, key)), (x,), (1 + here,))
+            )(places)
+            explained = (places[1] - places[0]) * (slopes[1:] + slopes[:-1]) / 2
+            rounding = 1e-4 * jnp.abs(moved).max(0)
+            sizes = jnp.abs(jnp.diff(moved, axis=0) - explained) / (least + rounding)[None]
+            sizes = jnp.where(jnp.isfinite(sizes), sizes, 0).max(1)
+            return jnp.where(sizes[0] > sizes[1], places[:2], places[1:]), sizes.max()
+
+        return jax.lax.fori_loop(0, _ZOOMS, halve, (ends, 0 * least[0]))[1] > 1  # type: ignore[no-any-return]
+
     # The score of a normalised density has the mean 0.
     has_mean = jnp.abs(scores.mean()) > THRESHOLD * scores.std() / _DRAWS**0.5 + 1e-4
     return {
-        _JUMPS: (jnp.abs(unexplained) > _JUMP * thetas.std(0)[None]).any(1).sum() > 2,
+        _JUMPS: each(jumps, keys).sum() > 2 if may_jump else jnp.bool_(False),
         _UNNORMALISED: has_mean | (is_cut_off.sum() > 2),
     }

@@ -1,8 +1,7 @@
 """What a study knows after some rounds."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,39 @@ from jaxnest._inference.smc.data import RoundTable
 from jaxnest._inference.smc.pure import Weighted
 from jaxnest._reasons import Flagged, Reason, remarks
 from jaxnest._trees import PyTree, as_float, is_concrete
+
+
+class WeightedDraws(NamedTuple):
+    """Draws and their weights, along the last axis of the weights."""
+
+    draws: PyTree
+    weights: Array
+
+    @property
+    def mean(self) -> PyTree:
+        """The weighted mean, a pytree like one draw."""
+        return jax.tree.map(lambda x: self._mean(as_float(x)).squeeze(self._axis), self.draws)
+
+    @property
+    def std(self) -> PyTree:
+        """The weighted standard deviation, a pytree like one draw."""
+
+        def of(x: Array) -> Array:
+            offsets = x - self._mean(x)
+            # In its own units, since a square may leave the range of the floats.
+            unit = jnp.abs(offsets).max(self._axis, keepdims=True, initial=1e-37)
+            return (unit * jnp.sqrt(self._mean((offsets / unit) ** 2))).squeeze(self._axis)
+
+        return jax.tree.map(lambda x: of(as_float(x)), self.draws)
+
+    @property
+    def _axis(self) -> int:
+        return self.weights.ndim - 1
+
+    def _mean(self, x: Array) -> Array:
+        weights = self.weights.reshape(self.weights.shape + (1,) * (x.ndim - self.weights.ndim))
+        first = jnp.take(x, np.array([0]), self._axis)  # offsets from it keep their digits
+        return first + (weights * (x - first)).sum(self._axis, keepdims=True)
 
 
 @jax.tree_util.register_dataclass
@@ -27,6 +59,7 @@ class StudyState(Flagged):
     """
 
     draws: PyTree
+    _constrained: PyTree  # the same after the experiment's `constrain`, or None
     rounds: Array
     available: Array
     _weighted: Weighted
@@ -46,29 +79,18 @@ class StudyState(Flagged):
     @property
     def mean(self) -> PyTree:
         """The posterior mean, a pytree like theta."""
-        return self._summary(lambda x, average: average(x))
+        return WeightedDraws(self.draws, self.weights).mean
 
     @property
     def std(self) -> PyTree:
         """The posterior standard deviation, a pytree like theta."""
+        return WeightedDraws(self.draws, self.weights).std
 
-        def of(x: Array, average: Callable[[Array], Array]) -> Array:
-            offsets = x - average(x)
-            unit = jnp.abs(offsets).max(self.weights.ndim - 1, keepdims=True, initial=1e-37)
-            return unit * jnp.sqrt(average((offsets / unit) ** 2))  # a square may leave the floats
-
-        return self._summary(of)
-
-    def _summary(self, fn: Callable[..., Array]) -> PyTree:
-        weights = self.weights
-        axis = weights.ndim - 1
-
-        def average(x: Array) -> Array:
-            own = weights.reshape(weights.shape + (1,) * (x.ndim - weights.ndim))
-            first = jnp.take(x, np.array([0]), axis)  # offsets from it keep their digits
-            return first + (own * (x - first)).sum(axis, keepdims=True)
-
-        return jax.tree.map(lambda x: fn(as_float(x), average).squeeze(axis), self.draws)
+    @property
+    def constrained(self) -> WeightedDraws:
+        """The `draws`, `weights`, `mean` and `std` of `constrain(theta)`, or else of theta."""
+        draws = self.draws if self._constrained is None else self._constrained
+        return WeightedDraws(draws, self.weights)
 
     def __repr__(self) -> str:
         if not (isinstance(self.rounds, Array | np.ndarray) and is_concrete(self)):
@@ -76,7 +98,9 @@ class StudyState(Flagged):
         if self.rounds.ndim:
             title = f"StudyState({self.rounds.size:,} studies, {np.sum(self.reliable):,} reliable)"
         else:
+            scale = "" if self._constrained is None else ", as .constrained has it"
+            summaries = self.constrained.mean, self.constrained.std
+            mean, std = jax.tree.map(lambda x: np.asarray(x)[()], summaries)
             with np.printoptions(precision=4, threshold=50, legacy="1.25"):
-                mean, std = jax.tree.map(lambda x: np.asarray(x)[()], (self.mean, self.std))
-                title = f"StudyState({self.rounds} rounds)\n  mean: {mean}\n  std:  {std}"
+                title = f"StudyState({self.rounds} rounds{scale})\n  mean: {mean}\n  std:  {std}"
         return "\n".join([title, *remarks(self.reasons)])

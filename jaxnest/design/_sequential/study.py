@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -24,6 +23,7 @@ from jaxnest._settings import fixed_key, on_cpu, ordinary_settings
 from jaxnest._tracing.compiled import Compiled, compiled
 from jaxnest._tracing.frozen import Frozen
 from jaxnest._tracing.ranges import Range
+from jaxnest._tracing.tangents import without_derivative
 from jaxnest._trees import (
     PyTree,
     array_parts,
@@ -57,6 +57,15 @@ _IMPOSSIBLE = Reason(
     f"An outcome was one that simulate cannot give, or that no particle allows. {_LEFT_OUT}",
     "Check y and design, and code y as simulate does. Or let the model allow for outliers.",
 )
+_UNFIT_DESIGN = Reason(
+    Code.unexplained_data,
+    f"A design was not finite, or not whole where the candidates are integers. {_LEFT_OUT}",
+    "Check design, or give the candidates as floats.",
+)
+_NO_DERIVATIVE = (
+    "A study resamples its particles, so it has no derivative. Apply jax.lax.stop_gradient to what "
+    "it reads, or differentiate jaxnest.design.eig."
+)
 _FULL = Reason(
     Code.budget_spent, f"The state already held all its rounds. {_LEFT_OUT}", "Raise rounds."
 )
@@ -85,12 +94,14 @@ def sequential(
     - `init(key)` returns the state before any data.
     - `choose(key, state)` returns the index of the best candidate.
     - `design(index)` returns that candidate.
-    - `update(key, state, design, y)` returns the state after one more round, at any design.
+    - `update(key, state, design, y)` returns the state after one more round. The design has the
+      shapes and types of a candidate, and need not be one.
 
     A state is a pytree of fixed size. It has the posterior's `mean` and `std`, its `draws` with
     their `weights`, the `log_evidence`, the number of `rounds` so far, and which candidates are
-    `available`. No fault of the data or the particles raises an error: `reliable` turns false and
-    stays so, and `reasons` and `codes` say why.
+    `available`. If the experiment has a `constrain`, as one from NumPyro does, `constrained` has
+    the summaries on that scale. No fault of the data or the particles raises an error: `reliable`
+    turns false and stays so, and `reasons` and `codes` say why. A study has no derivative.
 
     Args:
         experiment: The model of one round. Given theta, outcomes are independent. With a
@@ -145,9 +156,8 @@ def sequential(
     choices = Candidates(functions.within(sampler.model), numbers, restore, 1)  # type: ignore[arg-type]
     like, ranges = functions.simulate.traced.result, Outcomes(*functions).ranges()
     ranking = PoolRanking(choices, sampler, utility, possible_outcomes(choices, functions))
-    prior, is_free = experiment.prior, of_free_part(experiment) is experiment
-    whole = prior.relations.completed if isinstance(prior, CompletedPrior) and not is_free else None
-    return SequentialStudy(ranking, (like, ranges), whole, rounds, bool(repeats))
+    scales = _scales(experiment, theta_shapes(model))
+    return SequentialStudy(ranking, (like, ranges), scales, rounds, bool(repeats))
 
 
 class SequentialStudy:
@@ -157,12 +167,12 @@ class SequentialStudy:
         self,
         ranking: PoolRanking,
         outcomes: tuple[PyTree, list[Range]],
-        whole: Callable[[PyTree], PyTree] | None,
+        scales: Frozen,
         rounds: int,
         repeats: bool,
     ) -> None:
-        """Takes one outcome's shapes and ranges, and what adds any derived numbers to a theta."""
-        self._ranking, self._whole, self._rounds, self._repeats = ranking, whole, rounds, repeats
+        """Takes one outcome's shapes and ranges, and the result of `_scales`."""
+        self._ranking, self._scales, self._rounds, self._repeats = ranking, scales, rounds, repeats
         self._outcome, self._ranges = outcomes
         self._model_flags = _checked(ranking.candidates)
         self._design = jax.eval_shape(lambda x: taken(x, 0), ranking.candidates.numbers)
@@ -224,10 +234,10 @@ class SequentialStudy:
             [jnp.broadcast_to(x, (rows, *x.shape)) for x in jax.tree.leaves(first)],  # type: ignore[misc]
         )
         weighted = sampler.start(key)
-        own = _IMPOSSIBLE, _FULL, _UNDEFINED, self._rounded, *sampler.reasons
+        own = _IMPOSSIBLE, _UNFIT_DESIGN, _FULL, _UNDEFINED, self._rounded, *sampler.reasons
         flags = jax.tree.map(jnp.asarray, dict.fromkeys(own, np.False_) | self._model_flags)
         available = jnp.ones(count_of(self._ranking.candidates.numbers), bool)
-        return StudyState(self._draws(weighted.z), jnp.int32(0), available, weighted, table, flags)
+        return StudyState(*self._draws(weighted.z), jnp.int32(0), available, weighted, table, flags)
 
     def _choose(self, key: Array, state: StudyState) -> Array:
         values = self._ranking.values(key, state._weighted)
@@ -272,7 +282,7 @@ class SequentialStudy:
         own = jnp.where(is_taken, _defined(own), 0)
         weighted, flags = sampler.advanced(key, old, own, lambda z: _defined(raw(z)), data)
         new = StudyState(
-            self._draws(weighted.z),
+            *self._draws(weighted.z),
             state.rounds + 1,
             state.available if self._repeats else self._without(state.available, design),
             weighted,
@@ -281,14 +291,17 @@ class SequentialStudy:
         )
         flags[self._rounded] = self._is_rounded(new)
         flags = {why: flag & is_taken for why, flag in flags.items()}
-        flags |= {_IMPOSSIBLE: ~is_possible, _FULL: is_full}
+        flags |= {
+            _IMPOSSIBLE: are_exact[0] & ~is_possible,
+            _UNFIT_DESIGN: ~are_exact[0],
+            _FULL: is_full,
+        }
         flags[_UNDEFINED] = (undefined > 1e-3) & are_exact[0] & are_exact[1]
         flags = {why: flag | flags.get(why, False) for why, flag in state._flags.items()}
         return dataclasses.replace(tree_where(is_taken, new, state), _flags=flags)  # type: ignore[no-any-return]
 
-    def _draws(self, z: Array) -> PyTree:
-        thetas = jax.vmap(self._ranking.sampler.theta, 1)(z)
-        return thetas if self._whole is None else jax.vmap(self._whole)(thetas)
+    def _draws(self, z: Array) -> tuple[PyTree, PyTree]:
+        return jax.vmap(lambda x: self._scales(self._ranking.sampler.theta(x)), 1)(z)
 
     def _without(self, available: Array, design: PyTree) -> Array:
         """Uses up the first available candidate that equals a design, if there is one."""
@@ -318,10 +331,14 @@ def _in_turn(call: Compiled, *args: PyTree) -> PyTree:
     One study's particles fill a core, and most rounds need no moves. In a batch, every study would
     wait for the one that needs the most, which takes ten times as long.
     """
-    if not on_cpu() or is_concrete((call.constants, args)):
+    if is_concrete((call.constants, args)):
         return call(*args)
-    looped = sequential_vmap(lambda held, args: dataclasses.replace(call, constants=held)(*args))
-    return looped(*jax.lax.stop_gradient((call.constants, args)))
+
+    def one(constants: list[Array], args: PyTree) -> PyTree:
+        return dataclasses.replace(call, constants=constants)(*args)
+
+    inputs = without_derivative((call.constants, args), _NO_DERIVATIVE)
+    return (sequential_vmap(one) if on_cpu() else one)(*inputs)
 
 
 def _sampler(frozen: Experiment, functions: Round, count: int) -> PriorWeights:
@@ -343,6 +360,18 @@ def _sampler(frozen: Experiment, functions: Round, count: int) -> PriorWeights:
     with jax.core.eval_context():
         prior = unconstrained_prior(frozen).for_likelihoods([x for x in functions if x])
     return ResampleMove(frozen, count, prior)
+
+
+def _scales(stated: Experiment, like: PyTree) -> Frozen:
+    """Returns the map from a particle's theta to the user's, and to any `constrain` of that."""
+    prior, is_free = stated.prior, of_free_part(stated) is stated
+
+    def both(theta: PyTree) -> tuple[PyTree, PyTree]:
+        if isinstance(prior, CompletedPrior) and not is_free:
+            theta = prior.relations.completed(theta)
+        return theta, stated.constrain(theta) if stated.constrain else None
+
+    return Frozen.of(both, like)
 
 
 def _checked(candidates: Candidates) -> dict[Reason, Any]:

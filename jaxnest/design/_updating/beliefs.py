@@ -310,7 +310,7 @@ class ImportanceBelief(Belief):
                 kept.append(jax.tree.map(lambda x, keep=keep: x[..., keep], part))
                 used += _BATCH
             thetas, log_weights = jax.tree.map(lambda *x: np.concatenate(x, -1), *kept)
-            effective = effective_size(log_weights.astype(float)) if log_weights.size else 0.0
+            effective = float(effective_size(log_weights.astype(float))) if log_weights.size else 0
         if not effective:
             raise Impossible(impossible_data_message(used))
         index = rng.permutation(
