@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 from helpers import KEY, assert_close, assert_estimates, keys, no_compilation, normal
-from jax.scipy.stats import logistic, norm, uniform
+from jax.scipy.stats import logistic, norm, truncnorm, uniform
 from jax.sharding import NamedSharding, PartitionSpec
 from jax.tree_util import Partial
 from regressions import GRID, WEIGHTS, decayed, gain_of_one_reading, regression
@@ -366,14 +366,45 @@ def test_a_traced_prior_may_leave_out_its_constant():
 
 
 @long
-def test_a_prior_with_a_continuous_switch_in_small_units_is_not_refused():
+def test_a_prior_with_a_kink_in_small_units_is_not_refused():
     def model(s):
-        def prior(key):
-            return jnp.where((z := normal(key)) * s > 0, s * z, s * z) * 1e9
+        return with_prior(lambda key: jnp.where((x := s * normal(key)) > 0, x, 2 * x) * 1e9, None)
 
-        return with_prior(prior, None)
+    def gain(s):
+        return gain_of_one_reading(s * np.where(GRID > 0, GRID, 2 * GRID), 0.3, WEIGHTS)
 
-    assert_unbiased(slopes(model, (1e-9,)), 1e9 / 1.09, 1e8)
+    assert_unbiased(slopes(model, (1e-9,)), 1e9 * (gain(1.01) - gain(0.99)) / 0.02, 2e8)
+
+
+@long
+def test_a_half_normal_prior_with_a_small_scale_is_not_refused():
+    def model(s):
+        return with_prior(
+            lambda key: s * jnp.abs(normal(key)), lambda t: truncnorm.logpdf(t, 0, np.inf, 0, s)
+        )
+
+    def gain(s):
+        return gain_of_one_reading(s * np.abs(GRID), 0.3, WEIGHTS)
+
+    assert_unbiased(slopes(model, (0.015,), 4096), (gain(0.016) - gain(0.014)) / 0.002, 0.1)
+
+
+@long
+def test_the_slope_in_the_prior_is_as_precise_without_jit():
+    slope = jax.grad(lambda s, key: design.eig(key, linear(s, 0.01), 1.0, 1024).mean)
+    np.testing.assert_allclose([slope(1.0, key) for key in keys(3)], 0.9999, atol=0.01)
+
+
+@long
+def test_a_proposal_gives_way_to_a_prior_whose_constant_has_no_derivative():
+    proposal = design.Proposal(
+        lambda key, y, x: y + 2 * normal(key), lambda t, y, x: norm.logpdf(t, y, 2)
+    )
+
+    def model(s):
+        return dataclasses.replace(linear(s, 1.0), log_prior=lambda t: -((t / s) ** 2) / 2)
+
+    assert_unbiased(slopes(model, (2.0,), proposal=proposal), 0.4, 0.1)
 
 
 @long

@@ -87,7 +87,9 @@ class PriorCheck(NamedTuple):
         constant = self.log_constant[0]
         found = Density(normalised, self.error, checked, True, floor - constant)
         if is_concrete(constant):
-            return found._replace(log_constant=float(constant))
+            found = found._replace(log_constant=float(constant))
+        if isinstance(self.has_density, bool):
+            return found
         return found._replace(is_used=self.has_density, is_smooth=self.is_smooth)
 
 

@@ -72,17 +72,25 @@ def guard_of_prior(model: Prior, reads_density: ArrayLike, dtype: np.dtype) -> A
             has_step(density.jaxpr, [*(id(x) in ids for x in second), *[False] * len(theta)]),
         )
 
-        def along(steps: list[Array]) -> dict[Reason, ArrayLike]:
+        def along(line: tuple[list[Array], Array]) -> dict[Reason, ArrayLike]:
+            steps, start = line
             return _tested(
                 lambda share, key: draw(at(steps, share, first), key),
                 lambda share, theta: density(at(steps, share, second), theta),
+                jnp.stack([start, _REACH]),
                 *has_steps,
             )
 
         lines = directions(fixed_key(), [values[i] for i in moving])
-        if any(has_steps):
-            lines = [jnp.concatenate([x, jnp.sign(x)]) for x in lines]
-        found = jax.tree.map(jnp.any, jax.lax.map(along, lines))
+        starts = [-_REACH] * 2
+        if any(has_steps):  # moves of a fixed length lead away from 0, which a scale must not cross
+            outwards = (jnp.where(values[i] < 0, -1, 1)[None] for i in moving)
+            lines = [
+                jnp.concatenate([x, (x > 0) * sign])
+                for x, sign in zip(lines, outwards, strict=True)
+            ]
+            starts += [0.0] * 2
+        found = jax.tree.map(jnp.any, jax.lax.map(along, (lines, jnp.array(starts))))
         moves = zip(depends(draw.jaxpr, marks), theta, strict=True)
         found[_JUMPS] |= any(does and not is_float(x) for does, x in moves)
         return found | {_UNNORMALISED: found[_UNNORMALISED] & reads}
@@ -109,11 +117,12 @@ def guard_of_prior(model: Prior, reads_density: ArrayLike, dtype: np.dtype) -> A
 def _tested(
     draw: Callable[[Array, Array], PyTree],
     density: Callable[[Array, PyTree], Array],
+    ends: Array,
     may_jump: bool,
     may_be_cut_off: bool,
 ) -> dict[Reason, ArrayLike]:
     """Tests a prior along a line of its parameters. Each function takes the place on it first."""
-    here, ends = jnp.zeros(()), jnp.array([-_REACH, _REACH])
+    here = jnp.zeros(())
 
     def trial(key: Array) -> tuple[Array, Array, Array]:
         theta = draw(here, key)

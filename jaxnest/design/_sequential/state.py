@@ -43,8 +43,9 @@ class WeightedDraws(NamedTuple):
 
     def _mean(self, x: Array) -> Array:
         weights = self.weights.reshape(self.weights.shape + (1,) * (x.ndim - self.weights.ndim))
-        first = jnp.take(x, np.array([0]), self._axis)  # offsets from it keep their digits
-        return first + (weights * (x - first)).sum(self._axis, keepdims=True)
+        # Offsets from the heaviest draw keep their digits.
+        centre = jnp.take_along_axis(x, weights.argmax(self._axis, keepdims=True), self._axis)
+        return centre + (weights * (x - centre)).sum(self._axis, keepdims=True)
 
 
 @jax.tree_util.register_dataclass
