@@ -396,15 +396,43 @@ def test_the_slope_in_the_prior_is_as_precise_without_jit():
 
 
 @long
-def test_a_proposal_gives_way_to_a_prior_whose_constant_has_no_derivative():
-    proposal = design.Proposal(
-        lambda key, y, x: y + 2 * normal(key), lambda t, y, x: norm.logpdf(t, y, 2)
-    )
-
+@pytest.mark.parametrize("is_learned", [False, True])
+def test_a_proposal_gives_way_to_a_prior_whose_constant_has_no_derivative(is_learned):
     def model(s):
         return dataclasses.replace(linear(s, 1.0), log_prior=lambda t: -((t / s) ** 2) / 2)
 
+    proposal = design.Proposal(
+        lambda key, y, x: y + 2 * normal(key), lambda t, y, x: norm.logpdf(t, y, 2)
+    )
+    if is_learned:
+        proposal = design.fit_proposal(KEY, model(2.0), 1.0, steps=50)
     assert_unbiased(slopes(model, (2.0,), proposal=proposal), 0.4, 0.1)
+
+
+@long
+def test_a_proposal_serves_a_traced_prior_that_has_no_density():
+    """A sign is coded in floats, and the reading is of the other number."""
+
+    def drawn(key, mean, spread):
+        first, second = jax.random.split(key)
+        return jnp.stack([jnp.sign(normal(first)), mean + spread * normal(second)])
+
+    proposal = design.Proposal(
+        lambda key, y, x: drawn(key, y, 2e-4),
+        lambda t, y, x: norm.logpdf(t[1], y, 2e-4) - np.log(2),
+    )
+
+    @jax.jit
+    def gain(s):
+        model = Experiment(
+            lambda key: drawn(key, 0, s),
+            lambda key, t, x: read(1e-4, key, t[1], x),
+            lambda y, t, x: log_reading(1e-4, y, t[1], x),
+            lambda t: norm.logpdf(t[1], 0, s) - np.log(2),
+        )
+        return design.eig(KEY, model, 1.0, 4096, proposal=proposal)
+
+    assert_estimates(gain(2.0), linear_gain(2, 1e-4), 0.03)
 
 
 @long

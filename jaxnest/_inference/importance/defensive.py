@@ -7,6 +7,7 @@ prior's support.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxnest._trees import PyTree
@@ -31,10 +32,15 @@ class Density(NamedTuple):
     # prior's share covers what lies there.
     floor: Any = None
     log_constant: float = 0.0  # that `log` subtracts from `log_prior`
-    # These two are traced with a traced prior. If that is no density, the prior has the whole
-    # share.
+    # These two are traced with a traced prior. If it is differentiated and `log_prior` lacks its
+    # constant, the density is not used, and the prior has the whole share.
     is_used: Any = True
     is_smooth: Any = None  # whether it has no edge and no step; None unless the prior is traced
+
+    def share(self, defensive: float) -> Array:
+        """Returns the prior's share of a mixture that asks for this one."""
+        share = jnp.float32(defensive)
+        return share if self.is_used is True else jnp.where(self.is_used, share, 1)
 
 
 class Simulated(NamedTuple):

@@ -64,7 +64,8 @@ class PriorCheck(NamedTuple):
     # If the logarithm of a number's distance from a bound is more nearly normal than it is: each
     # number's bound, and the standard deviation of that logarithm, which is 0 for the others.
     one_sided: tuple[np.ndarray, np.ndarray] | None = None
-    is_smooth: Any = None  # as in `Density`
+    is_used: Any = True  # these two are as in `Density`
+    is_smooth: Any = None
 
     def obstacle(self, requirement: str) -> str:
         """Says why there is no density, and adds what else the caller requires of theta."""
@@ -90,7 +91,7 @@ class PriorCheck(NamedTuple):
             found = found._replace(log_constant=float(constant))
         if isinstance(self.has_density, bool):
             return found
-        return found._replace(is_used=self.has_density, is_smooth=self.is_smooth)
+        return found._replace(is_used=self.is_used, is_smooth=self.is_smooth)
 
 
 def check_prior(model: Prior, *, finely: bool = False) -> PriorCheck:
@@ -168,6 +169,7 @@ def _check(closure: Compiled, like: jax.ShapeDtypeStruct, finely: bool) -> Prior
             return found._replace(
                 log_constant=(constant * found.has_density).astype(like.dtype)[None],
                 error=own_error * found.has_density,
+                is_used=is_known,
                 is_smooth=(log_p > -np.inf).all(),
             )
         batches *= 4

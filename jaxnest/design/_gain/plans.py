@@ -186,6 +186,7 @@ def _laplace(
     prior_check, density = prior_density(experiment)
     if not prior_check or (is_concrete(prior_check.has_density) and not prior_check.has_density):
         return None
+    density = density._replace(is_used=prior_check.has_density)  # as `priors_share` has it
     fitter = _fitter(experiment, prior_check, designs)
     evidence = fitter(experiment, prior_check, density, blind=blind[0])
     base = 16 if experiment.nuisance is None else 32

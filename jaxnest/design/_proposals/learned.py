@@ -172,7 +172,7 @@ def mixture(
         found = posterior.fit(y, theta, design)
         if sharpens and posterior.conditional.informed and posterior.conditional.continuous.size:
             found = posterior.sharpened(found, log_target, None if blind else theta)
-        return jnp.float32(_DEFENSIVE * density.is_normalised), found
+        return density.share(_DEFENSIVE * density.is_normalised), found
 
     return DefensiveMixture(
         functools.partial(fit, blind),

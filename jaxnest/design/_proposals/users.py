@@ -4,8 +4,6 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxnest._checks import check_scalar, check_signature
@@ -59,11 +57,8 @@ def checked_log_prob(proposal: Proposal, theta: PyTree, fitted: PyTree, design: 
 
 def mixed_with_prior(proposal: Proposal, density: Density) -> DefensiveMixture:
     """Returns a user's proposal as the estimators take it."""
-    share = np.float32(proposal.defensive)
-    if density.is_used is not True:
-        share = jnp.where(density.is_used, share, 1)  # type: ignore[assignment]
     return DefensiveMixture(
-        lambda y, _, design: (jnp.asarray(share), fitted_to(proposal, y, design)),
+        lambda y, _, design: (density.share(proposal.defensive), fitted_to(proposal, y, design)),
         lambda *x: (proposal.sample(*x), True),
         functools.partial(checked_log_prob, proposal),
         density._replace(floor=None),
